@@ -1,0 +1,1 @@
+"""The example studies and small reference tables that ship in the wheel."""

@@ -1,0 +1,1 @@
+"""The mathematics, the readers and the report. Nothing here knows Prefect, MLflow or Dask."""

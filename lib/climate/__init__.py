@@ -1,0 +1,1 @@
+"""Gap filling and extremes of sea-surface temperature."""

@@ -1,0 +1,1 @@
+"""The granularity adjustment for name concentration."""

@@ -1,0 +1,1 @@
+"""Latent Poisson factor models of default counts."""

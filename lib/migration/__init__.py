@@ -1,0 +1,1 @@
+"""Rating migration models, calibrated from rating histories."""

@@ -1,0 +1,92 @@
+"""Seeded chunks of work that run inline, on threads or on a Dask cluster with the same numbers.
+
+Two rules give that guarantee: the split into chunks depends on the problem and never on the number
+of workers, and results are combined in the order of the chunks.
+"""
+
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextvars import ContextVar
+from itertools import islice
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+
+Shared = TypeVar("Shared")
+Chunk = TypeVar("Chunk")
+Outcome = TypeVar("Outcome")
+
+# Called with (label, done, total). The command line sets it to draw progress bars.
+progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
+
+
+@runtime_checkable
+class Cluster(Protocol):
+    """An executor whose workers may be remote, so that common data should travel only once."""
+
+    def share(self, value: Any) -> Any:
+        """A handle that `submit` accepts in place of `value`."""
+
+    def threads(self) -> int:
+        """How many chunks can run at the same time."""
+
+
+def seeded_rng(seed: int, stream: str, index: int = 0) -> np.random.Generator:
+    """The generator of chunk `index` in a named stream, independent of every other chunk and stream."""
+    return np.random.default_rng([seed, zlib.crc32(stream.encode()), index])
+
+
+def split(total: int, size: int) -> list[range]:
+    """Consecutive ranges of at most `size` that cover `range(total)`."""
+    return [range(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def report_progress(label: str, done: int, total: int) -> None:
+    listener = progress_listener.get()
+    if listener is not None and label:
+        listener(label, done, total)
+
+
+def map_chunks(
+    work: Callable[[Shared, Chunk], Outcome],
+    shared: Shared,
+    chunks: Sequence[Chunk],
+    executor: Executor | None = None,
+    label: str = "",
+) -> Iterator[Outcome]:
+    """Yield `work(shared, chunk)` for each chunk, in order. Without an executor the work runs inline.
+
+    `work` must be a module-level function that leaves `shared` unchanged. Only a few outcomes are
+    held at a time, so a caller that folds them as they come needs little memory.
+    """
+    report_progress(label, 0, len(chunks))
+    if executor is None:
+        outcomes = (work(shared, chunk) for chunk in chunks)
+    else:
+        outcomes = _submitted(work, shared, chunks, executor)  # type: ignore[assignment]
+    for done, outcome in enumerate(outcomes, start=1):
+        report_progress(label, done, len(chunks))
+        yield outcome
+
+
+def _submitted(
+    work: Callable[[Shared, Chunk], Outcome], shared: Shared, chunks: Sequence[Chunk], executor: Executor
+) -> Iterator[Outcome]:
+    if isinstance(executor, Cluster):
+        handle, ahead = executor.share(shared), 3 * executor.threads()
+    else:
+        handle, ahead = shared, 3 * getattr(executor, "_max_workers", 4)
+    waiting = iter(chunks)
+    running: deque[Future[Outcome]] = deque(
+        executor.submit(work, handle, chunk) for chunk in islice(waiting, max(ahead, 4))
+    )
+    try:
+        while running:
+            outcome = running.popleft().result()
+            running.extend(executor.submit(work, handle, chunk) for chunk in islice(waiting, 1))
+            yield outcome
+    finally:
+        for future in running:
+            future.cancel()

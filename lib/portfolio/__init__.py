@@ -1,0 +1,1 @@
+"""The loss simulation engine, loss distributions and risk contributions."""

@@ -1,0 +1,68 @@
+"""What a fitted model must offer for the engine to simulate it.
+
+Every model takes independent standard normal draws and maps them to its own factors (filtered to the
+as-of date, correlated, gamma-distributed and so on). The engine can therefore shift the draws for
+importance sampling or stress without knowing the model.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from ..numerics.arrays import Floats
+
+
+@runtime_checkable
+class CreditModel(Protocol):
+    """Next period's default probability per segment (a rating or a sector), given the factors."""
+
+    @property
+    def segments(self) -> tuple[str, ...]: ...
+
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        """One name per standard normal draw."""
+
+    def conditional_pd(self, normals: Floats) -> Floats:
+        """(scenarios, factors) -> (scenarios, segments)."""
+
+
+@runtime_checkable
+class CountModel(CreditModel, Protocol):
+    """A model of Poisson default counts, which needs no portfolio: each default counts as one."""
+
+    @property
+    def has_cohorts(self) -> bool:
+        """False if fitted without cohort sizes, in which case `conditional_pd` has no meaning."""
+
+    def conditional_counts(self, normals: Floats) -> Floats:
+        """(scenarios, factors) -> (scenarios, segments) expected numbers of defaults."""
+
+
+@runtime_checkable
+class MigrationModel(CreditModel, Protocol):
+    """A model of rating moves. Its segments are the performing grades, best first."""
+
+    def conditional_matrix(self, normals: Floats) -> Floats:
+        """(scenarios, factors) -> (scenarios, grades, grades + 1); the last column is default."""
+
+
+@dataclass(frozen=True)
+class LgdLaw:
+    """A discrete law of LGD that may depend on how bad the scenario is.
+
+    Scenarios are ranked from mildest to worst and cut into states with the given probabilities. A
+    default in state j draws its LGD from row j. With one state, LGD is independent of defaults.
+    """
+
+    values: Floats  # (levels,)
+    probabilities: Floats  # (states, levels), each row summing to 1
+    state_probabilities: Floats  # (states,), mildest first
+
+    @property
+    def mean(self) -> float:
+        return float(self.state_probabilities @ self.probabilities @ self.values)
+
+    def independent(self) -> "LgdLaw":
+        """The same marginal law, without the link to the scenario."""
+        marginal = self.state_probabilities @ self.probabilities
+        return LgdLaw(self.values, marginal[None, :], self.state_probabilities.sum(keepdims=True))

@@ -1,0 +1,1 @@
+"""Loan files, recovery urns and PD-LGD dependence."""

@@ -1,0 +1,1 @@
+"""What a result shows, and its rendering as HTML or in a terminal."""

@@ -1,0 +1,96 @@
+"""What a result shows. The terminal and the HTML report both render the same `Section`.
+
+All strings are plain text: the renderers escape them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Chart colours by meaning. Other series take the default cycle, which the renderer sets.
+PRIMARY, ACCENT, ALERT, GOOD, MUTED = "#1f4e79", "#d98e04", "#b3261e", "#2e7d5b", "#8a94a0"
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A key figure. `metric` is its dotted path in `summary()`, by which its change is looked up."""
+
+    label: str
+    value: str
+    note: str = ""
+    metric: str = ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A conclusion in plain words, repeated on the report's first screen."""
+
+    text: str
+    tone: Literal["good", "bad", "neutral"] = "neutral"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Formatted cells. A `detail` table appears in the report but not in the terminal."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    detail: bool = False
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`draw` adds axes to an empty figure. It is called only when a report is written."""
+
+    title: str
+    draw: Callable[[Figure], None]
+    note: str = ""
+    height: float = 3.2  # inches, at a width of 8.5
+
+
+@dataclass(frozen=True)
+class Section:
+    """One analysis. The first few headlines reach the report's first screen; a `str` is a paragraph."""
+
+    title: str
+    headlines: Sequence[Headline] = ()
+    blocks: Sequence[Table | Chart | Verdict | str] = ()
+    warnings: Sequence[str] = ()  # data faults, dropped rows, doubts about a fit
+    assumptions: Sequence[str] = ()
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """About `digits` significant digits with thousands separators; a dash for no value."""
+    if value is None or math.isnan(value):
+        return "-"
+    if math.isinf(value) or 0 < abs(value) < 1e-5:
+        return f"{value:.{max(digits - 2, 1)}g}"
+    if value == round(value):
+        return f"{round(value):,}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def amount(value: float | None) -> str:
+    """A sum of money or a count, in millions or billions where that is easier to read."""
+    if value is not None and math.isfinite(value):
+        for size, suffix in ((1e9, "bn"), (1e6, "m")):
+            if abs(value) >= size:
+                return f"{number(value / size)} {suffix}"
+    return number(value)
+
+
+def percent(fraction: float | None, decimals: int = 2) -> str:
+    return "-" if fraction is None or math.isnan(fraction) else f"{100 * fraction:.{decimals}f}%"
+
+
+def level_label(level: float) -> str:
+    """0.999 as "99.9%"."""
+    return f"{100 * level:.10g}%"

@@ -1,0 +1,1 @@
+"""Lifetime loss valuation and expected credit loss."""

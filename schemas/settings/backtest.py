@@ -1,0 +1,7 @@
+"""The `[backtest]` section."""
+
+from .base import Settings
+
+
+class BacktestSettings(Settings):
+    pass

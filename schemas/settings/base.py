@@ -1,0 +1,102 @@
+"""Parts that every study section is built from."""
+
+import difflib
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypedDict, Unpack
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+
+class Settings(BaseModel):
+    """Frozen, and strict about keys. The docstring under a field is its entry in the reference."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            faults = [_unknown(key, list(cls.model_fields)) for key in given if key not in cls.model_fields]
+            if faults:
+                raise ValueError("; ".join(faults))
+        return given
+
+
+def _unknown(key: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(str(key).lower(), known, n=1)
+    hint = f"did you mean '{close[0]}'?" if close else f"the keys are {', '.join(known)}"
+    return f"unknown key '{key}': {hint}"
+
+
+def _check_level(level: float) -> float:
+    if 50 <= level < 100:
+        raise ValueError(f"a level is a fraction: write {level / 100:.10g}, not {level:g}")
+    if 0 < level < 0.5:
+        raise ValueError(f"a level is a confidence level: write {1 - level:.10g}, not {level:g}")
+    if not 0.5 <= level < 1:
+        raise ValueError(f"a level is at least 0.5 and below 1, such as 0.999, not {level:g}")
+    return level
+
+
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+Level = Annotated[float, AfterValidator(_check_level)]
+Levels = Annotated[
+    tuple[Level, ...],
+    BeforeValidator(_listed),
+    Field(min_length=1, max_length=50),
+    AfterValidator(lambda levels: tuple(sorted(set(levels)))),
+]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Frequency = Literal["year", "quarter", "month"]
+
+
+class ReadOptions(TypedDict, total=False):
+    """The keyword arguments of every reader. `Source` describes them."""
+
+    columns: dict[str, str]
+    where: dict[str, str]
+    sheet: str | None
+    encoding: str | None
+    decimal: Literal["point", "comma"] | None
+    dates: Literal["day-first", "month-first"] | None
+    percent: tuple[str, ...]
+
+
+class Source(Settings):
+    """An input file and how to read it. A bare path stands for `{path = "..."}`."""
+
+    path: Path
+    """Relative to the study file. `{as_of:%Y-%m}` in it is filled in from the as-of date."""
+    columns: dict[str, str] = Field(default_factory=dict)
+    """Our column names mapped to the file's, such as `{obligor = "country"}`."""
+    where: dict[str, str] = Field(default_factory=dict)
+    """Keep only the rows with these values, such as `{Agency = "S&P"}`."""
+    sheet: str | None = None
+    """The worksheet, where a workbook has several."""
+    encoding: str | None = None
+    """The text encoding, where it is not Unicode or Windows-1252."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark, where the file leaves it open."""
+    dates: Literal["day-first", "month-first"] | None = None
+    """The order in dates such as 01/02/2024, where the file leaves it open."""
+    percent: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """Columns that hold percentages without a percent sign."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str | Path) else given
+
+    @classmethod
+    def of(cls, source: "str | Path | Source", **options: Unpack[ReadOptions]) -> "Source":
+        """What a reader's arguments describe."""
+        given = source.model_dump() if isinstance(source, Source) else {"path": source}
+        return cls.model_validate(given | dict(options))
+
+
+Sources = Annotated[tuple[Source, ...], BeforeValidator(_listed)]

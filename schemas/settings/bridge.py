@@ -1,0 +1,7 @@
+"""The `[bridge]` section."""
+
+from .base import Settings
+
+
+class BridgeSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The `[calibrate]` section."""
+
+from .base import Settings
+
+
+class CalibrateSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The `[capital]` section."""
+
+from .base import Settings
+
+
+class CapitalSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The `[concentration]` section."""
+
+from .base import Settings
+
+
+class ConcentrationSettings(Settings):
+    pass

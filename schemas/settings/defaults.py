@@ -1,0 +1,7 @@
+"""The `[defaults]` section."""
+
+from .base import Settings
+
+
+class DefaultsSettings(Settings):
+    pass

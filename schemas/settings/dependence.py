@@ -1,0 +1,7 @@
+"""The `[dependence]` section."""
+
+from .base import Settings
+
+
+class DependenceSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The `[loans]` section."""
+
+from .base import Settings
+
+
+class LoansSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The `[recovery]` section."""
+
+from .base import Settings
+
+
+class RecoverySettings(Settings):
+    pass

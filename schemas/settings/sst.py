@@ -1,0 +1,7 @@
+"""The `[sst]` section."""
+
+from .base import Settings
+
+
+class SstSettings(Settings):
+    pass

@@ -1,0 +1,7 @@
+"""The `[valuation]` section."""
+
+from .base import Settings
+
+
+class ValuationSettings(Settings):
+    pass

@@ -1,0 +1,1 @@
+"""One pandera model per kind of input table."""

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import obligor  # noqa: F401  (switches telemetry off before anything imports Prefect or MLflow)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real data and peers' answers, which may not be redistributed."""
+    folder = Path(os.environ.get("OBLIGOR_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the reference data is not here; OBLIGOR_DATA names its folder")
+    return folder
