@@ -1,5 +1,7 @@
+import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -17,3 +19,23 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data is not here; OBLIGOR_DATA names its folder")
     return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in an empty folder: `cli("capital", book, "--json").json`."""
+    from obligor.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, expect=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert stop.value.code == expect, err
+        return SimpleNamespace(
+            out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None
+        )
+
+    return run

@@ -4,6 +4,7 @@ Two rules give that guarantee: the split into chunks depends on the problem and 
 of workers, and results are combined in the order of the chunks.
 """
 
+import os
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -90,3 +91,8 @@ def _submitted(
     finally:
         for future in running:
             future.cancel()
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -6,6 +6,7 @@ All strings are plain text: the renderers escape them.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
@@ -94,3 +95,9 @@ def percent(fraction: float | None, decimals: int = 2) -> str:
 def level_label(level: float) -> str:
     """0.999 as "99.9%"."""
     return f"{100 * level:.10g}%"
+
+
+def numeric_columns(table: Table) -> list[bool]:
+    """Which columns hold mostly figures, and so are aligned to the right."""
+    figures = [[bool(re.match(r"[-+<(±]?\s?\d|-?$", cell)) for cell in row] for row in table.rows]
+    return [i > 0 and 2 * sum(row[i] for row in figures) > len(figures) for i in range(len(table.header))]

@@ -65,6 +65,7 @@ class ReadOptions(TypedDict, total=False):
     decimal: Literal["point", "comma"] | None
     dates: Literal["day-first", "month-first"] | None
     percent: tuple[str, ...]
+    fraction: tuple[str, ...]
 
 
 class Source(Settings):
@@ -86,6 +87,8 @@ class Source(Settings):
     """The order in dates such as 01/02/2024, where the file leaves it open."""
     percent: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     """Columns that hold percentages without a percent sign."""
+    fraction: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """Columns that hold fractions although their header says percent."""
 
     @model_validator(mode="before")
     @classmethod

@@ -1,0 +1,85 @@
+"""Dates in their usual spellings. Day and month are never swapped on a guess."""
+
+import calendar
+import re
+from datetime import date, timedelta
+
+import polars as pl
+
+from .cells import Cells
+from .numbers import MISSING
+
+_MONTHS = "january february march april may june july august september october november december"
+_TIME = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+_SPREADSHEET_EPOCH = date(1899, 12, 30)
+
+
+def parse_dates(cells: Cells, header: str) -> pl.Series:
+    """A column as dates, with null where it is missing. A month alone stands for its last day."""
+    text = cells.frame[header]
+    text = text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+    spellings = text.drop_nulls().unique(maintain_order=True).to_list()
+    day_first = {spelling: read_date(spelling, day_first=True) for spelling in spellings}
+    month_first = {spelling: read_date(spelling, day_first=False) for spelling in spellings}
+    unreadable = [s for s in spellings if day_first[s] is None and month_first[s] is None]
+    cells.refuse(header, text.is_in(unreadable), "not a date. Write it like 2024-03-31.")
+
+    order = cells.source.dates
+    if order is None:
+        misses = [sum(day is None for day in reading.values()) for reading in (day_first, month_first)]
+        differing = [s for s in spellings if day_first[s] != month_first[s]]
+        if differing and misses == [0, 0]:
+            first = (text == differing[0]) & text.is_first_distinct()
+            problem = "the day or the month may come first. Give --dates day-first or --dates month-first."
+            cells.refuse(header, first, problem)
+        order = "day-first" if misses[0] <= misses[1] else "month-first"
+        if differing:
+            cells.form["dates"] = order
+    chosen = day_first if order == "day-first" else month_first
+    contrary = [spelling for spelling in spellings if chosen[spelling] is None]
+    cells.refuse(
+        header, text.is_in(contrary), f"not a {order} date like the others. Write it like 2024-03-31."
+    )
+    if any(re.fullmatch(r"\d{5}(\.\d+)?", spelling) for spelling in spellings):
+        cells.warnings.append(f"Read the numbers in {header!r} as spreadsheet days since 30 December 1899.")
+    elif any(not re.search(r"\d{4}", spelling) for spelling in spellings):
+        cells.warnings.append(f"Read the two-digit years in {header!r} as 1969 to 2068.")
+    return text.replace_strict(chosen, default=None, return_dtype=pl.Date)
+
+
+def read_date(spelling: str, day_first: bool) -> date | None:
+    text = _WEEKDAY.sub("", _TIME.sub("", spelling.lower()))
+    if re.fullmatch(r"[1-7]\d{4}(\.\d+)?", text):
+        return _SPREADSHEET_EPOCH + timedelta(int(float(text)))
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+        text = "-".join(filter(None, compact.groups()))
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=\d{4})m(?=\d)", " ", text)
+    digits, words = re.findall(r"\d{1,9}", text), re.findall(r"[^\W\d_]+", text)
+    if words:
+        named = [str(i) for i, name in enumerate(_MONTHS.split(), 1) if name.startswith(words[0])]
+        if len(words) > 1 or len(words[0]) < 3 or not named or len(digits) not in (1, 2):
+            return None
+        digits = digits if len(digits[0]) == 4 else digits[::-1]
+        parts = [digits[0], named[0], *digits[1:]]
+    elif len(digits) not in (2, 3):
+        return None
+    elif len(digits[0]) == 4:
+        parts = digits
+    elif len(digits) == 2 and len(digits[1]) != 4:
+        return None
+    else:
+        parts = digits[::-1] if day_first or len(digits) == 2 else [digits[2], digits[0], digits[1]]
+    return _assemble(*parts)
+
+
+def _assemble(year_text: str, month_text: str, day_text: str | None = None) -> date | None:
+    year, month = int(year_text), int(month_text)
+    if len(year_text) == 2:
+        year += 1900 if year >= 69 else 2000
+    if not 1800 <= year <= 2200:
+        return None
+    try:
+        return date(year, month, int(day_text) if day_text else calendar.monthrange(year, month)[1])
+    except ValueError:
+        return None

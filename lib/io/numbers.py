@@ -1,0 +1,136 @@
+"""Numbers as people write them: either decimal mark, thousands separators, currency and percent signs."""
+
+import re
+
+import polars as pl
+
+from .cells import Cells, name_key
+
+MISSING = ["na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."]
+
+_EXPONENT = r"([eE][+-]?\d+)?"
+_POINT = rf"^[+-]?((\d+|[1-9]\d{{0,2}}(,\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})(\.\d*)?|\.\d+){_EXPONENT}$"
+_COMMA = rf"^[+-]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}$"
+_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_CURRENCY = r"[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b"
+_PERCENT_HEADER = re.compile(r"%|(?<![a-z])(pct|percent)(?![a-z])", re.IGNORECASE)
+
+
+def parse_numbers(cells: Cells, header: str, whole: bool = False) -> pl.Series:
+    """A column as floats, with null where it is missing. "1.5%" is 0.015. `whole` is for counts."""
+    return _parse(cells, header, whole, in_percent=False)
+
+
+def parse_counts(cells: Cells, header: str) -> pl.Series:
+    values = parse_numbers(cells, header, whole=True)
+    cells.refuse(header, values != values.round(), "not a whole number. This column holds counts, not rates.")
+    cells.refuse(header, values.abs() > 2.0**53, "too large for a count. Correct the cell.")
+    return values.cast(pl.Int64)
+
+
+def parse_fractions(cells: Cells, header: str, name: str | None = None) -> pl.Series:
+    """A column of rates as fractions. `name` is our own for the column, which the options may use."""
+    name = name or name_key(header)
+    own = {name, name_key(header)}
+    if own.intersection(map(name_key, cells.source.percent)):
+        return _parse(cells, header, whole=False, in_percent=True)
+    values = parse_numbers(cells, header)
+    if own.intersection(map(name_key, cells.source.fraction)):
+        return values
+    signed = cells.frame[header].str.contains("%", literal=True)
+    bare = ~signed & (values != 0)
+    settle = f"Give --percent {name} if the bare numbers are percentages, or --fraction {name} if not."
+    if signed.any():
+        cells.refuse(header, bare, f"has no percent sign, though other rows have. {settle}")
+    elif _PERCENT_HEADER.search(header):
+        if not (values.abs() > 1).any():
+            first = bare & (bare.fill_null(False).cum_sum() == 1)
+            cells.refuse(header, first, f"the header says percent, but no value is above 1. {settle}")
+        cells.form[f"unit of {header}"] = "percent"
+        return _parse(cells, header, whole=False, in_percent=True)
+    return values
+
+
+def _parse(cells: Cells, header: str, whole: bool, in_percent: bool) -> pl.Series:
+    text = cells.frame[header]
+    if not in_percent and _has_points(cells):
+        plain = text.cast(pl.Float64, strict=False)
+        if plain.null_count() == text.null_count() and plain.is_finite().all() and not whole:
+            return plain
+    text = text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+    percent = text.str.ends_with("%") | in_percent
+    text = _bare(text)
+    point, comma = text.str.contains(_POINT), text.str.contains(_COMMA)
+    if cells.source.decimal:
+        use_comma = pl.repeat(cells.source.decimal == "comma", len(text), eager=True)
+        valid = comma if cells.source.decimal == "comma" else point
+        cells.refuse(header, ~valid, f"not a number with a decimal {cells.source.decimal}. Correct the cell.")
+    else:
+        cells.refuse(header, ~point & ~comma, "not a number. Correct the cell, or remove the row.")
+        use_comma = ~point | _comma_where_open(cells, header, text, whole)
+        if (~point).any() and (~comma).any() and cells.typed_text is None:
+            cells.warnings.append(f"Column {header!r} mixes decimal points and decimal commas.")
+    if use_comma.any():
+        cells.form["decimal"] = "comma"
+    digits = text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
+    digits = digits.zip_with(use_comma.fill_null(False), text.str.replace_all(",", "", literal=True))
+    values = digits.cast(pl.Float64)
+    if percent.any():
+        # Moving the exponent, unlike dividing, makes "1.1%" the very same float as "0.011".
+        shifted = (digits + "e-2").cast(pl.Float64, strict=False).fill_null(values / 100)
+        values = shifted.zip_with(percent.fill_null(False), values)
+    cells.refuse(header, values.is_infinite(), "too large. Correct the cell.")
+    return values.alias(header)
+
+
+def _has_points(cells: Cells) -> bool:
+    """Whether a bare 1.234 is a decimal, as it is in Parquet and in a comma-separated file."""
+    if cells.source.decimal:
+        return cells.source.decimal == "point"
+    if cells.form["format"] == "Parquet":
+        return True
+    return cells.form.get("delimiter") == "," and "comma" not in _marks_in_file(cells)
+
+
+def _bare(text: pl.Series) -> pl.Series:
+    return (
+        text.str.replace_all(_CURRENCY, "")
+        .str.strip_chars()
+        .str.strip_suffix("%")
+        .str.strip_prefix("'")
+        .str.strip_chars()
+        .str.replace("^[\u2212\u2013]", "-")
+        .str.replace(r"^\((.*)\)$|^(.+)-$", "-${1}${2}")
+        .str.replace_all("[\\s'\u2019](\\d{3})\\b", "${1}")
+    )
+
+
+def _marks(text: pl.Series) -> set[str]:
+    """The decimal marks for which the cells are evidence."""
+    point, comma = text.str.contains(_POINT), text.str.contains(_COMMA)
+    return {mark for mark, sure in (("point", point & ~comma), ("comma", comma & ~point)) if sure.any()}
+
+
+def _marks_in_file(cells: Cells) -> set[str]:
+    if cells.typed_text is not None:
+        return _marks(_bare(pl.Series(cells.typed_text, dtype=pl.String)))
+    return set().union(*(_marks(_bare(column.head(2000))) for column in cells.frame))
+
+
+def _comma_where_open(cells: Cells, header: str, text: pl.Series, whole: bool) -> pl.Series:
+    """Among cells such as 1,234 and 1.234, which read either way, those to read with a decimal comma."""
+    open_cells = text.str.contains(_EITHER)
+    if not open_cells.any():
+        return open_cells
+    marks = (_marks(text) if cells.typed_text is None else set()) or _marks_in_file(cells)
+    has_point = text.str.contains(".", literal=True)
+    if len(marks) == 1:
+        return open_cells & (marks == {"comma"})
+    if _has_points(cells) and (has_point | ~open_cells).all():
+        return open_cells & False
+    if whole and not marks and not text.filter(open_cells).str.ends_with("000").all():
+        return open_cells & has_point  # a count has no decimals, so the mark separates thousands
+    first = open_cells & (open_cells.fill_null(False).cum_sum() == 1)
+    problem = "the mark may be a decimal or a thousands separator. Give --decimal point or --decimal comma."
+    cells.refuse(header, first, problem)
+    raise AssertionError("unreachable")

@@ -1,0 +1,97 @@
+"""Reading a study file, and finding the input files that it names."""
+
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from ...schemas.settings.base import Settings, Source
+from ...schemas.settings.study import Study
+from ..errors import InputError
+
+MAX_STUDY_BYTES = 1_000_000
+_DATE_PATTERN = re.compile(r"\{as_of(?::([^{}]*))?\}")
+
+Value = TypeVar("Value")
+
+
+def read_study(path: str | Path) -> Study:
+    """Read a study file. Its input paths become absolute."""
+    from .files import decode
+
+    path = Path(path)
+    if path.is_dir():
+        path /= "study.toml"
+    try:
+        if path.stat().st_size > MAX_STUDY_BYTES:
+            raise InputError(f"{path} is over {MAX_STUDY_BYTES:,} bytes, too large for a study file.")
+        given = tomllib.loads(decode(path.read_bytes(), path)[0].replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. `obligor init DIR` writes a study."
+        ) from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    study = validate_study({"name": path.stem} | given, path)
+    return with_paths(study, lambda file: (path.parent / file.expanduser()).absolute())
+
+
+def validate_study(given: Mapping[str, Any], path: Path | None = None) -> Study:
+    try:
+        return Study.model_validate(dict(given))
+    except ValidationError as error:
+        faults = list(dict.fromkeys(map(_describe, error.errors())))[:8]
+        lines = faults[0] if len(faults) == 1 else "".join(f"\n  {fault}" for fault in faults)
+        raise InputError(f"{path}: {lines}" if path else lines) from None
+
+
+def _describe(error: Any) -> str:
+    key = ".".join(part for part in error["loc"] if isinstance(part, str) and part.isidentifier())
+    problem = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    shown = error["type"] != "value_error" and not isinstance(error["input"], dict)
+    value = f" = {error['input']!r:.60}" if shown else ""
+    return f"{key}{value}: {problem}" if key else str(problem)
+
+
+def with_paths(value: Value, change: Callable[[Path], Path]) -> Value:
+    """A copy of settings in which every input path has been through `change`."""
+    changed: Any = value
+    if isinstance(value, Source):
+        changed = value.model_copy(update={"path": change(value.path)})
+    elif isinstance(value, Settings):
+        parts = {key: with_paths(item, change) for key, item in value}
+        changed = value.model_copy(update={k: item for k, item in parts.items() if item != getattr(value, k)})
+    elif isinstance(value, tuple | list):
+        changed = type(value)(with_paths(item, change) for item in value)
+    elif isinstance(value, dict):
+        changed = {key: with_paths(item, change) for key, item in value.items()}
+    return changed  # type: ignore[no-any-return]
+
+
+def input_paths(*settings: Settings) -> list[Path]:
+    """Every input path in the settings, once."""
+    found: dict[Path, Path] = {}
+    with_paths(settings, lambda path: found.setdefault(path, path))
+    return list(found)
+
+
+def dated(study: Study, as_of: date | None) -> Study:
+    """The study with the date patterns in its paths filled in."""
+
+    def fill(path: Path) -> Path:
+        if not _DATE_PATTERN.search(str(path)):
+            return path
+        if as_of is None:
+            raise InputError(f"{path} holds a date pattern, so the run needs --as-of DATE.")
+        quarter = str((as_of.month + 2) // 3)
+        return Path(
+            _DATE_PATTERN.sub(
+                lambda m: as_of.strftime((m[1] or "%Y-%m-%d").replace("%q", quarter)), str(path)
+            )
+        )
+
+    return with_paths(study, fill)

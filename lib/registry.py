@@ -1,0 +1,66 @@
+"""Every analysis that a study can run. Importing this loads none of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from importlib import import_module
+
+from ..schemas.settings.base import Settings
+from ..schemas.settings.inputs import Inputs
+from ..schemas.settings.study import Study
+from .analysis import Context, Result
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """An analysis sees only the inputs and results listed here, which therefore make its cache key."""
+
+    name: str  # of its study section, JSON key and zarr group
+    module: str  # under `lib`, with `analyse(settings, context)`
+    inputs: tuple[str, ...]
+    builds_on: tuple[str, ...] = ()  # used where the study has them
+
+    def visible(self, inputs: Inputs) -> Inputs:
+        return Inputs(**{name: getattr(inputs, name) for name in self.inputs})
+
+    def run(self, settings: Settings, context: Context) -> Result:
+        results = {name: result for name, result in context.results.items() if name in self.builds_on}
+        narrowed = replace(context, inputs=self.visible(context.inputs), results=results)
+        result: Result = import_module(f".{self.module}", __package__).analyse(settings, narrowed)
+        return result
+
+
+_BOOK = ("portfolio", "correlation", "matrix", "curves")
+_MODELS = ("defaults", "calibrate", "loans", "recovery", "dependence")
+
+# Each comes after those it builds on.
+ANALYSES: Mapping[str, Analysis] = {
+    analysis.name: analysis
+    for analysis in (
+        Analysis("loans", "recovery.loans.analysis", ("loans",)),
+        Analysis("recovery", "recovery.workouts.analysis", ("recoveries",), ("loans",)),
+        Analysis("dependence", "recovery.dependence.analysis", ("pairs",), ("loans",)),
+        Analysis("defaults", "defaults.analysis", ("history", "covariates"), ("loans",)),
+        Analysis("calibrate", "migration.analysis", ("ratings", "history", "covariates")),
+        Analysis("capital", "portfolio.analysis", _BOOK, _MODELS),
+        Analysis("valuation", "valuation.analysis", ("portfolio",), ("calibrate", "recovery")),
+        Analysis("concentration", "concentration.analysis", ("portfolio", "matrix"), ("calibrate",)),
+        Analysis("bridge", "portfolio.bridge.analysis", _BOOK, _MODELS),
+        Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),
+        Analysis("sst", "climate.analysis", ("grid", "points")),
+    )
+}
+
+
+def planned(study: Study) -> list[Analysis]:
+    """The study's analyses, in an order in which they can run."""
+    return [analysis for name, analysis in ANALYSES.items() if getattr(study, name) is not None]
+
+
+def run_inline(study: Study, context: Context) -> dict[str, Result]:
+    """Run a study in this process, with no server, cache or tracking."""
+    results: dict[str, Result] = {}
+    for analysis in planned(study):
+        results[analysis.name] = analysis.run(
+            getattr(study, analysis.name), replace(context, results=results)
+        )
+    return results

@@ -1,0 +1,68 @@
+"""The command line. Command modules import nothing heavy at their top, so that `--help` is instant."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import obligor
+from obligor.cli.options import with_options
+from obligor.lib.errors import ObligorError
+
+# Panel of the help -> module under `commands` -> its commands.
+_COMMANDS = {
+    "Studies": {"study": ["demo", "init", "run"], "schedule": ["backfill", "serve", "ui"]},
+    "Stored runs": {"stored": ["reproduce", "compare"]},
+    "One question": {
+        "check": ["check"],
+        "capital": ["capital"],
+        "defaults": ["defaults"],
+        "backtest": ["backtest"],
+        "calibrate": ["calibrate"],
+        "valuation": ["valuation"],
+        "concentration": ["concentration"],
+        "loans": ["loans", "recovery", "dependence"],
+        "sst": ["sst"],
+    },
+    "Models": {"train": ["train"]},
+}
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"obligor {obligor.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Credit portfolio risk, from default histories to backtested capital. Start with: obligor demo"""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for panel, modules in _COMMANDS.items():
+        for module, names in modules.items():
+            try:
+                for name in names:
+                    command = getattr(import_module(f"obligor.cli.commands.{module}"), name)
+                    app.command(name, rich_help_panel=panel)(with_options(command))
+            except (ImportError, AttributeError):  # TODO drop once every command exists
+                continue
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # Chunks already fill every core, and BLAS threads on top of them only slow things down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        build_app()(args=arguments, prog_name="obligor")
+    except ObligorError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)

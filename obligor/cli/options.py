@@ -1,0 +1,119 @@
+"""Options that several commands share.
+
+A command declares a parameter `reading: Reading` or `output: Output`, and `with_options` turns the
+fields of that class into flags.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from obligor.lib.errors import InputError
+
+_READING, _OUTPUT = "Reading the file", "Output"
+
+Json = Annotated[
+    bool, Option("--json", help="Print one JSON object, and all else on stderr.", rich_help_panel=_OUTPUT)
+]
+AsOf = Annotated[
+    datetime | None,
+    Option(formats=["%Y-%m-%d"], metavar="DATE", help="Use only data known at the end of this day."),
+]
+Workers = Annotated[int | None, Option(min=1, max=1024, help="Threads to use. By default, every core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
+Levels = Annotated[str | None, Option(metavar="0.99,0.999", help="Confidence levels.")]
+
+
+def _reading(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel=_READING)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the command's main table."""
+
+    columns: Annotated[list[str] | None, _reading("Name the file's columns.", "ours=THEIRS,...")] = None
+    where: Annotated[list[str] | None, _reading("Keep only these rows. Repeatable.", "COLUMN=VALUE")] = None
+    sheet: Annotated[str | None, _reading("The worksheet to read.", "NAME")] = None
+    encoding: Annotated[str | None, _reading("The code page, if not Unicode or Windows-1252.", "NAME")] = None
+    decimal: Annotated[Literal["point", "comma"] | None, _reading("The decimal mark.")] = None
+    dates: Annotated[Literal["day-first", "month-first"] | None, _reading("How to read 01/02/2024.")] = None
+    percent: Annotated[str | None, _reading("Columns in percent without the sign.", "COLUMN,...")] = None
+    fraction: Annotated[str | None, _reading("Columns of fractions, whatever the header.", "COLUMN,...")] = (
+        None
+    )
+
+    def source(self, path: Path) -> dict[str, Any]:
+        """The `[inputs]` entry for `path`."""
+        return {
+            "path": path,
+            "columns": pairs([pair for group in self.columns or () for pair in items(group)], "--columns"),
+            "where": pairs(self.where or [], "--where"),
+            "sheet": self.sheet,
+            "encoding": self.encoding,
+            "decimal": self.decimal,
+            "dates": self.dates,
+            "percent": items(self.percent),
+            "fraction": items(self.fraction),
+        }
+
+
+@dataclass(frozen=True)
+class Output:
+    """How to run a one-question command, and where its answer goes."""
+
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same numbers.")] = 1
+    as_of: AsOf = None
+    workers: Workers = None
+    scheduler: Scheduler = None
+    out: Annotated[
+        str | None,
+        Option(metavar="DIR", help="Write result.zarr and report.html here.", rich_help_panel=_OUTPUT),
+    ] = None
+    json: Json = False
+    track: Annotated[bool, Option("--track", help="Make this a logged run.", rich_help_panel=_OUTPUT)] = False
+
+
+def with_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace each `Reading` or `Output` parameter of a command by the flags of that class."""
+    parameters = inspect.signature(command, eval_str=True).parameters
+    groups = {name: p.annotation for name, p in parameters.items() if p.annotation in (Reading, Output)}
+    flat = [p for name, p in parameters.items() if name not in groups]
+    flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        made = {name: cls(**{f.name: given.pop(f.name) for f in fields(cls)}) for name, cls in groups.items()}
+        command(**given, **made)
+
+    call.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    call.__annotations__ = {p.name: p.annotation for p in flat}
+    return call
+
+
+def items(text: str | None) -> list[str]:
+    """The items of a comma-separated flag. The settings convert and check them."""
+    return [item.strip() for item in (text or "").split(",") if item.strip()]
+
+
+def pairs(given: list[str], flag: str) -> dict[str, str]:
+    """NAME=VALUE items as a dict."""
+    found: dict[str, str] = {}
+    for item in given:
+        name, sign, value = (part.strip() for part in item.partition("="))
+        if not sign or not name:
+            raise InputError(f"{flag} takes NAME=VALUE, not {item!r}.")
+        if name in found:
+            raise InputError(f"{flag} gives {name!r} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def day(moment: datetime | None) -> date | None:
+    return moment.date() if moment else None

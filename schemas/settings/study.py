@@ -1,0 +1,53 @@
+"""The study file. A section's presence switches its analysis on."""
+
+from typing import Any
+
+from pydantic import Field, model_validator
+
+from .backtest import BacktestSettings
+from .base import Settings
+from .bridge import BridgeSettings
+from .calibrate import CalibrateSettings
+from .capital import CapitalSettings
+from .concentration import ConcentrationSettings
+from .defaults import DefaultsSettings
+from .dependence import DependenceSettings
+from .inputs import Inputs
+from .loans import LoansSettings
+from .recovery import RecoverySettings
+from .sst import SstSettings
+from .valuation import ValuationSettings
+
+
+class Study(Settings):
+    name: str = Field(min_length=1, max_length=100)
+    """Names the results folder and the MLflow experiment."""
+    seed: int = Field(default=1, ge=0, lt=2**63)
+    """The same seed gives the same numbers on any number of workers."""
+    note: str = ""
+    """A line shown under the report's title."""
+    results: str = "results"
+    """Where results go: a folder under the working directory, or an fsspec URL such as `s3://risk/runs`."""
+    inputs: Inputs = Field(default_factory=Inputs)
+    defaults: DefaultsSettings | None = None
+    calibrate: CalibrateSettings | None = None
+    capital: CapitalSettings | None = None
+    backtest: BacktestSettings | None = None
+    concentration: ConcentrationSettings | None = None
+    loans: LoansSettings | None = None
+    recovery: RecoverySettings | None = None
+    dependence: DependenceSettings | None = None
+    valuation: ValuationSettings | None = None
+    bridge: BridgeSettings | None = None
+    sst: SstSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fit_the_history(cls, given: Any) -> Any:
+        """A default history is there to be fitted: by `[defaults]`, unless `[calibrate]` takes it."""
+        if not isinstance(given, dict) or given.get("defaults") is not None:
+            return given
+        inputs = given.get("inputs")
+        files = dict(inputs) if isinstance(inputs, dict | Inputs) else {}
+        taken = given.get("calibrate") is not None and not files.get("ratings")
+        return given | {"defaults": {}} if files.get("history") and not taken else given

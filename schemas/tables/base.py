@@ -1,0 +1,18 @@
+"""How a table's columns are declared."""
+
+from typing import Any, Literal
+
+import pandera.polars as pa
+
+# text: an identifier, kept as written. label: a rating or sector, whose spellings are merged.
+# fraction: a rate, which may be written in percent. period: see `lib.io.periods`.
+Kind = Literal["text", "label", "number", "count", "fraction", "date", "period"]
+
+
+def column(kind: Kind, *other_names: str, **checks: Any) -> Any:
+    """A pandera field that also tells the reader how to find and parse the column."""
+    return pa.Field(metadata={"kind": kind, "other_names": other_names}, **checks)
+
+
+class TableSchema(pa.DataFrameModel):
+    """Annotate a column `X | None` if it may be absent, and give `nullable=True` if cells may be empty."""

@@ -1,0 +1,22 @@
+"""The loan book."""
+
+from .base import TableSchema, column
+
+
+class PortfolioSchema(TableSchema):
+    """One row per loan. Rows with the same obligor default together. `w_<sector>` columns may follow."""
+
+    obligor: str = column("text", "obligor_id", "borrower", "counterparty", "id", "name")
+    ead: float = column("number", "exposure", "exposure_at_default", ge=0)
+    lgd: float | None = column("fraction", "loss_given_default", ge=0, le=1)
+    pd: float | None = column("fraction", "probability_of_default", ge=0, le=1)
+    rating: str | None = column("label", "grade", nullable=True)
+    segment: str | None = column("label", nullable=True)
+    sector: str | None = column("label", "industry")
+    loading: float | None = column("fraction", ge=0, lt=1)
+    omega: float | None = column("fraction", ge=0, le=1)
+    pd_sd: float | None = column("fraction", ge=0)
+    maturity: float | None = column("number", gt=0, le=100)
+    coupon: float | None = column("fraction", ge=0, le=1)
+    ltv: float | None = column("fraction", "loan_to_value", gt=0, le=10)
+    stage: int | None = column("count", isin=[1, 2, 3], nullable=True)
