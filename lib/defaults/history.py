@@ -1,0 +1,102 @@
+"""Default counts per period and segment."""
+
+from dataclasses import dataclass, replace
+from datetime import date
+from pathlib import Path
+from typing import Literal, Unpack
+
+import numpy as np
+
+from ...schemas.settings.base import Frequency, ReadOptions, Source
+from ..errors import InputError
+from ..io.periods import PeriodUnit, last_known, period_label, period_time
+from ..numerics.arrays import Bools, Floats, Ints
+
+Gaps = Literal["missing", "zero"]
+
+
+@dataclass(frozen=True)
+class DefaultHistory:
+    """Consecutive periods by segments. NaN marks a count that is missing, which is not a zero."""
+
+    periods: Ints  # (periods,), numbered as in `lib.io.periods`
+    unit: PeriodUnit
+    segments: tuple[str, ...]
+    defaults: Floats  # (periods, segments)
+    obligors: Floats | None = None  # cohort sizes at the start of each period; positive wherever observed
+    warnings: tuple[str, ...] = ()
+    from_events: bool = False  # if so, a segment is unknown until its first default
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    @property
+    def observed(self) -> Bools:
+        return ~np.isnan(self.defaults)
+
+    @property
+    def observed_periods(self) -> int:
+        return int(self.observed.any(axis=1).sum())
+
+    @property
+    def total_defaults(self) -> int:
+        return int(np.nansum(self.defaults))
+
+    @property
+    def totals(self) -> Floats:
+        """Each period's defaults over its observed segments; NaN where there are none."""
+        return np.where(self.observed.any(axis=1), np.nansum(self.defaults, axis=1), np.nan)
+
+    @property
+    def exposure(self) -> Floats:
+        """What multiplies the default rate: the cohort size or else 1, and 0 where the count is missing."""
+        return np.where(self.observed, 1.0 if self.obligors is None else self.obligors, 0.0)
+
+    @property
+    def labels(self) -> list[str]:
+        return [period_label(int(period), self.unit) for period in self.periods]
+
+    @property
+    def times(self) -> Floats:
+        """Each period's start in years, for the axis of a chart."""
+        return np.array([period_time(int(period), self.unit) for period in self.periods])
+
+    def rows(self, start: int, stop: int) -> "DefaultHistory":
+        """A copy of the periods at positions `start` to `stop - 1`, with every segment."""
+        obligors = None if self.obligors is None else self.obligors[start:stop].copy()
+        periods, defaults = self.periods[start:stop].copy(), self.defaults[start:stop].copy()
+        return replace(self, periods=periods, defaults=defaults, obligors=obligors)
+
+    def only(self, keep: Bools) -> "DefaultHistory":
+        """The segments marked in `keep`."""
+        segments = tuple(name for name, kept in zip(self.segments, keep, strict=True) if kept)
+        obligors = None if self.obligors is None else self.obligors[:, keep]
+        return replace(self, segments=segments, defaults=self.defaults[:, keep], obligors=obligors)
+
+    def until(self, as_of: date | None) -> "DefaultHistory":
+        """The periods that had ended by `as_of`, and the segments seen in them."""
+        if as_of is None:
+            return self
+        past = self.rows(0, int(np.searchsorted(self.periods, last_known(as_of, self.unit), side="right")))
+        seen = (past.defaults > 0 if self.from_events else past.observed).any(axis=0)
+        if not seen.any():
+            raise InputError(
+                f"The default history starts in {self.labels[0]}, and none of it is known by {as_of}. "
+                "Give a later as-of date."
+            )
+        return past.only(seen)
+
+
+def read_default_counts(
+    path: str | Path | Source,
+    every: Frequency | None = None,
+    gaps: Gaps = "missing",
+    **options: Unpack[ReadOptions],
+) -> DefaultHistory:
+    """Read default counts, long or wide, or dated default events, which are counted per `every`.
+
+    `gaps` says what a period and segment without a count stand for.
+    """
+    from .reading import history_from, open_history  # which imports this module
+
+    return history_from(open_history(Source.of(path, **options)), every, gaps)

@@ -1,0 +1,252 @@
+"""The three layouts of a default history: long counts, wide counts and dated events."""
+
+import re
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.base import Frequency, Source
+from ...schemas.tables.defaults import DefaultCountsSchema, DefaultEventsSchema, PeriodSeriesSchema
+from ..errors import InputError
+from ..io.cells import Cells, label_key, name_key
+from ..io.faults import listing
+from ..io.matrix import parse_block
+from ..io.periods import PER_YEAR, PeriodUnit, period_end, period_label, period_of
+from ..io.table import Table, column_names, fits, open_cells, read_table
+from ..numerics.arrays import Floats, Ints
+from .history import DefaultHistory, Gaps
+
+MOST_PERIODS, MOST_SEGMENTS = 20_000, 500
+_ONE_SEGMENT = "all"
+_TOTAL = re.compile(r"(grand )?totals?|sum|all")
+_PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)", re.IGNORECASE)
+_NUMBER = r"^[-+]?[\d.,' ]+%?$"
+
+
+def open_history(source: Source) -> Cells:
+    return open_cells(source, DefaultCountsSchema, DefaultEventsSchema)
+
+
+def layout(cells: Cells) -> Literal["long", "wide", "events"]:
+    names = column_names(DefaultCountsSchema)
+    if cells.find(*names["defaults"]):
+        return "long"
+    if cells.find(*names["segment"]) or cells.find(*names["obligors"]):
+        return "events" if fits(cells, DefaultEventsSchema) else "long"
+    period = cells.find(*names["period"])
+    others = [column.drop_nulls() for column in cells.frame if column.name != period]
+    numeric = [2 * column.str.contains(_NUMBER).sum() >= len(column) for column in others]
+    if period and numeric and all(numeric):
+        return "wide"
+    if fits(cells, DefaultEventsSchema):
+        return "events"
+    return "wide" if period and 2 * sum(numeric) > len(numeric) else "long"
+
+
+def history_from(cells: Cells, every: Frequency | None = None, gaps: Gaps = "missing") -> DefaultHistory:
+    kind = layout(cells)
+    if kind == "events":
+        return _count_events(read_table(cells, DefaultEventsSchema), every)
+    table = read_table(cells, DefaultCountsSchema if kind == "long" else PeriodSeriesSchema)
+    assert table.unit is not None
+    counts = _long_counts(table) if kind == "long" else _wide_counts(table)
+    unit = table.unit
+    if unit == "day":
+        if every is None:
+            raise InputError(
+                f"{cells.source.path}: the dates do not mark years, quarters or months. "
+                "Give --every year, quarter or month to add the counts up."
+            )
+        if "obligors" in counts.columns:
+            raise InputError(f"{cells.source.path}: cohort sizes need periods such as 2024 or 2024Q1.")
+        counts = counts.drop_nulls().with_columns(_regrouped(counts.drop_nulls()["period"], unit, every))
+        counts = counts.group_by("period", "segment", maintain_order=True).sum()
+        unit, gaps = every, "zero"
+    history = _without_total(_arrange(counts, unit, cells), cells)
+    if gaps == "zero":
+        history = _fill_gaps(history, cells)
+    if every not in (None, unit):
+        assert every is not None
+        history = _coarser(history, every, cells)
+    return _finished(history, table)
+
+
+def _long_counts(table: Table) -> pl.DataFrame:
+    frame = table.frame
+    if "segment" not in frame.columns and frame["period"].is_duplicated().any() and table.unit != "day":
+        table.refuse(
+            "period",
+            ~frame["period"].is_first_distinct(),
+            "an earlier row has the same period. Name the column of segments with --columns segment=NAME.",
+        )
+    if "segment" in frame.columns and table.unit != "day":
+        table.refuse_repeats("period", "segment")
+    if "obligors" in frame.columns:
+        lacking = frame["obligors"].is_null() & frame["defaults"].is_not_null()
+        table.refuse("obligors", lacking, "the cohort size is missing. Fill it in, or remove the row.")
+        table.refuse(
+            "defaults", frame["defaults"] > frame["obligors"], "more defaults than obligors. Correct it."
+        )
+    elif table.other_headers:
+        table.cells.warnings.append(
+            f"Left out {listing(table.other_headers)}. If cohort sizes are there, give --columns obligors=NAME."
+        )
+    return frame if "segment" in frame.columns else frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
+
+
+def _wide_counts(table: Table) -> pl.DataFrame:
+    """One column per segment, or two named like `BB defaults` and `BB obligors`."""
+    cells, headers = table.cells, table.other_headers
+    if table.unit != "day":
+        table.refuse_repeats("period")
+    values = dict(zip(headers, parse_block(cells, headers, whole=True).T, strict=True))
+    for header, column in values.items():
+        rates = pl.Series(np.nan_to_num(column) % 1 != 0) | cells.frame[header].str.ends_with("%")
+        cells.refuse(
+            header,
+            rates & (rates.fill_null(False).cum_sum() == 1),
+            "the file holds default rates, and a count model needs the numbers of defaults and of obligors "
+            "behind them. Give a file with the columns period, segment, defaults and obligors.",
+        )
+        cells.refuse(header, pl.Series(np.nan_to_num(column) < 0), "a count is at least 0. Correct it.")
+    found: dict[str, dict[str, str]] = {}
+    spelling: dict[str, str] = {}
+    for header in headers:
+        match = _PAIRED.fullmatch(header)
+        segment = (match[2] or match[3]) if match else header
+        role = name_key(match[1] or match[4]) if match else "defaults"
+        roles = found.setdefault(spelling.setdefault(label_key(segment), segment), {})
+        if roles.setdefault(role, header) != header:
+            raise InputError(
+                f"{cells.source.path}: {listing([roles[role], header])} are one segment. Keep one."
+            )
+    wanted = {"defaults"}.union(*found.values())
+    parts = []
+    for segment, roles in found.items():
+        for role in wanted - set(roles):
+            raise InputError(f"{cells.source.path} has no column of {role} for {segment!r}. Add it.")
+        part = pl.DataFrame({role: values[roles[role]] for role in sorted(wanted)}).fill_nan(None)
+        if "obligors" in roles:
+            short = (part["obligors"].fill_null(-1) < part["defaults"]).fill_null(False)
+            cells.refuse(roles["obligors"], short, "missing, or fewer than the defaults. Correct it.")
+        parts.append(part.with_columns(table.frame["period"], segment=pl.lit(segment)))
+    return pl.concat(parts)
+
+
+def _count_events(table: Table, every: Frequency | None) -> DefaultHistory:
+    cells, frame = table.cells, table.frame
+    if every is None:
+        raise InputError(
+            f"{cells.source.path} has dates but no column of counts, so each row is taken as one default. "
+            'Give --every year, quarter or month (in a study, every = "quarter") to count them. '
+            "If a column does hold counts, name it with --columns defaults=NAME."
+        )
+    if "segment" not in frame.columns:
+        frame = frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
+        cells.warnings.append("All defaults count as one segment. --columns segment=NAME splits them.")
+    days = frame["date"]
+    periods = days.replace_strict(
+        {day: period_of(day, every) for day in days.unique()}, return_dtype=pl.Int64
+    )
+    counts = frame.with_columns(period=periods).group_by("period", "segment", maintain_order=True)
+    history = _fill_gaps(_arrange(counts.len("defaults"), every, cells), cells)
+    cells.warnings.append(
+        f"Counted each row as one default, from {days.min()!s} to {days.max()!s}, and took "
+        f"{history.labels[0]} and {history.labels[-1]} to be complete. If the last is not, give an as-of date."
+    )
+    return _finished(replace(history, from_events=True), table)
+
+
+def _regrouped(periods: pl.Series, unit: PeriodUnit, every: Frequency) -> pl.Series:
+    return periods.replace_strict({p: period_of(period_end(p, unit), every) for p in periods.unique()})
+
+
+def _arrange(counts: pl.DataFrame, unit: PeriodUnit, cells: Cells) -> DefaultHistory:
+    # Segments come in the order in which time reveals them, so that later rows cannot reorder them.
+    counts = counts.sort("period", maintain_order=True)
+    segments = counts["segment"].unique(maintain_order=True).to_list()
+    period: Ints = counts["period"].to_numpy()
+    span = int(period[-1] - period[0]) + 1 if len(period) else 0
+    if not 0 < span <= MOST_PERIODS or len(segments) > MOST_SEGMENTS:
+        raise InputError(
+            f"{cells.source.path} spans {span:,} periods and {len(segments):,} segments; the limits are "
+            f"{MOST_PERIODS:,} and {MOST_SEGMENTS}. Check which columns are read as period and segment."
+        )
+    columns = counts["segment"].replace_strict(segments, range(len(segments))).to_numpy()
+
+    def grid(name: str) -> Floats:
+        values = np.full((span, len(segments)), np.nan)
+        values[period - period[0], columns] = counts[name].cast(pl.Float64).to_numpy()
+        return values
+
+    obligors = grid("obligors") if "obligors" in counts.columns else None
+    return DefaultHistory(np.arange(span) + period[0], unit, tuple(segments), grid("defaults"), obligors)
+
+
+def _without_total(history: DefaultHistory, cells: Cells) -> DefaultHistory:
+    """A segment of totals would count every default twice."""
+    for index, name in enumerate(history.segments):
+        if _TOTAL.fullmatch(label_key(name)) and len(history.segments) > 1:
+            rest = history.only(np.arange(len(history.segments)) != index)
+            if (history.defaults[:, index] < rest.totals).any():
+                raise InputError(
+                    f"{cells.source.path}: {name!r} is named like a total, but is at times less than the sum "
+                    "of the other segments. Remove it, or rename it if it is a segment of its own."
+                )
+            cells.warnings.append(f"Left out {name!r}, which is a total and not a segment.")
+            return rest
+    return history
+
+
+def _fill_gaps(history: DefaultHistory, cells: Cells) -> DefaultHistory:
+    if history.obligors is not None and np.isnan(history.obligors).any():
+        raise InputError(
+            f"{cells.source.path}: a gap cannot count as zero defaults without its cohort size. "
+            "Add the rows, or leave --gaps out."
+        )
+    return replace(history, defaults=np.nan_to_num(history.defaults))
+
+
+def _coarser(history: DefaultHistory, every: Frequency, cells: Cells) -> DefaultHistory:
+    """Add counts up. A longer period with any part missing is missing, and its cohort is the mean size."""
+    parts = PER_YEAR.get(history.unit, 0) // PER_YEAR[every]
+    if not parts:
+        held = "numbered periods" if history.unit == "index" else f"counts per {history.unit}"
+        raise InputError(f"{cells.source.path} has {held}, which give none per {every}. Leave --every out.")
+    before, after = int(history.periods[0]) % parts, -int(history.periods[-1] + 1) % parts
+    if before or after:
+        cells.warnings.append(f"Left out the incomplete {every} at the start or end of the history.")
+
+    def grouped(values: Floats) -> Floats:
+        padded = np.pad(values, ((before, after), (0, 0)), constant_values=np.nan)
+        return padded.reshape(-1, parts, values.shape[1])
+
+    defaults = grouped(history.defaults).sum(axis=1)
+    obligors = None
+    if history.obligors is not None:
+        obligors = np.maximum(np.ceil(grouped(history.obligors).mean(axis=1)), defaults)
+    periods = history.periods[0] // parts + np.arange(len(defaults))
+    return DefaultHistory(periods, every, history.segments, defaults, obligors)
+
+
+def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:
+    cells = table.cells
+    if history.obligors is not None:  # an empty cohort says nothing about its default rate
+        history = replace(history, defaults=np.where(history.obligors > 0, history.defaults, np.nan))
+    filled = np.flatnonzero(history.observed.any(axis=1))
+    if not len(filled):
+        raise InputError(f"{cells.source.path} has no count of defaults for any whole period.")
+    for name in np.array(history.segments)[~history.observed.any(axis=0)]:
+        cells.warnings.append(f"Left out {str(name)!r}, which has no counts.")
+    history = history.rows(filled[0], filled[-1] + 1).only(history.observed.any(axis=0))
+    missing = np.argwhere(~history.observed)
+    if len(missing):
+        row, column = missing[0]
+        hint = " If they are periods without a default, give --gaps zero." if history.obligors is None else ""
+        cells.warnings.append(
+            f"{len(missing):,} count(s) are missing and are not taken as zero, the first for "
+            f"{history.segments[column]!r} in {period_label(int(history.periods[row]), history.unit)}.{hint}"
+        )
+    return replace(history, warnings=tuple(table.warnings))
