@@ -8,6 +8,7 @@ from ..schemas.settings.base import Settings
 from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 from .analysis import Context, Result
+from .errors import InputError
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Analysis:
 
     def run(self, settings: Settings, context: Context) -> Result:
         results = {name: result for name, result in context.results.items() if name in self.builds_on}
-        narrowed = replace(context, inputs=self.visible(context.inputs), results=results)
-        result: Result = import_module(f".{self.module}", __package__).analyse(settings, narrowed)
+        limited = replace(context, inputs=self.visible(context.inputs), results=results)
+        result: Result = import_module(f".{self.module}", __package__).analyse(settings, limited)
         return result
 
 
@@ -54,6 +55,17 @@ ANALYSES: Mapping[str, Analysis] = {
 def planned(study: Study) -> list[Analysis]:
     """The study's analyses, in an order in which they can run."""
     return [analysis for name, analysis in ANALYSES.items() if getattr(study, name) is not None]
+
+
+def narrowed(study: Study, name: str) -> Study:
+    """The study with only the section `name` and those it builds on."""
+    if getattr(study, name) is None:
+        raise InputError(f"The study {study.name!r} has no [{name}] section. Add one.")
+    kept = {name}
+    for analysis in reversed(planned(study)):
+        if analysis.name in kept:
+            kept.update(analysis.builds_on)
+    return study.model_copy(update={other: None for other in ANALYSES if other not in kept})
 
 
 def run_inline(study: Study, context: Context) -> dict[str, Result]:

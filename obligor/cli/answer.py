@@ -1,18 +1,19 @@
 """Runs a one-question command, which is a small study built from its flags."""
 
+import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import Any
 
 from obligor.cli.display import Display
 from obligor.cli.options import Output, day
-from obligor.lib.analysis import Context
-from obligor.lib.io.study_file import validate_study
+from obligor.lib.analysis import Context, Result
+from obligor.lib.io.study_file import dated, validate_study
 from obligor.lib.numerics.chunks import core_count
-from obligor.lib.registry import run_inline
+from obligor.lib.registry import narrowed, run_inline
+from obligor.schemas.settings.study import Study
 
-Summaries = Mapping[str, dict[str, Any]]
+ToJson = Callable[[Mapping[str, dict[str, Any]]], dict[str, Any]]
 
 
 def answer(
@@ -20,29 +21,71 @@ def answer(
     output: Output,
     inputs: Mapping[str, Any],
     sections: Mapping[str, Mapping[str, Any]],
-    to_json: Callable[[Summaries], dict[str, Any]] | None = None,
+    to_json: ToJson | None = None,
 ) -> None:
     """Run `sections` on `inputs` and show the results. A value of None or [] keeps the default.
 
     `--json` prints the summary of the section `name`, or what `to_json` makes of all the summaries.
     """
     given = {key: _given(values) for key, values in {"inputs": inputs, **sections}.items()}
-    study = validate_study({"name": name, "seed": output.seed, **given})
-    display = Display(output.json)
-    with display.progress(), _executor(output) as executor:
-        results = run_inline(study, Context(study.inputs, study.seed, day(output.as_of), executor))
-    display.sections([result.section() for result in results.values()])
-    summaries = {key: result.summary() for key, result in results.items()}
-    if output.out:
-        from obligor.lib.publish import publish_results
+    _answer(validate_study({"name": name, **given}), name, output, to_json)
 
-        publish_results(study, results, output.out)
-    display.json(to_json(summaries) if to_json else summaries[name])
+
+def answer_study(study: Study, name: str, output: Output) -> None:
+    """Run one section of a study, and the sections it builds on."""
+    _answer(narrowed(study, name), name, output, None)
+
+
+def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> None:
+    if output.seed is not None:
+        study = study.model_copy(update={"seed": output.seed})
+    display = Display(output.json)
+    with display.progress():
+        results, places = _tracked(study, name, output) if output.track else _untracked(study, output)
+    display.sections([result.section() for result in results.values()])
+    if places:
+        display.line(f"\nReport: {places['output']}/report.html")
+    summaries = {key: result.summary() for key, result in results.items()}
+    display.json((to_json(summaries) if to_json else summaries[name]) | places)
+
+
+def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict[str, str]]:
+    as_of = day(output.as_of)
+    study = dated(study, as_of)
+    if output.out:
+        from obligor.lib.runs.plan import plan_run
+        from obligor.lib.runs.publish import check_writable, publish
+
+        manifest = plan_run(study, as_of).manifest(uuid.uuid4().hex)
+        check_writable(output.out)
+    with open_executor(output.workers, output.scheduler) as executor:
+        results = run_inline(study, Context(study.inputs, study.seed, as_of, executor))
+    return results, {"output": publish(manifest, results, output.out).stored.location} if output.out else {}
+
+
+def _tracked(study: Study, name: str, output: Output) -> tuple[Mapping[str, Result], dict[str, str]]:
+    from obligor.flows.launch import run_study
+
+    run = run_study(
+        study,
+        day(output.as_of),
+        scheduler=output.scheduler,
+        workers=output.workers,
+        out=output.out,
+        flow=name,
+    )
+    run.raise_failure()
+    return run.results, {"run_id": run.run_id, "output": run.output}
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None and value != []}
 
 
-def _executor(output: Output) -> AbstractContextManager[Executor]:
-    return ThreadPoolExecutor(output.workers or core_count())
+def open_executor(workers: int | None, scheduler: str | None) -> Executor:
+    """Plain threads, which start at once, unless a cluster is named."""
+    if scheduler is None:
+        return ThreadPoolExecutor(workers or core_count())
+    from obligor.tasks.cluster import DaskExecutor
+
+    return DaskExecutor(scheduler)

@@ -25,6 +25,9 @@ AsOf = Annotated[
     datetime | None,
     Option(formats=["%Y-%m-%d"], metavar="DATE", help="Use only data known at the end of this day."),
 ]
+Seed = Annotated[
+    int | None, Option(min=0, max=2**32, help="The same seed gives the same numbers. By default 1, or the study's.")
+]
 Workers = Annotated[int | None, Option(min=1, max=1024, help="Threads to use. By default, every core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
 Levels = Annotated[str | None, Option(metavar="0.99,0.999", help="Confidence levels.")]
@@ -68,9 +71,12 @@ class Reading:
 class Output:
     """How to run a one-question command, and where its answer goes."""
 
-    seed: Annotated[int, Option(min=0, help="The same seed gives the same numbers.")] = 1
+    seed: Seed = None
     as_of: AsOf = None
-    workers: Workers = None
+    workers: Seed = Annotated[
+    int | None, Option(min=0, max=2**32, help="The same seed gives the same numbers. By default 1, or the study's.")
+]
+Workers = None
     scheduler: Scheduler = None
     out: Annotated[
         str | None,

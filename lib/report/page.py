@@ -1,0 +1,72 @@
+"""The HTML report: one self-contained file, with no script and no link to anything outside it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from ...schemas.manifest import Manifest
+from ..io.plain import flatten, metrics
+from .blocks import Section, Verdict, numeric_columns
+from .charts import chart_uri
+
+# A committee reads capital and whether to trust it first, and the models behind it after.
+_LEADING = (
+    "backfill",
+    "capital",
+    "backtest",
+    "bridge",
+    "valuation",
+    "concentration",
+    "defaults",
+    "calibrate",
+)
+
+
+def render_report(manifest: Manifest, sections: Mapping[str, Section], previous: Manifest | None) -> str:
+    order = [name for name in _LEADING if name in sections] + [n for n in sections if n not in _LEADING]
+    sections = {name: sections[name] for name in order}
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html.j2").render(
+        manifest=manifest,
+        previous=previous,
+        sections=sections,
+        changes=_changes(manifest, previous) if previous else {},
+        verdicts=[b for section in sections.values() for b in section.blocks if isinstance(b, Verdict)],
+        warnings=_by_section({section.title: list(section.warnings) for section in sections.values()}),
+        assumptions=_by_section({section.title: list(section.assumptions) for section in sections.values()}),
+        settings={
+            key: value for key, value in flatten(manifest.study).items() if value not in (None, [], "")
+        },
+        kind=lambda block: type(block).__name__,
+        chart_uri=chart_uri,
+        numeric_columns=numeric_columns,
+    )
+
+
+def _changes(manifest: Manifest, previous: Manifest) -> dict[str, str]:
+    now, before = metrics(manifest.summary), metrics(previous.summary)
+    return {key: _change(now[key], before[key]) for key in manifest.headlines if key in now and key in before}
+
+
+def _change(now: float, before: float) -> str:
+    if now == before:
+        return "unchanged"
+    size = f"{abs(now / before - 1):.1%}" if before else "from 0"
+    return f"{'▲' if now > before else '▼'} {size}"
+
+
+def _by_section(notes: Mapping[str, list[str]]) -> dict[str, list[str]]:
+    """Each note once, under the first section that has it."""
+    first = {note: title for title, texts in reversed(list(notes.items())) for note in texts}
+    kept = {
+        title: [note for note in dict.fromkeys(texts) if first[note] == title]
+        for title, texts in notes.items()
+    }
+    return {title: texts for title, texts in kept.items() if texts}

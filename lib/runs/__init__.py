@@ -1,0 +1,1 @@
+"""Runs as a whole: planning, publishing, reopening and comparing them."""

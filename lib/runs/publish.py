@@ -1,0 +1,112 @@
+"""Writes any set of results: `result.zarr`, the report, the exports and, last, the manifest."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from ...schemas.manifest import FORMAT_VERSION, Manifest
+from ..analysis import Result
+from ..errors import InputError
+from ..io.aside import scratch_folder, storage_errors, written_aside
+from ..io.export import write_table
+from ..io.plain import plain
+from ..report.page import render_report
+from .store import ARRAYS, MANIFEST, REPORT, StoredResult, address, folder_name, is_local, locate, open_result
+
+
+@dataclass(frozen=True)
+class Published:
+    stored: StoredResult
+    report: str  # the HTML, for MLflow
+
+
+def publish(
+    manifest: Manifest, results: Mapping[str, Result], location: str, previous: Manifest | None = None
+) -> Published:
+    """Store `results` at a folder or fsspec URL. An earlier result there is replaced, other files stay."""
+    sections = {name: result.section() for name, result in results.items()}
+    headlines = {
+        f"{name}.{item.metric}": item.label
+        for name, section in sections.items()
+        for item in section.headlines
+        if item.metric
+    }
+    summary = {name: plain(result.summary()) for name, result in results.items()}
+    manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines})
+    report = render_report(manifest, sections, previous)
+    with _staged(location) as folder:
+        _write_arrays(results, summary, folder / ARRAYS)
+        (folder / REPORT).write_text(report, encoding="utf-8")
+        for name, result in results.items():
+            for stem, frame in result.exports().items():
+                taken = (folder / f"{folder_name(stem)}.csv").exists()
+                write_table(frame, folder / folder_name(f"{name}_{stem}" if taken else stem))
+        manifest = manifest.model_copy(update={"files": tuple(sorted(f.name for f in folder.iterdir()))})
+        (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
+    return Published(StoredResult(address(*locate(location)), manifest), report)
+
+
+def check_writable(location: str) -> None:
+    """Fail before the work rather than after it."""
+    filesystem, path = locate(location)
+    if is_local(filesystem):
+        with scratch_folder(Path(path)) as folder, storage_errors(path):
+            (folder / "probe").write_bytes(bytes(4096))
+
+
+def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], path: Path) -> None:
+    zarr.open_group(path, mode="w", attributes={"format_version": FORMAT_VERSION})
+    for name, result in results.items():
+        dataset = storable(result.to_dataset())
+        dataset.attrs |= {"format_version": FORMAT_VERSION, "summary": summary[name]}
+        dataset.to_zarr(path, group=name, mode="w", consolidated=False)
+
+
+def storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Zarr 3 has no settled type for fixed-width strings, and its attributes are JSON."""
+    dataset = dataset.copy()
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "UT":
+            dataset[name] = (variable.dims, np.asarray(variable.values, dtype=object), variable.attrs)
+    dataset.attrs = plain(dataset.attrs)
+    return dataset
+
+
+@contextmanager
+def _staged(location: str) -> Iterator[Path]:
+    filesystem, path = locate(location)
+    target = Path(path)
+    if is_local(filesystem) and not target.exists():
+        with written_aside(target) as folder:
+            yield folder
+        return
+    # A folder in use or an object store cannot be swapped at once. The manifest goes first and
+    # comes back last, so in between nothing passes for a result.
+    parent = target if is_local(filesystem) else Path(tempfile.gettempdir())
+    with scratch_folder(parent) as folder, storage_errors(location):
+        yield folder
+        names = sorted((file.name for file in folder.iterdir()), key=lambda name: name == MANIFEST)
+        earlier: tuple[str, ...] = ()
+        with suppress(InputError):
+            earlier = (MANIFEST, *map(folder_name, open_result(location).manifest.files))
+        for name in names:
+            if name not in earlier and name not in (ARRAYS, REPORT) and filesystem.exists(f"{path}/{name}"):
+                raise InputError(
+                    f"{location}/{name} is not from an earlier run. Move it, or choose another folder."
+                )
+        for name in dict.fromkeys([*earlier, *names]):
+            if filesystem.exists(f"{path}/{name}"):
+                filesystem.rm(f"{path}/{name}", recursive=True)
+        filesystem.makedirs(path, exist_ok=True)
+        for name in names:
+            if is_local(filesystem):
+                shutil.move(folder / name, target / name)
+            else:
+                filesystem.put(str(folder / name), f"{path}/{name}", recursive=True)

@@ -1,0 +1,32 @@
+"""`manifest.json`: all that is needed to say what a run computed, and to run it again."""
+
+from datetime import date, datetime
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+FORMAT_VERSION = 1
+
+
+class Manifest(BaseModel):
+    """Keys that a later release adds are kept, and `study` stays raw so that any stored run opens."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", defer_build=True)
+
+    format_version: int = FORMAT_VERSION
+    run_id: str
+    created: datetime
+    as_of: date | None
+    study: dict[str, Any]  # every setting, defaults and seed included
+    inputs: dict[str, str]  # absolute path -> SHA-256
+    code: str
+    packages: dict[str, str]
+    fingerprint: str  # equal for runs that must give equal numbers
+    summary: dict[str, dict[str, Any]] = Field(default_factory=dict)  # by section
+    headlines: dict[str, str] = Field(default_factory=dict)  # dotted key in `summary` -> label
+    failures: dict[str, str] = Field(default_factory=dict)  # section -> why it has no result
+    files: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return str(self.study["name"])
