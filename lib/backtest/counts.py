@@ -1,0 +1,74 @@
+"""The law of a period's total defaults, as a mixture over factor values. No simulation is involved."""
+
+import math
+from functools import cache
+
+import numpy as np
+from numba import njit
+from scipy.special import ndtri
+
+from ..numerics.arrays import Floats
+
+_NEGLIGIBLE = 1e-14
+_REACH = 6.5  # standard deviations
+
+
+@cache
+def normal_nodes(factors: int) -> tuple[Floats, Floats]:
+    """Nodes (nodes, factors) and weights of independent standard normals, dense enough for a quantile."""
+    if factors > 3:
+        from scipy.stats.qmc import Sobol
+
+        nodes = ndtri(Sobol(factors, rng=0).random_base2(16).clip(1e-12, 1 - 1e-12))
+        return nodes, np.full(len(nodes), 1 / len(nodes))
+    axis = np.linspace(-_REACH, _REACH, (801, 131, 41)[factors - 1])
+    nodes = np.stack(np.meshgrid(*[axis] * factors), axis=-1).reshape(-1, factors)
+    nodes = nodes[(nodes**2).sum(axis=1) <= _REACH**2]
+    weights = np.exp(-0.5 * (nodes**2).sum(axis=1))
+    return nodes, weights / weights.sum()
+
+
+def poisson_total(means: Floats, weights: Floats) -> Floats:
+    """The probabilities of 0, 1, 2, ... defaults in a mixture of Poisson laws."""
+    # Means within a twentieth of a Poisson standard deviation act as one.
+    _, group = np.unique(np.round(40 * np.sqrt(means)), return_inverse=True)
+    mass = np.bincount(group, weights)
+    kept = mass > _NEGLIGIBLE
+    merged = np.bincount(group, weights * means)[kept] / mass[kept]
+    probabilities = np.zeros(_beyond(merged.max()))
+    _add_poissons(merged, mass[kept], probabilities)
+    return _trimmed(probabilities)
+
+
+def binomial_total(conditional_pd: Floats, obligors: Floats, weights: Floats) -> Floats:
+    """The same for cohorts of `obligors` (segments,) that default with `conditional_pd` (nodes, segments)."""
+    sizes = np.round(obligors)
+    length = min(int(sizes.sum()) + 1, _beyond((conditional_pd @ sizes).max()))
+    step = np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length) - 1
+    transform = np.zeros(len(step), dtype=complex)
+    for pds, weight in zip(conditional_pd, weights, strict=True):
+        transform += weight * ((1 + pds[:, None] * step) ** sizes[:, None]).prod(axis=0)
+    return _trimmed(np.fft.irfft(transform, length).clip(0))
+
+
+def _beyond(mean: float) -> int:
+    """A count that a Poisson or binomial variable with this mean all but never reaches."""
+    return int(mean + 9 * math.sqrt(mean) + 25)
+
+
+def _trimmed(probabilities: Floats) -> Floats:
+    tail = np.cumsum(probabilities[::-1])[::-1]
+    kept: Floats = probabilities[: max(int((tail > 1e-12).sum()), 1)]
+    return kept / float(kept.sum())
+
+
+@njit(nogil=True, cache=True)
+def _add_poissons(means: Floats, weights: Floats, total: Floats) -> None:
+    for index in range(len(means)):
+        mean = max(means[index], 1e-300)
+        count = max(0, int(mean - 9 * math.sqrt(mean)))
+        term = math.exp(count * math.log(mean) - mean - math.lgamma(count + 1))
+        while count < len(total) and (count <= mean or term > 1e-18):
+            total[count] += weights[index] * term
+            count += 1
+            term *= mean / count
