@@ -25,9 +25,7 @@ AsOf = Annotated[
     datetime | None,
     Option(formats=["%Y-%m-%d"], metavar="DATE", help="Use only data known at the end of this day."),
 ]
-Seed = Annotated[
-    int | None, Option(min=0, max=2**32, help="The same seed gives the same numbers. By default 1, or the study's.")
-]
+Seed = Annotated[int | None, Option(min=0, max=2**32, help="The same seed gives the same numbers.")]
 Workers = Annotated[int | None, Option(min=1, max=1024, help="Threads to use. By default, every core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
 Levels = Annotated[str | None, Option(metavar="0.99,0.999", help="Confidence levels.")]
@@ -73,10 +71,7 @@ class Output:
 
     seed: Seed = None
     as_of: AsOf = None
-    workers: Seed = Annotated[
-    int | None, Option(min=0, max=2**32, help="The same seed gives the same numbers. By default 1, or the study's.")
-]
-Workers = None
+    workers: Workers = None
     scheduler: Scheduler = None
     out: Annotated[
         str | None,
