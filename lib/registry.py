@@ -45,7 +45,7 @@ ANALYSES: Mapping[str, Analysis] = {
         Analysis("capital", "portfolio.analysis", _BOOK, _MODELS),
         Analysis("valuation", "valuation.analysis", ("portfolio",), ("calibrate", "recovery")),
         Analysis("concentration", "concentration.analysis", ("portfolio", "matrix"), ("calibrate",)),
-        Analysis("bridge", "portfolio.bridge.analysis", _BOOK, _MODELS),
+        Analysis("bridge", "portfolio.bridge.analysis", _BOOK, (*_MODELS, "capital")),
         Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),
         Analysis("sst", "climate.analysis", ("grid", "points")),
     )

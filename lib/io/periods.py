@@ -15,6 +15,7 @@ from .dates import parse_dates
 # "index" is a plain numbering, with no dates behind it.
 PeriodUnit = Literal["year", "quarter", "month", "day", "index"]
 
+MAX_DATES = 2_400
 PER_YEAR = {"year": 1, "quarter": 4, "month": 12}
 _QUARTER = re.compile(
     r"(?P<y1>\d{4})\W*q(?P<q1>[1-4])|(q(?P<q2>[1-4])|(?P<q3>[1-4])q)\W*(?P<y2>\d{4})", re.IGNORECASE
@@ -40,6 +41,16 @@ def period_end(period: int, unit: PeriodUnit) -> date:
 def last_known(as_of: date, unit: PeriodUnit) -> int:
     """The last period that has ended by the end of `as_of`."""
     return period_of(as_of + timedelta(1), unit) - 1
+
+
+def period_ends(start: date, end: date, unit: PeriodUnit) -> list[date]:
+    """The last day of every period that ends between the two days."""
+    periods = range(period_of(start, unit), last_known(min(end, date(9998, 12, 31)), unit) + 1)
+    if not periods:
+        raise InputError(f"No {unit} ends between {start} and {end}. Widen the range.")
+    if len(periods) > MAX_DATES:
+        raise InputError(f"{start} to {end} holds {len(periods):,} {unit}s. The limit is {MAX_DATES:,}.")
+    return [period_end(period, unit) for period in periods]
 
 
 def period_label(period: int, unit: PeriodUnit) -> str:

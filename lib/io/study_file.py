@@ -19,8 +19,8 @@ _DATE_PATTERN = re.compile(r"\{as_of(?::([^{}]*))?\}")
 Value = TypeVar("Value")
 
 
-def read_study(path: str | Path) -> Study:
-    """Read a study file. Its input paths become absolute."""
+def read_study(path: str | Path, seed: int | None = None) -> Study:
+    """Read a study file. Its input paths become absolute, and `seed` overrides its own."""
     from .files import decode
 
     path = Path(path)
@@ -36,7 +36,7 @@ def read_study(path: str | Path) -> Study:
         ) from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    study = validate_study({"name": path.stem} | given, path)
+    study = validate_study({"name": path.stem} | given | ({} if seed is None else {"seed": seed}), path)
     return with_paths(study, lambda file: (path.parent / file.expanduser()).absolute())
 
 

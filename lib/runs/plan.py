@@ -22,6 +22,7 @@ class Plan:
     as_of: date | None
     inputs: Mapping[Path, str]
     keys: Mapping[str, str]  # section -> hash of all that its result depends on
+    use_cache: bool = True
 
     @property
     def fingerprint(self) -> str:
@@ -46,7 +47,7 @@ class Plan:
         )
 
 
-def plan_run(study: Study, as_of: date | None = None) -> Plan:
+def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) -> Plan:
     study = with_paths(dated(study, as_of), Path.absolute)
     analyses = planned(study)
     if not analyses:
@@ -63,7 +64,7 @@ def plan_run(study: Study, as_of: date | None = None) -> Plan:
         earlier = {name: keys[name] for name in analysis.builds_on if name in keys}
         settings = [by_content(part) for part in seen[analysis.name]]
         keys[analysis.name] = digest_of(analysis.name, settings, earlier, study.seed, as_of, code_digest())
-    return Plan(study, as_of, inputs, keys)
+    return Plan(study, as_of, inputs, keys, use_cache)
 
 
 def _seen_by(study: Study, section: str) -> tuple[Settings, Settings]:

@@ -53,14 +53,6 @@ def publish(
     return Published(StoredResult(address(*locate(location)), manifest), report)
 
 
-def check_writable(location: str) -> None:
-    """Fail before the work rather than after it."""
-    filesystem, path = locate(location)
-    if is_local(filesystem):
-        with scratch_folder(Path(path)) as folder, storage_errors(path):
-            (folder / "probe").write_bytes(bytes(4096))
-
-
 def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], path: Path) -> None:
     zarr.open_group(path, mode="w", attributes={"format_version": FORMAT_VERSION})
     for name, result in results.items():

@@ -15,6 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ...schemas.manifest import FORMAT_VERSION, Manifest
 from ..errors import InputError
+from ..io.aside import scratch_folder, storage_errors
 from ..io.digest import digest_of
 from ..io.faults import listing
 
@@ -63,6 +64,14 @@ def is_local(filesystem: Any) -> bool:
 
 def address(filesystem: Any, path: str) -> str:
     return path if is_local(filesystem) else str(filesystem.unstrip_protocol(path))
+
+
+def check_writable(location: str) -> None:
+    """Fail before the work rather than after it."""
+    filesystem, path = locate(location)
+    if is_local(filesystem):
+        with scratch_folder(Path(path)) as folder, storage_errors(path):
+            (folder / "probe").write_bytes(bytes(4096))
 
 
 def folder_name(name: str) -> str:

@@ -1,6 +1,7 @@
 """The command line. Command modules import nothing heavy at their top, so that `--help` is instant."""
 
 import os
+import signal
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -61,6 +62,11 @@ def build_app() -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     # Chunks already fill every core, and BLAS threads on top of them only slow things down.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Failures reach the user as one message. Prefect's own account of them is in its UI.
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
+    # A polite kill then closes runs and stops servers, just as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         build_app()(args=arguments, prog_name="obligor")
     except ObligorError as error:

@@ -22,13 +22,13 @@ def answer(
     inputs: Mapping[str, Any],
     sections: Mapping[str, Mapping[str, Any]],
     to_json: ToJson | None = None,
-) -> None:
+) -> Mapping[str, Result]:
     """Run `sections` on `inputs` and show the results. A value of None or [] keeps the default.
 
     `--json` prints the summary of the section `name`, or what `to_json` makes of all the summaries.
     """
     given = {key: _given(values) for key, values in {"inputs": inputs, **sections}.items()}
-    _answer(validate_study({"name": name, **given}), name, output, to_json)
+    return _answer(validate_study({"name": name, **given}), name, output, to_json)
 
 
 def answer_study(study: Study, name: str, output: Output) -> None:
@@ -36,7 +36,7 @@ def answer_study(study: Study, name: str, output: Output) -> None:
     _answer(narrowed(study, name), name, output, None)
 
 
-def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> None:
+def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> Mapping[str, Result]:
     if output.seed is not None:
         study = study.model_copy(update={"seed": output.seed})
     display = Display(output.json)
@@ -47,6 +47,7 @@ def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> 
         display.line(f"\nReport: {places['output']}/report.html")
     summaries = {key: result.summary() for key, result in results.items()}
     display.json((to_json(summaries) if to_json else summaries[name]) | places)
+    return results
 
 
 def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict[str, str]]:
@@ -54,7 +55,8 @@ def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict
     study = dated(study, as_of)
     if output.out:
         from obligor.lib.runs.plan import plan_run
-        from obligor.lib.runs.publish import check_writable, publish
+        from obligor.lib.runs.publish import publish
+        from obligor.lib.runs.store import check_writable
 
         manifest = plan_run(study, as_of).manifest(uuid.uuid4().hex)
         check_writable(output.out)

@@ -12,7 +12,7 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Option
+from typer import Argument, Option
 
 from obligor.lib.errors import InputError
 
@@ -21,6 +21,12 @@ _READING, _OUTPUT = "Reading the file", "Output"
 Json = Annotated[
     bool, Option("--json", help="Print one JSON object, and all else on stderr.", rich_help_panel=_OUTPUT)
 ]
+Out = Annotated[
+    str | None,
+    Option(metavar="DIR", help="Write result.zarr and report.html here.", rich_help_panel=_OUTPUT),
+]
+StudyFile = Annotated[Path, Argument(metavar="STUDY.toml", help="The study file.")]
+Force = Annotated[bool, Option("--force", help="Compute again what is cached or already done.")]
 AsOf = Annotated[
     datetime | None,
     Option(formats=["%Y-%m-%d"], metavar="DATE", help="Use only data known at the end of this day."),
@@ -73,10 +79,7 @@ class Output:
     as_of: AsOf = None
     workers: Workers = None
     scheduler: Scheduler = None
-    out: Annotated[
-        str | None,
-        Option(metavar="DIR", help="Write result.zarr and report.html here.", rich_help_panel=_OUTPUT),
-    ] = None
+    out: Out = None
     json: Json = False
     track: Annotated[bool, Option("--track", help="Make this a logged run.", rich_help_panel=_OUTPUT)] = False
 

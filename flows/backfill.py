@@ -1,0 +1,89 @@
+"""One run per past date, under a parent run that charts them and tests them against what happened."""
+
+from collections.abc import Callable, Sequence
+from datetime import date
+
+from prefect import flow
+
+from ..lib.errors import ObligorError, StorageError
+from ..lib.io.digest import digest_of
+from ..lib.numerics.chunks import report_progress
+from ..lib.runs.outcome import DatedRun, Run, describe
+from ..lib.runs.plan import Plan, plan_run
+from ..lib.runs.store import StoredResult, dated_folder, open_result, stored_runs
+from ..lib.runs.timeline import build_timeline
+from ..schemas.settings.study import Study
+from ..tasks.session import current_session
+from ..tasks.steps import Sealed, store, track
+from .study import PartlyFailedError, run_plan
+
+Listener = Callable[[DatedRun], None]
+
+
+def backfill(
+    study: Study, dates: Sequence[date], force: bool, on_date: Listener
+) -> tuple[list[DatedRun], Run]:
+    runs: list[DatedRun] = []
+
+    def record(run: DatedRun) -> None:
+        runs.append(run)
+        on_date(run)
+        report_progress("Backfill", len(runs), len(dates))
+
+    report_progress("Backfill", 0, len(dates))
+    try:
+        return runs, backfill_flow(Sealed(study), list(dates), force, Sealed(record)).value
+    except PartlyFailedError as error:
+        return runs, error.run
+
+
+@flow(name="backfill", validate_parameters=False, persist_result=False)
+def backfill_flow(
+    sealed: Sealed[Study], dates: list[date], force: bool, record: Sealed[Listener]
+) -> Sealed[Run]:
+    study, session = sealed.value, current_session()
+    with session.tracker.run(study.name, f"{study.name} backfill {dates[0]} to {dates[-1]}") as parent:
+        runs = []
+        for as_of in dates:
+            runs.append(_run_date(study, as_of, parent, force))
+            record.value(runs[-1])
+        stored = [open_result(run.output).manifest for run in runs if run.output and run.status != "failed"]
+        timeline = build_timeline(study, runs, stored, session.executor)
+        inputs = {path: digest for manifest in stored for path, digest in manifest.inputs.items()}
+        keys = {"backfill": digest_of([manifest.fingerprint for manifest in stored])}
+        manifest = Plan(study, None, {}, keys).manifest(parent).model_copy(update={"inputs": inputs})
+        location = f"{dated_folder(study.results, study.name, 'backfill')}/{parent}"
+        published = store(Sealed(manifest), {"backfill": Sealed(timeline)}, location, compare=False)
+        track(published)
+        session.tracker.log_series(parent, timeline.series)
+        failures = {str(run.as_of): ObligorError(run.error) for run in runs if run.status == "failed"}
+        run = Run(parent, published.value.stored.location, {"backfill": timeline}, failures)
+        if failures:
+            raise PartlyFailedError(run)
+    return Sealed(run)
+
+
+def _run_date(study: Study, as_of: date, parent: str, force: bool) -> DatedRun:
+    try:
+        plan = plan_run(study, as_of, use_cache=not force)
+        if not force and (done := _already_done(plan)):
+            return DatedRun(as_of, "skipped", done.manifest.run_id, done.location)
+        run = run_plan(plan, parent=parent)
+    except StorageError:
+        raise  # every later date would fail in the same way
+    except Exception as error:
+        return DatedRun(as_of, "failed", None, error=describe(error))
+    if run.failures:
+        section, cause = next(iter(run.failures.items()))
+        return DatedRun(as_of, "failed", run.run_id, run.output or None, f"[{section}] {describe(cause)}")
+    return DatedRun(as_of, "done", run.run_id, run.output)
+
+
+def _already_done(plan: Plan) -> StoredResult | None:
+    """A run counts once it is both stored and logged: a kill can come between the two."""
+    for run in stored_runs(plan.study.results, plan.study.name, plan.as_of):
+        if run.manifest.fingerprint == plan.fingerprint and current_session().tracker.has_finished(
+            run.manifest.run_id
+        ):
+            return run
+    return None

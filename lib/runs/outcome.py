@@ -1,0 +1,58 @@
+"""How a run or a backfill ended."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, Literal
+
+from ..analysis import Result
+from ..errors import InputError, ObligorError
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run of a study. Sections that failed are in `failures`; the others are stored all the same."""
+
+    run_id: str
+    output: str  # the folder or URL of the stored result; empty if no section succeeded
+    results: Mapping[str, Result]
+    failures: Mapping[str, BaseException]
+    cached: tuple[str, ...] = ()  # the sections that did not have to be computed
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `obligor run --json` prints."""
+        sections = {name: result.summary() for name, result in self.results.items()}
+        failures = {name: describe(error) for name, error in self.failures.items()}
+        return {"run_id": self.run_id, "output": self.output, **sections} | (
+            {"failures": failures} if failures else {}
+        )
+
+    def raise_failure(self) -> None:
+        """Raise if any section failed. An unexpected error comes first, with its traceback."""
+        causes = {name: error for name, error in self.failures.items() if not isinstance(error, NotRunError)}
+        for error in causes.values():
+            if not isinstance(error, ObligorError):
+                raise error
+        if causes:
+            kind = InputError if all(isinstance(e, InputError) for e in causes.values()) else ObligorError
+            once = {str(error): name for name, error in reversed(causes.items())}
+            raise kind("\n".join(f"[{name}] {text}" for text, name in reversed(once.items())))
+
+
+class NotRunError(ObligorError):
+    """A section was left out because one that it builds on failed."""
+
+
+@dataclass(frozen=True)
+class DatedRun:
+    """One date of a backfill."""
+
+    as_of: date
+    status: Literal["done", "skipped", "failed"]
+    run_id: str | None
+    output: str | None = None
+    error: str | None = None
+
+
+def describe(error: BaseException) -> str:
+    return str(error) if isinstance(error, ObligorError) else f"{type(error).__name__}: {error}"

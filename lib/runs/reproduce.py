@@ -1,0 +1,87 @@
+"""Runs a stored run again from its manifest, with no cache, and says whether every number is the same."""
+
+import tempfile
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..analysis import Context
+from ..errors import InputError, ObligorError
+from ..io.digest import file_digest
+from ..io.study_file import validate_study
+from ..registry import run_inline
+from ..report.blocks import Section, Table, Verdict
+from .compare import Comparison, compare_runs
+from .plan import plan_run
+from .publish import publish
+from .store import StoredResult
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    run_id: str
+    changed_inputs: tuple[str, ...]
+    changed_arrays: tuple[str, ...]
+    comparison: Comparison
+
+    @property
+    def identical(self) -> bool:
+        return not (self.changed_arrays or self.comparison.figures)
+
+    def summary(self) -> dict[str, Any]:
+        moved = self.comparison.summary()
+        return {
+            "run_id": self.run_id,
+            "identical": self.identical,
+            "changed_inputs": self.changed_inputs,
+            "changed_arrays": self.changed_arrays,
+            "figures": moved["figures"],
+            "software": moved["software"],
+        }
+
+    def section(self) -> Section:
+        blocks: list[Any] = [
+            Verdict("The numbers are identical.", "good")
+            if self.identical
+            else Verdict("The numbers differ.", "bad")
+        ]
+        blocks += [f"This input has changed since the run: {path}" for path in self.changed_inputs]
+        if self.comparison.software:
+            blocks.append(f"The software has changed since the run: {', '.join(self.comparison.software)}.")
+        if self.comparison.figures:
+            table = self.comparison.section().blocks[-1]
+            assert isinstance(table, Table)
+            blocks.append(Table(table.title, ("", "Stored", "Now", "Change"), table.rows, table.note))
+        elif self.changed_arrays:
+            blocks.append(f"These arrays differ: {', '.join(self.changed_arrays)}.")
+        return Section(f"Run {self.run_id[:8]}, computed again", blocks=blocks)
+
+
+def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Reproduction:
+    manifest = stored.manifest
+    if "backfill" in manifest.summary:
+        raise InputError(f"{manifest.run_id} is a backfill. Reproduce the run of one of its dates.")
+    changed = tuple(path for path, digest in manifest.inputs.items() if file_digest(Path(path)) != digest)
+    study = validate_study(manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
+    with tempfile.TemporaryDirectory() as scratch:
+        context = Context(study.inputs, study.seed, manifest.as_of, executor, workspace=Path(scratch, "work"))
+        try:
+            results = run_inline(study, context)
+        except ObligorError as error:
+            if changed:
+                raise InputError(f"{', '.join(changed)} changed since the run, and now: {error}") from None
+            raise
+        fresh = plan_run(study, manifest.as_of).manifest(manifest.run_id)
+        again = publish(fresh, results, str(Path(scratch, "again"))).stored
+        return Reproduction(
+            manifest.run_id, changed, _changed_arrays(stored, again), compare_runs(stored, again)
+        )
+
+
+def _changed_arrays(stored: StoredResult, again: StoredResult) -> tuple[str, ...]:
+    changed = []
+    for section in stored.summary:
+        before, after = stored[section].variables, again[section].variables
+        changed += [f"{section}/{name}" for name in before if not before[name].equals(after.get(name))]
+    return tuple(changed)

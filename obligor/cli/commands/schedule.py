@@ -1,0 +1,129 @@
+"""`obligor backfill`, `obligor serve` and `obligor ui`."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option
+
+from obligor.cli.options import Force, Json, Scheduler, Seed, StudyFile, Workers
+from obligor.lib.errors import InputError, ObligorError
+
+if TYPE_CHECKING:
+    from subprocess import Popen
+
+_PREFECT_PORT, _MLFLOW_PORT = 4200, 5000
+
+
+def backfill(
+    study: StudyFile,
+    start: Annotated[datetime, Option("--from", formats=["%Y-%m-%d"], metavar="DATE", help="The first day.")],
+    end: Annotated[datetime, Option("--to", formats=["%Y-%m-%d"], metavar="DATE", help="The last day.")],
+    every: Annotated[
+        Literal["year", "quarter", "month"], Option(help="Run as of each such period's last day.")
+    ] = "quarter",
+    force: Force = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    seed: Seed = None,
+    json: Json = False,
+) -> None:
+    """Run a study as of past dates, then chart and backtest the series."""
+    from obligor.cli.display import Display
+    from obligor.flows.launch import run_backfill
+    from obligor.lib.io.periods import period_ends
+    from obligor.lib.io.study_file import read_study
+    from obligor.lib.runs.outcome import DatedRun
+
+    display, settings = Display(json), read_study(study, seed)
+    dates = period_ends(start.date(), end.date(), every)
+
+    def announce(run: DatedRun) -> None:
+        display.line(f"{run.as_of} {run.status}" + (f": {run.error}" if run.error else ""))
+
+    with display.progress():
+        runs, parent = run_backfill(
+            settings, dates, scheduler=scheduler, workers=workers, force=force, on_date=announce
+        )
+    timeline = parent.results["backfill"]
+    display.sections([timeline.section()])
+    display.line(f"\nReport: {parent.output}/report.html")
+    display.json({"run_id": parent.run_id, "output": parent.output, **timeline.summary()})
+    if parent.failures:
+        raise ObligorError(
+            f"{len(parent.failures)} of {len(runs)} dates failed: {', '.join(parent.failures)}."
+        )
+
+
+def serve(
+    study: StudyFile,
+    cron: Annotated[str, Option(metavar="EXPR", help='When to run, such as "0 6 1 * *".')],
+    timezone: Annotated[str, Option(metavar="ZONE", help="Of the schedule and the as-of date.")] = "UTC",
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a study on a schedule until stopped, as a Prefect deployment."""
+    from obligor.lib.io.study_file import read_study
+    from obligor.tasks.servers import prefect_server, tethered
+    from obligor.tasks.session import WORKSPACE
+
+    name, first = read_study(study).name, _next_firing(cron, timezone)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        server = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=_PREFECT_PORT))
+        server.wait()
+        arguments = ["-m", "obligor.flows.schedule", str(study.absolute()), cron, timezone, scheduler or ""]
+        runner = stack.enter_context(tethered(arguments, {"PREFECT_API_URL": server.url}))
+        print(f"Serving {name} on '{cron}' ({timezone}). Next run: {first:%Y-%m-%d %H:%M}.")
+        print(f"Prefect: {server.url.removesuffix('/api')}\nCtrl-C stops it.", flush=True)
+        _watch([server.process, runner])
+
+
+def ui(
+    mlflow_port: Annotated[int, Option(min=0, max=65535, help="Or a free one, if taken.")] = _MLFLOW_PORT,
+    prefect_port: Annotated[int, Option(min=0, max=65535, help="Or a free one, if taken.")] = _PREFECT_PORT,
+    json: Json = False,
+) -> None:
+    """Start the MLflow and Prefect UIs for this folder's runs, on this machine only."""
+    from obligor.cli.display import Display
+    from obligor.tasks.servers import mlflow_server, prefect_server
+    from obligor.tasks.session import WORKSPACE
+
+    display = Display(json)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        prefect = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=prefect_port))
+        from obligor.tasks.tracking import Tracker
+
+        mlflow = stack.enter_context(mlflow_server(Tracker().uri, WORKSPACE, mlflow_port))
+        prefect.wait()
+        mlflow.wait()
+        addresses = {"mlflow": mlflow.url, "prefect": prefect.url.removesuffix("/api")}
+        display.line(f"MLflow:  {addresses['mlflow']}\nPrefect: {addresses['prefect']}\nCtrl-C stops them.")
+        display.json(addresses)
+        _watch([prefect.process, mlflow.process])
+
+
+def _watch(processes: Sequence["Popen[bytes] | None"]) -> None:
+    while all(process is None or process.poll() is None for process in processes):
+        time.sleep(0.5)
+    raise ObligorError("A server stopped unexpectedly. The logs are under .obligor/.")
+
+
+def _next_firing(cron: str, timezone: str) -> datetime:
+    from zoneinfo import ZoneInfo
+
+    from cronsim import CronSim, CronSimError
+
+    try:
+        zone = ZoneInfo(timezone)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"{timezone!r} is not a time zone. Write it like Europe/Paris.") from None
+    try:
+        if len(cron.split()) != 5:
+            raise CronSimError("it needs five fields")
+        return next(CronSim(cron, datetime.now(zone)))
+    except (CronSimError, StopIteration) as error:
+        raise InputError(
+            f"{cron!r} is not a schedule ({error or 'it never fires'}). "
+            'Give minute, hour, day, month and weekday, like "0 6 1 * *".'
+        ) from None

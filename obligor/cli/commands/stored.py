@@ -1,0 +1,50 @@
+"""`obligor reproduce` and `obligor compare`."""
+
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from obligor.cli.options import Json, Scheduler, Workers
+
+_RUN = "A run's folder, or the start of its id."
+Results = Annotated[str, Option(metavar="DIR", help="Where to look for a run id.")]
+
+
+def reproduce(
+    run: Annotated[str, Argument(metavar="RUN", help=_RUN)],
+    results: Results = "results",
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    json: Json = False,
+) -> None:
+    """Compute a stored run again from its manifest. Exits with 1 if any number differs."""
+    from obligor.cli.answer import open_executor
+    from obligor.cli.display import Display
+    from obligor.lib.runs.reproduce import reproduce_run
+    from obligor.lib.runs.store import open_result
+
+    display, stored = Display(json), open_result(run, results)
+    with display.progress(), open_executor(workers, scheduler) as executor:
+        outcome = reproduce_run(stored, executor)
+    display.sections([outcome.section()])
+    display.json(outcome.summary())
+    raise Exit(0 if outcome.identical else 1)
+
+
+def compare(
+    first: Annotated[str, Argument(metavar="A", help=_RUN)],
+    second: Annotated[str, Argument(metavar="B", help=_RUN)],
+    results: Results = "results",
+    json: Json = False,
+) -> None:
+    """What moved between two stored runs: figures, settings, inputs and software."""
+    from obligor.cli.display import Display
+    from obligor.lib.runs.compare import compare_runs
+    from obligor.lib.runs.store import open_result
+
+    display, comparison = (
+        Display(json),
+        compare_runs(open_result(first, results), open_result(second, results)),
+    )
+    display.sections([comparison.section()])
+    display.json(comparison.summary())

@@ -1,0 +1,85 @@
+"""The Prefect tasks from which every flow is built."""
+
+import errno
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
+
+from prefect import get_run_logger, task
+from prefect.cache_policies import NO_CACHE
+
+from ..lib.analysis import Context, Result
+from ..lib.errors import InputError
+from ..lib.registry import ANALYSES
+from ..lib.runs.plan import Plan
+from ..lib.runs.publish import Published, publish
+from ..lib.runs.store import previous_run
+from ..schemas.manifest import Manifest
+from .session import current_session
+
+Value = TypeVar("Value")
+_PASSING = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH}
+
+
+class Sealed(Generic[Value]):
+    """Prefect searches every argument and return value for futures, which takes seconds on large data."""
+
+    def __init__(self, value: Value, cached: bool = False) -> None:
+        self.value = value
+        self.cached = cached
+
+
+def is_passing(error: BaseException | None) -> bool:
+    """Whether a fault may be gone on another try: a flaky disk or network, never bad input."""
+    if error is None or isinstance(error, InputError):
+        return False
+    if isinstance(error, ConnectionError | TimeoutError) or "database is locked" in str(error):
+        return True
+    return (isinstance(error, OSError) and error.errno in _PASSING) or is_passing(error.__cause__)
+
+
+def _should_retry(_task: Any, _run: Any, state: Any) -> bool:
+    return isinstance(state.data, BaseException) and is_passing(state.data)
+
+
+step = task(
+    cache_policy=NO_CACHE,
+    persist_result=False,
+    retries=3,
+    retry_delay_seconds=[0.5, 3, 15],
+    retry_condition_fn=_should_retry,
+)
+
+
+@step
+def analyse(section: str, plan: Sealed[Plan], earlier: Mapping[str, Sealed[Result]]) -> Sealed[Result]:
+    """One section's result, from the cache where its inputs, settings and code are unchanged."""
+    session, study, key = current_session(), plan.value.study, plan.value.keys[section]
+    result = session.cache.get(key) if plan.value.use_cache else None
+    if result is not None:
+        get_run_logger().info("Taken from the cache.")
+        return Sealed(result, cached=True)
+    results = {name: sealed.value for name, sealed in earlier.items()}
+    context = Context(
+        study.inputs, study.seed, plan.value.as_of, session.executor, results, session.workspace
+    )
+    result = ANALYSES[section].run(getattr(study, section), context)
+    plan.value.check_unchanged(section)
+    session.cache.put(key, result)
+    return Sealed(result)
+
+
+@step
+def store(
+    manifest: Sealed[Manifest], results: Mapping[str, Sealed[Result]], location: str, compare: bool = True
+) -> Sealed[Published]:
+    """Write the arrays, the report and the manifest. `compare` shows changes since the previous run."""
+    run = manifest.value
+    previous = previous_run(run.study["results"], run.name, run.as_of) if compare else None
+    opened = {name: sealed.value for name, sealed in results.items()}
+    return Sealed(publish(run, opened, location, previous.manifest if previous else None))
+
+
+@step
+def track(published: Sealed[Published]) -> None:
+    """Log parameters, metrics, input datasets and the report to MLflow."""
+    current_session().tracker.log_result(published.value.stored, published.value.report)
