@@ -1,0 +1,122 @@
+"""The `[sst]` analysis: cross-validate, forecast extremes, fill the gaps and build the regional index."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from ...schemas.settings.sst import SstSettings
+from ..analysis import Context
+from ..errors import InputError
+from ..io.digest import code_digest, digest_of
+from ..numerics.arrays import Ints
+from ..numerics.chunks import seeded_rng
+from .anomalies import Anomalies, fit_anomalies
+from .cube import Cube, open_cube
+from .fields import store_fields, take_snapshot
+from .forecast import Sampler
+from .points import Points, cdf_thresholds, forecast_points, locate_points, own_points, read_points
+from .references import load_references, well_observed
+from .result import Extent, SstResult
+from .sampling import spread_sample
+from .survey import SERIES, RegionalIndex, Survey, regional_index, survey
+from .validation import Validation, cross_validate, design_validation
+
+
+def analyse(settings: SstSettings, context: Context) -> SstResult:
+    if not context.inputs.grid:
+        raise InputError('No grid file is given. Add grid = "FILE" under [inputs].')
+    table = read_points(context.inputs.points) if context.inputs.points else None
+    cube = open_cube(
+        [source.path for source in context.inputs.grid], settings, context.workspace, context.as_of
+    )
+    points = locate_points(table, cube, context.as_of) if table else own_points(cube)
+    if points:
+        cdf_thresholds(settings, points)  # refuses too large a result before the work
+    days_to_fill = _days_to_fill(cube, settings)
+    discs, anomalies = cube.sea.discs(settings.radius), fit_anomalies(cube)
+    weeks = spread_sample(
+        well_observed(cube, settings.window), settings.samples, seeded_rng(context.seed, "reference weeks")
+    )
+    notes = [*cube.warnings, *anomalies.warnings]
+    if len(weeks) < settings.samples:
+        notes.append(f"The record has only {len(weeks):,} well observed weeks, so that is the sample size.")
+
+    # Validation comes first, so that its reference weeks are freed before those of the forecasts are read.
+    validation = _validate(cube, discs, weeks, settings, context, notes)
+    found = survey(anomalies, discs, settings, context.executor, "Regional index")
+    index = regional_index(found, cube.dates, settings.every)
+    sampler = Sampler(cube.sea, discs, load_references(anomalies, weeks, settings.window), (settings.method,))
+    forecasts = forecast_points(sampler, anomalies, points, settings, context.executor) if points else None
+    day = _day_to_show(cube, found, points, settings.window)
+    return SstResult(
+        settings=settings,
+        extent=Extent.of(cube, len(weeks)),
+        validation=validation,
+        index=index,
+        snapshot=take_snapshot(sampler, anomalies, day, settings, context.seed),
+        forecasts=forecasts,
+        fields=_fields(sampler, anomalies, days_to_fill, context) if settings.fill else None,
+        warnings=(*notes, *_index_doubts(index), *(forecasts.warnings if forecasts else ())),
+    )
+
+
+def _validate(
+    cube: Cube,
+    discs: sparse.csr_array,
+    weeks: Ints,
+    settings: SstSettings,
+    context: Context,
+    notes: list[str],
+) -> Validation | None:
+    if not settings.validation_months:
+        return None
+    design = design_validation(cube, discs, settings, weeks, context.seed)
+    validation = cross_validate(cube, discs, design, settings, context.executor)
+    if validation is None:
+        notes.append(
+            "Nothing could be cross-validated, so the forecasts are untested. That needs at least two "
+            "calendar years with neighbourhoods free of gaps. A smaller --radius or --window may give some."
+        )
+    return validation
+
+
+def _days_to_fill(cube: Cube, settings: SstSettings) -> Ints:
+    days = np.flatnonzero(cube.dates >= np.datetime64(settings.fill_from or cube.dates[0]))
+    if not len(days):
+        raise InputError(
+            f"The record ends on {cube.dates[-1]}, before {settings.fill_from}. Fill from earlier."
+        )
+    return days
+
+
+def _fields(sampler: Sampler, anomalies: Anomalies, days: Ints, context: Context) -> Path:
+    key = digest_of(anomalies.cube.key, code_digest(), sampler.methods, sampler.references.centres, days[0])
+    store = context.workspace.absolute() / "sst" / f"filled-{key[:24]}.zarr"
+    if not store.exists():
+        store_fields(sampler, anomalies, days, store, context.executor)
+    return store
+
+
+def _day_to_show(cube: Cube, found: Survey, points: Points | None, window: int) -> int:
+    """The warmest day among those of the points, or else of the last year. Days with gaps come first."""
+    days = np.flatnonzero(cube.observed)
+    asked = days[np.isin(cube.dates[days], points.dates)] if points else days[:0]
+    days = asked if len(asked) else days[-365:]
+    for preferred in (
+        np.isin(np.arange(len(cube.dates)), np.arange(window, len(cube.dates) - window)),
+        cube.observed < len(cube.sea),
+        cube.observed >= 0.1 * len(cube.sea),
+    ):
+        days = days[preferred[days]] if preferred[days].any() else days
+    return int(days[np.argmax(found.sums[days, 0] / found.areas[days, 0])])
+
+
+def _index_doubts(index: RegionalIndex) -> list[str]:
+    if not len(index.periods):
+        return [f"The record covers no whole {index.unit}, so there is no regional index."]
+    return [
+        f"The index has no {name} in {count:,} of {len(index.periods):,} periods, for want of observations."
+        for name, count in zip(SERIES, np.isnan(index.values).sum(axis=0), strict=True)
+        if count
+    ]

@@ -1,0 +1,138 @@
+"""The points at which to forecast, and their predictive distributions."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.settings.sst import SstSettings
+from ...schemas.tables.points import PointsSchema
+from ..errors import InputError
+from ..io.cells import Cells
+from ..io.table import Table, open_cells, read_table
+from ..numerics.arrays import Floats, Ints
+from .anomalies import Anomalies
+from .axes import Days
+from .cube import Cube
+from .forecast import Query, Sampler, sample_minima
+from .lanes import Singles
+from .minima import THRESHOLDS, empirical_cdf
+
+MOST_CDF_VALUES = 500_000_000
+
+
+@dataclass(frozen=True)
+class Points:
+    """In the order of their file."""
+
+    dates: Days
+    lat: Floats
+    lon: Floats
+    cells: Ints  # the sea cell that stands for each
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PointForecasts:
+    points: Points
+    thresholds: Floats
+    cdf: Singles  # (point, threshold)
+    exceedance: Singles  # the probability of a lasting warm extreme
+    warnings: tuple[str, ...]
+
+
+def read_points(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Table:
+    """Read a table of `time`, `lat` and `lon`."""
+    return points_from(open_cells(Source.of(path, **options), PointsSchema))
+
+
+def points_from(cells: Cells) -> Table:
+    return read_table(cells, PointsSchema)
+
+
+def locate_points(table: Table, cube: Cube, as_of: date | None) -> Points:
+    """Refuses points that the record does not cover, except those after the as-of date."""
+    dates, lat, lon = (table.frame[name].to_numpy() for name in ("time", "lat", "lon"))
+    due = np.ones(len(dates), bool) if as_of is None else dates <= np.datetime64(as_of)
+    table.refuse(
+        "time",
+        pl.Series(due & ~np.isin(dates, cube.dates)),
+        f"not a day of the grid, which runs from {cube.dates[0]} to {cube.dates[-1]}. Correct it.",
+    )
+    sea = cube.sea
+    cells, distances = sea.nearest(lat, lon)
+    table.refuse(
+        "lat",
+        pl.Series(due & (distances > 1)),
+        f"on land or off the grid (lat {sea.lat[0]:g} to {sea.lat[-1]:g}, lon {sea.lon[0]:g} to "
+        f"{sea.lon[-1]:g}). Check its lat and lon.",
+    )
+    notes = table.warnings
+    if moved := int((due & (distances > 0.51)).sum()):
+        notes.append(f"{moved:,} point(s) lie just outside the sea and stand for the nearest sea cell.")
+    return Points(dates, lat, lon, cells, tuple(notes))
+
+
+def own_points(cube: Cube) -> Points | None:
+    """The points that the grid's own file names, as the competition's does."""
+    if cube.points is None:
+        return None
+    dates, places = cube.points
+    rows, columns = np.divmod(places, len(cube.sea.lon))
+    lat, lon = cube.sea.lat[rows], cube.sea.lon[columns]
+    cells, distances = cube.sea.nearest(lat, lon)
+    moved = int((distances > 0.01).sum())
+    note = f"{moved:,} point(s) lie in cells that were never observed and stand for the nearest sea cell."
+    return Points(dates, lat, lon, cells, (note,) if moved else ())
+
+
+def cdf_thresholds(settings: SstSettings, points: Points) -> Floats:
+    thresholds = np.array(settings.thresholds or THRESHOLDS)
+    if len(points.cells) * len(thresholds) > MOST_CDF_VALUES:
+        raise InputError(
+            f"{len(points.cells):,} points at {len(thresholds):,} thresholds are over the limit of "
+            f"{MOST_CDF_VALUES:,} values. Give fewer --thresholds, or split the points."
+        )
+    return thresholds
+
+
+def forecast_points(
+    sampler: Sampler, anomalies: Anomalies, points: Points, settings: SstSettings, executor: Executor | None
+) -> PointForecasts:
+    thresholds, calendar = cdf_thresholds(settings, points), anomalies.cube.dates
+    cdf = np.full((len(points.cells), len(thresholds)), np.nan, np.float32)
+    exceedance = np.full(len(points.cells), np.nan, np.float32)
+    days = np.searchsorted(calendar, points.dates)
+    order = np.argsort(days, kind="stable")
+    distinct, starts = np.unique(days[order], return_index=True)
+    rows = dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))
+    queries = [Query(day, np.unique(points.cells[own])) for day, own in rows.items() if day < len(calendar)]
+    unguided = 0
+    for query, minima in sample_minima(sampler, anomalies, queries, executor, "Forecasts"):
+        own, samples = rows[query.day], minima.samples[0]
+        at = np.searchsorted(query.cells, points.cells[own])
+        cdf[own] = empirical_cdf(samples, thresholds)[at]
+        exceedance[own] = exceedance_of(samples, settings.extreme)[at]
+        unguided += int(np.isin(at, minima.unguided).sum())
+    later = days == len(calendar)
+    cut = ~later & ((days < settings.window) | (days >= len(calendar) - settings.window))
+    doubts = {
+        "lie after the as-of date and have no forecast.": later.sum(),
+        "are so near an end of the record that their minimum is over fewer days.": cut.sum(),
+        "are near a basin with no observation on one of their days. There the reference days stand in "
+        "unchanged, so the forecast knows nothing of that day's warmth.": unguided,
+        "have no forecast, as neither their days nor a reference week has a value near them.": (
+            ~later & np.isnan(exceedance)
+        ).sum(),
+    }
+    notes = tuple(f"{count:,} point(s) {text}" for text, count in doubts.items() if count)
+    return PointForecasts(points, thresholds, cdf, exceedance, points.warnings + notes)
+
+
+def exceedance_of(samples: Singles, extreme: float) -> Floats:
+    return 1 - empirical_cdf(samples, np.array([extreme]))[:, 0]

@@ -1,0 +1,165 @@
+"""Gap filling by stochastic Poisson equations, after chapter 4 of Dan Cheng's thesis.
+
+With L = G'G the graph Laplacian, 0 the unknown cells and 1 the observed ones, a candidate solves
+
+    (L00 + weight I) u0 = -L01 u1 + f,
+
+where f is the texture of a reference day r on the unknown cells: nothing (Laplace), L r with zero
+where it is undefined (Poisson, screened), or G'G r with zero for each undefined difference in G r
+(least squares). So a solution is a part for the target day plus a part for the reference day, and
+each is solved once. Of a method's candidates, the one with the least boundary step wins: the sum of
+(u0[p] - u1[q])^2 over the neighbours p and q on either side of a gap's edge.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import DTypeLike, NDArray
+
+from ..numerics.arrays import Bools, Ints
+from ..numerics.chunks import split
+from .cholesky import elimination_order, factorise, solve
+from .lanes import LANES, Indices, Singles, as_lanes, empty_lanes
+from .sea import Sea
+
+FLAT, LAPLACIAN, GRADIENT = range(3)  # the textures
+WEIGHTS = tuple(0.02 * 0.5**k for k in range(12))
+
+
+class Candidate(NamedTuple):
+    texture: int
+    weight: float
+
+
+CANDIDATES = {
+    "laplace": [Candidate(FLAT, 0.0)],
+    "poisson": [Candidate(LAPLACIAN, 0.0)],
+    "least_squares": [Candidate(GRADIENT, weight) for weight in WEIGHTS],
+    "screened": [Candidate(LAPLACIAN, weight) for weight in WEIGHTS],
+}
+CANDIDATES["ensemble"] = CANDIDATES["poisson"] + CANDIDATES["least_squares"] + CANDIDATES["screened"]
+
+
+class GapFiller:
+    """Fills days that share a mask. It keeps buffers, so each thread needs its own.
+
+    `gaps` lists the missing cells in the order of every output. Those of a basin with no observed
+    cell come last: no equation determines them, so they take the reference day's own values.
+    """
+
+    def __init__(self, sea: Sea, days: NDArray[Any], methods: Sequence[str], dtype: DTypeLike = np.float32):
+        """`days` is (day, cell), with NaN in the same cells on each."""
+        missing = np.isnan(days[0])
+        blind = unobserved_basins(sea, missing)
+        unknown = np.flatnonzero(missing & ~blind)
+        self.methods, self._neighbours = methods, sea.neighbours
+        self._blind, self._unknown = np.flatnonzero(blind), unknown
+        if len(unknown):
+            matrix = sea.laplacian[unknown][:, unknown]
+            order = elimination_order(matrix)
+            self._unknown = unknown[order]
+            candidates = list(dict.fromkeys(one for method in methods for one in CANDIDATES[method]))
+            weights, positions = np.unique([one.weight for one in candidates], return_inverse=True)
+            self._plan = [(one.texture, int(at)) for one, at in zip(candidates, positions, strict=True)]
+            self._options = [np.array([candidates.index(one) for one in CANDIDATES[m]]) for m in methods]
+            self._factors = factorise(matrix[order][:, order], weights, dtype)
+            self._textures = empty_lanes(3, len(unknown), dtype=dtype)
+            self._textures[FLAT] = 0
+            self._responses = empty_lanes(len(candidates), len(unknown), dtype=dtype)
+            self._solve_days(sea, days, missing, positions)
+        self.gaps: Ints = np.r_[self._unknown, self._blind]
+
+    def _solve_days(self, sea: Sea, days: NDArray[Any], missing: Bools, weights: Ints) -> None:
+        """The part of each solution that belongs to the target day, and its step at each edge."""
+        dtype, size = self._responses.dtype, len(self._unknown)
+        sides = -(sea.laplacian[self._unknown] @ np.where(missing, 0, days).T).T
+        smooth = np.empty((weights.max() + 1, size, len(days)), dtype)
+        solved = empty_lanes(size, dtype=dtype)
+        for part in split(len(days), LANES):
+            block = as_lanes(sides[part.start : part.stop], dtype)
+            for weight in range(len(smooth)):
+                solve(self._factors, weight, block, solved)
+                smooth[weight, :, part.start : part.stop] = solved[:, : len(part)]
+        self._smooth = np.ascontiguousarray(smooth[weights].T)  # (day, cell, candidate)
+        beside = sea.neighbours[self._unknown]
+        inside, side = np.nonzero(~missing[beside])
+        self._edges = np.ascontiguousarray(inside)
+        steps = self._smooth[:, inside] - days[:, beside[inside, side], None]
+        self._steps = np.ascontiguousarray(steps.transpose(0, 2, 1), dtype)  # (day, candidate, edge)
+
+    def fill(self, references: NDArray[Any], days: Ints, slots: Ints, lowest: NDArray[Any]) -> None:
+        """Fill `days` from a (cell, lane) block of reference days, by each method.
+
+        `lowest` is (method, slot, gap, lane), and keeps the lesser of its own value and the fill in
+        each day's slot. That gives a minimum over days without holding their fields.
+        """
+        solved = len(self._unknown)
+        if len(self._blind):
+            lowest[:, slots, solved:] = np.fmin(lowest[:, slots, solved:], references[self._blind])
+        if not solved:
+            return
+        _textures(references, self._unknown, self._neighbours, self._textures)
+        steps = np.zeros((len(days), len(self._plan), LANES), references.dtype)
+        for candidate, (texture, weight) in enumerate(self._plan):
+            solve(self._factors, weight, self._textures[texture], self._responses[candidate])
+            _add_steps(self._responses[candidate], self._edges, self._steps, days, candidate, steps)
+        choices = np.array(
+            [options[steps[:, options].argmin(axis=1)] for options in self._options], np.uint32
+        )
+        _lower(self._responses, self._smooth, choices, days, slots, lowest)
+
+
+def unobserved_basins(sea: Sea, missing: Bools) -> Bools:
+    """The cells of the basins in which nothing is observed."""
+    blind: Bools = (np.bincount(sea.basins, weights=~missing) == 0)[sea.basins]
+    return blind
+
+
+@njit(nogil=True, cache=True)
+def _textures(references: Singles, cells: Ints, neighbours: Indices, out: Singles) -> None:
+    zero = out.dtype.type(0)
+    for row in range(len(cells)):
+        cell, beside = cells[row], neighbours[cells[row]]
+        own, laplacian, gradient = references[cell], out[LAPLACIAN, row], out[GRADIENT, row]
+        south, north = references[beside[0]], references[beside[1]]
+        west, east = references[beside[2]], references[beside[3]]
+        for lane in range(len(own)):
+            a, b = own[lane] - south[lane], own[lane] - north[lane]
+            c, d = own[lane] - west[lane], own[lane] - east[lane]
+            total = (a + b) + (c + d)
+            laplacian[lane] = total if total == total else zero
+            a, b = a if a == a else zero, b if b == b else zero
+            c, d = c if c == c else zero, d if d == d else zero
+            gradient[lane] = (a + b) + (c + d)
+
+
+@njit(nogil=True, cache=True)
+def _add_steps(
+    response: Singles, edges: Ints, own: Singles, days: Ints, candidate: int, out: Singles
+) -> None:
+    for day in range(len(days)):
+        total, offsets = out[day, candidate], own[days[day], candidate]
+        for edge in range(len(edges)):
+            inside, offset = response[edges[edge]], offsets[edge]
+            for lane in range(len(total)):
+                step = inside[lane] + offset
+                total[lane] += step * step
+
+
+@njit(nogil=True, cache=True)
+def _lower(
+    responses: Singles, smooth: Singles, choices: NDArray[np.uint32], days: Ints, slots: Ints, lowest: Singles
+) -> None:
+    for cell in range(responses.shape[1]):
+        for method in range(len(choices)):
+            for day in range(len(days)):
+                chosen, own, low = (
+                    choices[method, day],
+                    smooth[days[day], cell],
+                    lowest[method, slots[day], cell],
+                )
+                for lane in range(LANES):
+                    value = responses[chosen[lane], cell, lane] + own[chosen[lane]]
+                    low[lane] = value if value < low[lane] else low[lane]
