@@ -181,11 +181,22 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> tuple[str
             raise InputError(
                 f"{path} is not valid {encoding} at byte {error.start}. Save it again."
             ) from None
+        if _is_mostly_utf8(content):
+            problem = (
+                "a byte that is not UTF-8, unlike the rest of the file. Retype the text, or give --encoding."
+            )
+            raise TableError(path, [Fault(problem, content.count(b"\n", 0, error.start) + 1)]) from None
         encoding = "cp1252"
         text = _legacy_text(content, path)
     if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is not a table that can be read. Save it as CSV, TSV, xlsx or Parquet.")
+        raise InputError(f"{path} is not a table: it holds NUL bytes. Save it as CSV, TSV, xlsx or Parquet.")
     return text.lstrip("\ufeff").rstrip("\0\x1a"), encoding or "utf-8"
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    text = content.decode(errors="replace")
+    broken = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) - broken >= broken
 
 
 def _legacy_text(content: bytes, path: Path) -> str:

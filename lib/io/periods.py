@@ -101,7 +101,7 @@ def _spacing(days: list[date], cells: Cells, header: str) -> PeriodUnit:
     months = [period_of(day, "month") for day in days]
     if len(set(months)) < len(days) or len(days) < 2:
         return "day"
-    step = math.gcd(*(month - months[0] for month in months))
+    step = math.gcd(12, *(month - months[0] for month in months))
     units: dict[int, PeriodUnit] = {1: "month", 3: "quarter", 12: "year"}
     if step not in units:
         raise InputError(

@@ -81,6 +81,9 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
     unit = None
     for name, header in headers.items():
         kind = _metadata(columns[name])["kind"]
+        if not columns[name].required and cells.frame[header].is_null().all():
+            cells.warnings.append(f"Left out the column {header!r}, which is empty.")
+            continue
         try:
             if kind == "period":
                 parsed[name], unit = parse_periods(cells, header)
@@ -88,7 +91,7 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
                 parsed[name] = _parse(cells, header, name, kind)
         except TableError as error:
             errors.append(error)
-    table = Table(pl.DataFrame(parsed), cells, headers, unit)
+    table = Table(pl.DataFrame(parsed), cells, {n: h for n, h in headers.items() if n in parsed}, unit)
     errors += _validate(table, schema)
     if errors:
         raise TableError.joined(errors)

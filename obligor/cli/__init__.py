@@ -1,5 +1,6 @@
 """The command line. Command modules import nothing heavy at their top, so that `--help` is instant."""
 
+import io
 import os
 import signal
 import sys
@@ -67,6 +68,8 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
     # A polite kill then closes runs and stops servers, just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name the terminal cannot show is no failure
     try:
         build_app()(args=arguments, prog_name="obligor")
     except ObligorError as error:

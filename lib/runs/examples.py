@@ -1,0 +1,38 @@
+"""The example studies, for `obligor init` and `obligor demo`. All their data is generated."""
+
+import shutil
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.aside import scratch_folder, storage_errors, written_aside
+from ..io.digest import code_digest, digest_of, file_digest
+from ..io.faults import listing
+
+_SHIPPED = Path(__file__).parents[2] / "data" / "demo"
+
+
+def write_example(folder: Path, full: bool = False) -> list[Path]:
+    """Write a study and its inputs into `folder`, overwriting nothing."""
+    with scratch_folder(folder) as scratch, storage_errors(folder):
+        _fill(scratch, full)
+        names = sorted(file.name for file in scratch.iterdir())
+        if taken := [name for name in names if (folder / name).exists()]:
+            raise InputError(f"{folder} already has {listing(taken)}. Choose another folder.")
+        return [(scratch / name).rename(folder / name) for name in names]
+
+
+def demo_study(workspace: Path, full: bool = False) -> Path:
+    """The example's study file. The full one's larger inputs are generated once, under `workspace`."""
+    if not full:
+        return _SHIPPED / "study.toml"
+    folder = workspace / f"demo-{digest_of(code_digest(), file_digest(_SHIPPED / 'full.toml'))[:8]}"
+    if not folder.exists():
+        with written_aside(folder) as scratch:
+            _fill(scratch, full)
+    return folder / "study.toml"
+
+
+def _fill(folder: Path, full: bool) -> None:
+    shutil.copyfile(_SHIPPED / ("full.toml" if full else "study.toml"), folder / "study.toml")
+    for name in ("defaults.csv", "portfolio.csv"):
+        shutil.copyfile(_SHIPPED / name, folder / name)

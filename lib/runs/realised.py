@@ -1,0 +1,78 @@
+"""Lines up a backfill's forecasts with the losses that followed them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from ...schemas.manifest import Manifest
+from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.settings.study import Study
+from ...schemas.tables.realised import RealisedSchema
+from ..defaults.history import DefaultHistory, read_default_counts
+from ..errors import InputError
+from ..io.periods import PeriodUnit, last_known
+from ..io.study_file import dated
+from ..io.table import read_table
+from ..portfolio.book import read_portfolio
+
+
+@dataclass(frozen=True)
+class Realised:
+    unit: PeriodUnit
+    losses: dict[int, float]  # by period
+    basis: str  # where the losses come from, in words
+
+
+def read_realised(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Realised:
+    table = read_table(Source.of(path, **options), RealisedSchema)
+    table.refuse_repeats("period")
+    assert table.unit is not None
+    losses = dict(table.frame.select("period", "loss").iter_rows())
+    return Realised(table.unit, losses, f"the realised losses in {table.cells.source.path.name}")
+
+
+def by_forecast_period(runs: Sequence[Manifest], unit: PeriodUnit) -> dict[int, Manifest]:
+    """Each period's forecast: the last run made before the period was over."""
+    return {last_known(run.as_of, unit) + 1: run for run in runs if run.as_of}
+
+
+def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
+    """The losses to test the runs' capital against. An `InputError` says why there are none."""
+    latest, capital = dated(study, runs[-1].as_of), runs[-1].summary["capital"]
+    horizon = capital.get("period") or "year"
+    if latest.inputs.realised is not None:
+        realised = read_realised(latest.inputs.realised)
+        if realised.unit != horizon:
+            raise InputError(f"VaR is for a {horizon}, but the realised losses are per {realised.unit}.")
+        return realised
+    advice = 'Add realised = "FILE" under [inputs], with the columns period and loss.'
+    if latest.inputs.history is None or latest.defaults is None:
+        raise InputError(f"The study has no record of what happened. {advice}")
+    history = read_default_counts(latest.inputs.history, latest.defaults.every, latest.defaults.gaps)
+    if capital.get("unit") == "defaults":
+        # A period with a missing segment would understate what happened.
+        whole = (history.observed == (history.observed.cumsum(axis=0) > 0)).all(axis=1)
+        whole &= history.observed.any(axis=1)
+        totals = dict(zip(history.periods[whole].tolist(), history.totals[whole].tolist(), strict=True))
+        return Realised(history.unit, totals, "the defaults in the history")
+    if history.obligors is None or history.unit != horizon or study.inputs.portfolio is None:
+        raise InputError(f"The default history does not tell the book's loss per {horizon}. {advice}")
+    losses = {
+        period: loss
+        for period, run in by_forecast_period(runs, history.unit).items()
+        if np.isfinite(loss := _implied_loss(dated(study, run.as_of), history, period))
+    }
+    basis = "the book's loss at the history's default rates, which leaves out which names defaulted"
+    return Realised(history.unit, losses, basis)
+
+
+def _implied_loss(study: Study, history: DefaultHistory, period: int) -> float:
+    assert study.inputs.portfolio is not None and history.obligors is not None
+    if period not in history.periods:
+        return np.nan
+    book, row = read_portfolio(study.inputs.portfolio), period - history.periods[0]
+    rates = history.defaults[row] / history.obligors[row]
+    return float(book.numbers("ead") * book.numbers("lgd") @ rates[segment_codes(book, history.segments)])

@@ -1,0 +1,197 @@
+"""The result of a backfill: its figures over time, and its VaR against what then happened."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, replace
+from datetime import date
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+import xarray as xr
+
+from ...schemas.manifest import Manifest
+from ...schemas.settings.study import Study
+from ..analysis import Result
+from ..backtest.single import backtest
+from ..errors import InputError
+from ..io.periods import period_label
+from ..io.plain import metrics
+from ..report.blocks import (
+    ACCENT,
+    MUTED,
+    PRIMARY,
+    Chart,
+    Headline,
+    Section,
+    Table,
+    Verdict,
+    amount,
+    level_label,
+)
+from .outcome import DatedRun
+from .realised import by_forecast_period, what_happened
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CAPITAL = ("capital.el", "capital.var.", "capital.es.")
+
+
+@dataclass(frozen=True)
+class Timeline(Result):
+    runs: tuple[DatedRun, ...]
+    series: dict[str, dict[date, float]]  # by dotted key of the summaries
+    labels: dict[str, str]
+    backtests: dict[str, Result]  # by level
+    basis: str  # what the backtests compare with, or why there are none
+
+    def summary(self) -> dict[str, Any]:
+        counts = Counter(run.status for run in self.runs)
+        return {
+            "runs": [asdict(run) for run in self.runs],
+            **{status: counts[status] for status in ("done", "skipped", "failed")},  # type: ignore[index]
+            "backtest": {level: result.summary() for level, result in self.backtests.items()},
+        }
+
+    def _columns(self) -> dict[str, list[float]]:
+        return {
+            key: [points.get(run.as_of, np.nan) for run in self.runs] for key, points in self.series.items()
+        }
+
+    def to_dataset(self) -> xr.Dataset:
+        values = np.array(list(self._columns().values())).reshape(len(self.series), len(self.runs))
+        return xr.Dataset(
+            {
+                "value": (("figure", "as_of"), values),
+                "status": ("as_of", [run.status for run in self.runs]),
+                "run_id": ("as_of", [run.run_id or "" for run in self.runs]),
+            },
+            {
+                "figure": np.array(list(self.series), dtype=str),
+                "as_of": np.array([run.as_of for run in self.runs], dtype="datetime64[s]"),
+            },
+        )
+
+    def exports(self) -> dict[str, pl.DataFrame]:
+        runs = {name: [getattr(run, name) for run in self.runs] for name in ("as_of", "status", "run_id")}
+        return {"backfill": pl.DataFrame({**runs, **self._columns()}).fill_nan(None)}
+
+    def section(self) -> Section:
+        summary, blocks = self.summary(), list[Any]()
+        if "capital.el" in self.series:
+            blocks.append(Chart("VaR and ES over time", self._draw_capital))
+        for level, result in self.backtests.items():
+            prefix = f"{level_label(float(level))} VaR"
+            for block in result.section().blocks:
+                if isinstance(block, Table | Chart):
+                    blocks.append(
+                        replace(block, title=f"{prefix}: {block.title[0].lower()}{block.title[1:]}")
+                    )
+                elif isinstance(block, Verdict):
+                    blocks.append(replace(block, text=f"{prefix}. {block.text}"))
+        blocks.append(
+            f"Tested against {self.basis}." if self.backtests else Verdict(f"No backtest. {self.basis}")
+        )
+        if others := [key for key in self.series if not key.startswith("capital.")]:
+            height = 1.7 * -(-len(others) // 3)
+            blocks.append(Chart("Other figures over time", partial(self._draw_others, others), height=height))
+        shown = [key for key in self.series if key.startswith(_CAPITAL)][:7] or list(self.series)[:5]
+        rows = [
+            (
+                str(run.as_of),
+                run.status,
+                (run.run_id or "")[:8],
+                *(amount(self.series[k].get(run.as_of)) for k in shown),
+            )
+            for run in self.runs
+        ]
+        blocks.append(Table("Runs", ("As of", "Status", "Run", *map(self.labels.__getitem__, shown)), rows))
+        return Section(
+            f"Backfill, {self.runs[0].as_of} to {self.runs[-1].as_of}",
+            [Headline(status.capitalize(), str(summary[status])) for status in ("done", "skipped", "failed")],
+            blocks,
+            [f"{run.as_of}: {run.error}" for run in self.runs if run.error],
+        )
+
+    def _draw_capital(self, figure: Figure) -> None:
+        axes: Any = figure.subplots()
+        for measure, colour in (("es.", ACCENT), ("var.", PRIMARY), ("el", MUTED)):
+            keys = [key for key in self.series if key.startswith(f"capital.{measure}")]
+            for key, style in zip(reversed(keys), ("-", "--", ":"), strict=False):
+                points = self.series[key]
+                axes.plot(
+                    list(points),
+                    list(points.values()),
+                    style,
+                    color=colour,
+                    marker=".",
+                    label=self.labels[key],
+                )
+        axes.yaxis.set_major_formatter(lambda value, _: amount(value))
+        axes.set(xlabel="As-of date", ylim=(0, None))
+        figure.legend(loc="outside right upper")
+
+    def _draw_others(self, keys: Sequence[str], figure: Figure) -> None:
+        for position, key in enumerate(keys, start=1):
+            axes: Any = figure.add_subplot(-(-len(keys) // 3), 3, position)
+            years = [day.year + day.timetuple().tm_yday / 366 for day in self.series[key]]
+            axes.plot(years, list(self.series[key].values()), marker=".")
+            axes.set_title(f"{key.partition('.')[0]}: {self.labels[key]}", fontsize=8)
+            axes.ticklabel_format(axis="x", useOffset=False)
+            axes.locator_params(nbins=4)
+
+
+def build_timeline(
+    study: Study, runs: Sequence[DatedRun], stored: Sequence[Manifest], executor: Executor | None
+) -> Timeline:
+    """`stored` has the manifests of the dates that succeeded, in order."""
+    figures = {manifest.as_of: metrics(manifest.summary) for manifest in stored if manifest.as_of}
+    keys = dict.fromkeys(key for values in figures.values() for key in values)
+    labels = {key: _capital_label(key) for key in keys if key == _CAPITAL[0] or key.startswith(_CAPITAL[1:])}
+    labels = {key: label for run in stored for key, label in run.headlines.items() if key in keys} | labels
+    series = {key: {day: values[key] for day, values in figures.items() if key in values} for key in labels}
+    try:
+        backtests, basis = _test_capital(study, stored, executor)
+    except InputError as error:
+        backtests, basis = {}, str(error)
+    return Timeline(tuple(runs), series, labels, backtests, basis)
+
+
+def _capital_label(key: str) -> str:
+    _, measure, *level = key.split(".", 2)
+    return " ".join([{"el": "EL", "var": "VaR", "es": "ES"}[measure], *map(level_label, map(float, level))])
+
+
+def _test_capital(
+    study: Study, stored: Sequence[Manifest], executor: Executor | None
+) -> tuple[dict[str, Result], str]:
+    if not stored or study.capital is None:
+        raise InputError(
+            "There is no VaR to test." if study.capital else "The study has no [capital] section."
+        )
+    realised = what_happened(study, stored)
+    forecasts = {
+        period: run.summary["capital"]
+        for period, run in by_forecast_period(stored, realised.unit).items()
+        if period in realised.losses
+    }
+    if not forecasts:
+        raise InputError("None of the forecast periods has a realised loss yet.")
+    backtests: dict[str, Result] = {
+        level: backtest(
+            np.array([realised.losses[period] for period in forecasts], dtype=float),
+            np.array([capital["var"][level] for capital in forecasts.values()], dtype=float),
+            float(level),
+            es=np.array([capital["es"][level] for capital in forecasts.values()], dtype=float),
+            periods=[period_label(period, realised.unit) for period in forecasts],
+            seed=study.seed,
+            executor=executor,
+        )
+        for level in stored[-1].summary["capital"]["var"]
+    }
+    return backtests, realised.basis

@@ -1,0 +1,8 @@
+"""What a book really lost."""
+
+from .base import TableSchema, column
+
+
+class RealisedSchema(TableSchema):
+    period: int = column("period", "year", "quarter", "month", "date")
+    loss: float = column("number", "realised", "realized", "realised_loss", "realized_loss")

@@ -1,0 +1,201 @@
+"""A file as people save it gives the same book as a clean one, or a message that says what to do."""
+
+import gzip
+import zipfile
+
+import openpyxl
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from obligor.lib.errors import InputError
+from obligor.lib.io import files
+from obligor.lib.portfolio.book import read_portfolio
+
+CLEAN = "obligor,ead,lgd,pd\n007,1234567.5,0.45,0.011\nNA,2000,1,0\nCôte,3.125,0.6,0.25\n"
+EXPECTED = {
+    "obligor": ["007", "NA", "Côte"],
+    "ead": [1234567.5, 2000.0, 3.125],
+    "lgd": [0.45, 1.0, 0.6],
+    "pd": [0.011, 0.0, 0.25],
+}
+GERMAN = "obligor;ead;lgd;pd\n007;1.234.567,5;0,45;0,011\nNA;2.000;1;0\nCôte;3,125;0,6;0,25\n"
+FORMS = {
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old mac": CLEAN.replace("\n", "\r").encode(),
+    "decomposed accents": CLEAN.replace("ô", "o\u0302").encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "decimal commas": GERMAN.encode(),
+    "declared delimiter": ("sep=;\n" + GERMAN).encode(),
+    "spaces in thousands": GERMAN.replace("1.234.567", "1\u00a0234\u00a0567")
+    .replace("2.000", "2 000")
+    .encode(),
+    "thousands": CLEAN.replace("1234567.5", '"$1,234,567.50"').replace("2000", '"2,000"').encode(),
+    "percent signs": b"obligor,ead,lgd,pd\n007,1234567.5,45%,1.1 %\nNA,2000,100%,0\nC\xc3\xb4te,3.125,60%,25%\n",
+    "percent headers": "obligor,ead,LGD (%),pd_pct\n007,1234567.5,45,1.1\nNA,2000,100,0\nCôte,3.125,60,25".encode(),
+    "other names": CLEAN.replace("obligor,ead,lgd,pd", " Borrower , EXPOSURE (EUR),Lgd,PD ").encode(),
+    "titles and blanks": ("Loan book,,,\nAs of:,2024-03-31\n\n" + CLEAN.replace("\n", "\n,,,\n\n")).encode(),
+    "trailing delimiters": CLEAN.replace("\n", ",,\n").encode(),
+    "padded quotes": CLEAN.replace("NA,", ' "NA" , ').encode(),
+}
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "book.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_portfolio(path, **options)
+
+
+def refusal(tmp_path, content, **options):
+    with pytest.raises(InputError) as error:
+        read(tmp_path, content, **options)
+    assert "book.csv" in str(error.value)
+    return str(error.value)
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_book(tmp_path, form):
+    assert read(tmp_path, FORMS[form]).frame.to_dict(as_series=False) == EXPECTED
+
+
+def test_parquet_and_workbooks_keep_every_digit(tmp_path):
+    frame = pl.DataFrame(EXPECTED).with_columns(pd=pl.Series([1.234567890123e-11, 0.0, 0.1 + 0.125]))
+    frame.write_parquet(tmp_path / "book.parquet")
+    workbook(tmp_path / "book.xlsx", Q4=[["Loan book"], [], frame.columns, *frame.rows()])
+    assert read_portfolio(tmp_path / "book.parquet").frame.equals(frame)
+    assert read_portfolio(tmp_path / "book.xlsx").frame.equals(frame)
+
+
+def test_a_workbook_with_two_sheets_needs_a_choice(tmp_path):
+    path = workbook(tmp_path / "b.xlsx", Q3=[["id", "ead"], [1, 5]], Q4=[["id", "ead"], [1, 7]])
+    with pytest.raises(InputError, match=r"'Q3', 'Q4'.*--sheet"):
+        read_portfolio(path)
+    assert read_portfolio(path, sheet="q4").frame.row(0) == ("1", 7.0)
+
+
+@given(
+    st.lists(st.integers(0, 10**13), min_size=1, max_size=5),
+    st.sampled_from([",.", ".,", " ,", "'.", "\u202f,"]),
+)
+def test_grouped_amounts_read_back_exactly(tmp_path_factory, cents, marks):
+    written = [f"{c // 100:,}.{c % 100:02d}".translate(str.maketrans(",.", marks)) for c in cents]
+    book = read(tmp_path_factory.mktemp("t"), "id;ead\n" + "".join(f"x;{text}\n" for text in written))
+    assert book.frame["ead"].to_list() == [c / 100 for c in cents]
+
+
+@pytest.mark.parametrize(
+    ("content", "hint", "options", "column", "expected"),
+    [
+        ("id;ead\na;1.234\nb;5", "--decimal", {"decimal": "comma"}, "ead", [1234, 5]),
+        ('id,ead\na,"1,234"\nb,5', "--decimal", {"decimal": "point"}, "ead", [1234, 5]),
+        ("id,ead,pd\na,1,2.5\nb,1,0.5", "--percent pd", {"percent": ("pd",)}, "pd", [0.025, 0.005]),
+        ("id,ead,pd\na,1,2.5%\nb,1,0.5", "--fraction pd", {"fraction": ("pd",)}, "pd", [0.025, 0.5]),
+        ("id,ead,PD %\na,1,0.5\nb,1,0.1", "--percent pd", {"percent": ("pd",)}, "pd", [0.005, 0.001]),
+        ("id,drawn\na,1", "--columns ead=NAME", {"columns": {"ead": "Drawn"}}, "ead", [1]),
+        ("id,ead,EAD\na,1,2", "--columns ead=NAME", {"columns": {"ead": "EAD"}}, "ead", [2]),
+        (
+            "id,ead\nСбербанк,1".encode("cp1251"),
+            "--encoding",
+            {"encoding": "cp1251"},
+            "obligor",
+            ["Сбербанк"],
+        ),
+    ],
+)
+def test_ambiguity_stops_and_names_the_option_that_settles_it(
+    tmp_path, content, hint, options, column, expected
+):
+    assert hint in refusal(tmp_path, content)
+    assert read(tmp_path, content, **options).frame[column].to_list() == expected
+
+
+def test_faults_are_listed_together_with_their_rows_in_the_file(tmp_path):
+    message = refusal(tmp_path, 'Title\n\nid,Exposure,pd\n"a\nb",-3,0.1\n\nc,5,abc\nd,,0.1\n')
+    assert "3 faults" in message
+    assert "row 4, column 'Exposure', value '-3': ead must be at least 0" in message
+    assert "row 7, column 'pd', value 'abc': not a number" in message
+    assert "row 8, column 'Exposure': ead is missing" in message
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "is empty"),
+        ("id,ead\n", "no rows"),
+        ("id,ead\nCôte,1\n".encode() + b"C\xf4te,2", "row 3: a byte that is not UTF-8"),
+        ("id,ead\na,1\nb,2\nAcme, Inc,3\n", "row 4: 3 cells under 2 headers"),
+        ('id,ead\n"a,1\nb,2\n', "row 2: a quotation mark"),
+        ("id,ead,ead\na,1,2\n", "more than one column"),
+        ("id,ead\na,inf\n", "not a number"),
+        ("id,ead\na,1e999\n", "too large"),
+        ("id,ead\na,1\nb,2\nTotal,3\n", "a row of totals"),
+        (gzip.compress(CLEAN.encode())[:-12], "cut-off gzip"),
+        (b"PAR1 and no more", "Parquet"),
+        (b"PK\x03\x04 and no more", "not a readable workbook"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
+    ],
+)
+def test_broken_files_name_their_cause(tmp_path, content, cause):
+    assert cause in refusal(tmp_path, content)
+
+
+def test_an_obligor_may_be_called_total(tmp_path):
+    assert len(read(tmp_path, "id,ead\na,1\nb,2\nTotal,9\n")) == 3
+
+
+def test_where_keeps_matching_rows_and_says_when_there_are_none(tmp_path):
+    content = "id,ead,Desk\na,1,North\nb,x,South\nc,3, north\n"
+    assert read(tmp_path, content, where={"desk": "NORTH"}).frame["obligor"].to_list() == ["a", "c"]
+    assert "It has 'North', 'South'" in refusal(tmp_path, content, where={"desk": "West"})
+
+
+def test_spellings_of_a_rating_are_merged(tmp_path):
+    book = read(tmp_path, "id,ead,rating\na,1,BB-\nb,1, bb\u2013\nc,1,BB-\n")
+    assert book.frame["rating"].to_list() == ["BB-"] * 3
+
+
+def test_an_empty_optional_column_counts_as_absent(tmp_path):
+    book = read(tmp_path, "id,ead,pd\na,1,\nb,2,\n")
+    assert not book.has("pd") and "'pd', which is empty" in book.warnings[0]
+
+
+def test_skipped_titles_are_reported(tmp_path):
+    assert "Skipped 2 title row(s)" in read(tmp_path, FORMS["titles and blanks"]).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "content", "unit"),
+    [
+        ("MAX_ROWS", 2, CLEAN, "rows"),
+        ("MAX_COLUMNS", 3, CLEAN, "columns"),
+        ("MAX_CELLS", 11, CLEAN, "cells"),
+        ("MAX_BYTES", 50, CLEAN, "bytes"),
+        ("MAX_BYTES", 5000, gzip.compress(CLEAN.encode() * 1000), "bytes once unzipped"),
+    ],
+)
+def test_limits(tmp_path, monkeypatch, limit, value, content, unit):
+    monkeypatch.setattr(files, limit, value)
+    assert f"more than {value:,} {unit}" in refusal(tmp_path, content)
+
+
+def test_a_stray_far_cell_is_refused_before_the_sheet_is_loaded(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1000000"] = "id", "x"
+    book.save(tmp_path / "b.xlsx")
+    assert zipfile.is_zipfile(tmp_path / "b.xlsx")
+    with pytest.raises(InputError, match="used range"):
+        read_portfolio(tmp_path / "b.xlsx")
