@@ -1,7 +1,7 @@
 """The loan book, and its reader."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
@@ -35,19 +35,27 @@ class Portfolio:
     def has(self, column: str) -> bool:
         return column in self.frame.columns
 
+    def column(self, name: str) -> pl.Series:
+        """A column that the analysis cannot do without."""
+        if not self.has(name):
+            raise InputError(
+                f"{self.path} has no {name} column, which this analysis needs. "
+                f"Add it, or name it with --columns {name}=NAME."
+            )
+        return self.frame[name]
+
+    def with_numbers(self, column: str, values: Floats) -> "Portfolio":
+        return replace(self, frame=self.frame.with_columns(pl.Series(column, values)))
+
     def numbers(self, column: str, default: float | None = None) -> Floats:
         """A numeric column. Without a `default`, its absence is an input error."""
-        if self.has(column):
-            return self.frame[column].cast(pl.Float64).to_numpy()
-        if default is None:
-            raise self._lacks(column)
+        if default is None or self.has(column):
+            return self.column(column).cast(pl.Float64).to_numpy()
         return np.full(len(self), default)
 
     def codes(self, column: str, known: Sequence[str], owner: str) -> Ints:
         """Each loan's position in `known`, the labels that `owner` (say "the fitted model") has."""
-        if not self.has(column):
-            raise self._lacks(column)
-        codes = match_labels(self.frame[column], known)
+        codes = match_labels(self.column(column), known)
         problem = f"{owner} has no such {column}. Use one of {listing(known, 25)}."
         self.refuse(column, codes.is_null().to_numpy(), problem)
         return codes.to_numpy()
@@ -60,12 +68,6 @@ class Portfolio:
             values = self.frame[column].cast(pl.String).fill_null("")
             faults = [Fault(problem, int(rows[i]), column, values[int(i)]) for i in where[:SHOWN]]
             raise TableError(self.path, faults, len(where))
-
-    def _lacks(self, column: str) -> InputError:
-        return InputError(
-            f"{self.path} has no {column} column, which this analysis needs. "
-            f"Add it, or name it with --columns {column}=NAME."
-        )
 
 
 def read_portfolio(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Portfolio:

@@ -26,6 +26,7 @@ from ..errors import InputError
 from ..numerics.arrays import Floats
 
 Measure = Literal["var", "es"]
+MEASURES: tuple[Measure, Measure] = ("var", "es")
 
 _Z95 = 1.959964
 _ROUNDING = 1e-9  # relative: 1 - 0.9 is not quite 0.1, and sums of the same losses differ with their order

@@ -1,7 +1,76 @@
 """The `[capital]` section."""
 
-from .base import Settings
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from .base import Level, Levels, Settings
+
+MAX_SCENARIOS = 50_000_000
+
+Deviations = Annotated[float, Field(ge=-10, le=10)]
+Scenarios = Annotated[int, Field(ge=100, le=MAX_SCENARIOS)]
+
+
+class Stress(Settings):
+    """One `[[capital.stress]]` case, which is compared with the base case."""
+
+    name: str = Field(default="stress", min_length=1, max_length=100)
+    """How the report and the JSON call it."""
+    fix: dict[str, Deviations] = Field(default_factory=dict)
+    """Factors held at a value in standard deviations, such as `{energy = -3}`. Correlated ones follow."""
+    shift: dict[str, Deviations] = Field(default_factory=dict)
+    """Factors whose mean moves by so many standard deviations. They still vary."""
+    pd_scale: float = Field(default=1.0, ge=0, le=1000)
+    """Multiplies every PD, up to 1."""
+    lgd_scale: float = Field(default=1.0, ge=0, le=1000)
+    """Multiplies every mean LGD, up to 1."""
+
+    @model_validator(mode="after")
+    def _each_factor_once(self) -> Self:
+        if both := sorted(self.fix.keys() & self.shift.keys()):
+            raise ValueError(f"the factor '{both[0]}' is both fixed and shifted: choose one")
+        return self
 
 
 class CapitalSettings(Settings):
-    pass
+    model: Literal["gaussian", "t", "creditrisk-plus", "calibrate", "defaults"] | None = None
+    """By default the study's fitted model that fits the book, `calibrate` first; without one, `gaussian`."""
+    scenarios: Scenarios = 200_000
+    """How many to simulate. With `relative_error`, how many to begin with."""
+    levels: Levels = (0.99, 0.999)
+    """The confidence levels of VaR and ES."""
+    plain: bool = False
+    """Switch importance sampling off."""
+    relative_error: float | None = Field(default=None, gt=0, lt=1)
+    """Add scenarios until every VaR and ES has a standard error below this share of it."""
+    max_scenarios: Scenarios = 10_000_000
+    """Where `relative_error` gives up, with a warning."""
+    exact: bool | None = None
+    """CreditRisk+ on a lattice. By default wherever possible, unless a setting asks for simulation."""
+    degrees_of_freedom: float = Field(default=5.0, ge=2, le=1000)
+    """Of the t copula."""
+    factor_variance: float | None = Field(default=None, ge=0, le=100)
+    """Of every CreditRisk+ sector. By default from the book's `pd_sd`, or else 1."""
+    book_pds: bool = False
+    """Keep the book's `pd` column, and take only the variation around it from the fitted model."""
+    lgd: Literal["fixed", "beta", "recovery", "dependence"] | None = None
+    """By default the law fitted by `[dependence]`, or else by `[recovery]`; without either, `fixed`."""
+    lgd_variance: float = Field(default=0.25, gt=0, lt=1)
+    """A beta LGD of mean m has this share of the largest possible variance, m (1 - m)."""
+    migration: bool | None = None
+    """Revalue loans in their new ratings. By default wherever `[inputs]` has `curves`."""
+    contributions: bool = True
+    """Allocate VaR and ES to obligors, which doubles the time."""
+    contribution_level: Level | None = None
+    """The level that is allocated. By default the highest."""
+    by: tuple[str, ...] = Field(default=(), max_length=20)
+    """The book's columns by which to sum contributions. By default its sector, rating and segment."""
+    stress: tuple[Stress, ...] = Field(default=(), max_length=50)
+    """Cases to compare with the base case."""
+
+    @model_validator(mode="after")
+    def _distinct_stresses(self) -> Self:
+        if len({case.name for case in self.stress}) < len(self.stress):
+            raise ValueError("two stresses have the same name: give each its own")
+        return self

@@ -1,22 +1,87 @@
 """`obligor capital`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from obligor.cli.options import Levels, Output, Reading, items
+from obligor.cli.options import Levels, Output, Reading, items, pairs
+
+
+def _model(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="Model")
+
+
+def _stress(text: str, metavar: str) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="Stress, compared with the base case")
 
 
 def capital(
     portfolio: Annotated[Path, Argument(help="The loan book.")],
     reading: Reading,
     output: Output,
-    correlation: Annotated[Path | None, Option(help="The correlation matrix of the sector factors.")] = None,
+    correlation: Annotated[
+        Path | None, _model("The correlation matrix of the sector factors.", "FILE")
+    ] = None,
+    model: Annotated[
+        Literal["gaussian", "t", "creditrisk-plus"] | None, _model("By default gaussian.")
+    ] = None,
+    degrees_of_freedom: Annotated[float | None, _model("Of the t copula. By default 5.", "N")] = None,
+    factor_variance: Annotated[
+        float | None, _model("Of each CreditRisk+ sector, in place of pd_sd.", "X")
+    ] = None,
+    lgd: Annotated[Literal["fixed", "beta"] | None, _model("The law of LGD. By default fixed.")] = None,
+    lgd_variance: Annotated[
+        float | None, _model("Of a beta LGD, over m (1 - m). By default 0.25.", "X")
+    ] = None,
+    matrix: Annotated[Path | None, _model("A rating transition matrix.", "FILE")] = None,
+    curves: Annotated[Path | None, _model("Forward curves by rating, for migration mode.", "FILE")] = None,
+    scenarios: Annotated[int | None, Option(metavar="N", help="By default 200,000.")] = None,
     levels: Levels = None,
+    plain: Annotated[bool, Option("--plain", help="Switch importance sampling off.")] = False,
+    relative_error: Annotated[
+        float | None,
+        Option(metavar="X", help="Run until standard errors are below this share, such as 0.001."),
+    ] = None,
+    contributions: Annotated[bool, Option(help="Allocate VaR and ES to obligors.")] = True,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN,...", help="Sum contributions by these columns.")
+    ] = None,
+    fix: Annotated[
+        list[str] | None, _stress("Hold a factor at so many standard deviations.", "FACTOR=X")
+    ] = None,
+    shift: Annotated[list[str] | None, _stress("Move a factor's mean.", "FACTOR=X")] = None,
+    pd_scale: Annotated[float | None, _stress("Multiply every PD.", "X")] = None,
+    lgd_scale: Annotated[float | None, _stress("Multiply every LGD.", "X")] = None,
 ) -> None:
     """VaR, ES and risk contributions of a loan book."""
     from obligor.cli.answer import answer
 
-    inputs = {"portfolio": reading.source(portfolio), "correlation": correlation}
-    answer("capital", output, inputs, {"capital": {"levels": items(levels)}})
+    stress = {
+        "fix": pairs(fix or [], "--fix") or None,
+        "shift": pairs(shift or [], "--shift") or None,
+        "pd_scale": pd_scale,
+        "lgd_scale": lgd_scale,
+    }
+    stress = {key: value for key, value in stress.items() if value is not None}
+    settings = {
+        "model": model,
+        "degrees_of_freedom": degrees_of_freedom,
+        "factor_variance": factor_variance,
+        "lgd": lgd,
+        "lgd_variance": lgd_variance,
+        "scenarios": scenarios,
+        "levels": items(levels),
+        "plain": plain,
+        "relative_error": relative_error,
+        "contributions": contributions,
+        "by": items(by),
+        "stress": [stress] if stress else None,
+    }
+    inputs = {
+        "portfolio": reading.source(portfolio),
+        "correlation": correlation,
+        "matrix": matrix,
+        "curves": curves,
+    }
+    answer("capital", output, inputs, {"capital": settings})

@@ -1,0 +1,76 @@
+"""Tables of who carries the risk, and the Basel IRB capital that stands beside the simulated figure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from ..errors import InputError
+from ..io.cells import name_key
+from ..io.faults import listing, quoted
+from ..numerics.arrays import Floats
+from .book import Portfolio
+from .irb import USUAL_MATURITY, irb_capital
+from .specification import PERIODS_A_YEAR, Lending, LossModel
+
+USUAL_COLUMNS = ("sector", "rating", "segment")
+_FIGURES = ("ead", "el", "var", "es", "irb")
+
+
+def yearly_pd(lending: Lending, period: str) -> Floats:
+    """Each loan's: the book's own where it has one, or else the model's, compounded to a year."""
+    book = lending.obligors.book
+    if book.has("pd"):
+        return book.numbers("pd")
+    return (1 - (1 - np.minimum(lending.pd, 1.0)) ** PERIODS_A_YEAR[period])[lending.obligors.owner]
+
+
+def loan_irb(lending: Lending, period: str) -> Floats:
+    book = lending.obligors.book
+    maturity = book.numbers("maturity", USUAL_MATURITY)
+    return book.numbers("ead") * irb_capital(yearly_pd(lending, period), lending.lgd, maturity)
+
+
+def grouping_columns(book: Portfolio, asked: Sequence[str]) -> list[str]:
+    known = {name_key(column): column for column in book.frame.columns}
+    for name in asked:
+        if name_key(name) not in known or name_key(name) == "ead":
+            columns = listing([column for column in book.frame.columns if column != "ead"], 40)
+            raise InputError(
+                f"{book.path} has no column {quoted(name)} to sum contributions by. Use {columns}."
+            )
+    chosen = [known[name_key(name)] for name in asked] or [name for name in USUAL_COLUMNS if book.has(name)]
+    return [column for column in dict.fromkeys(chosen) if column != "obligor"]
+
+
+def allocate(model: LossModel, risk: Floats, period: str, by: Sequence[str]) -> dict[str, pl.DataFrame]:
+    """Tables by obligor and by each column of `by`, largest ES first. `risk` is (obligors, 2): VaR and ES.
+
+    An obligor's figures are split among its loans in proportion to what each loses in default.
+    """
+    assert model.lending is not None
+    obligors = model.lending.obligors
+    book, ead = obligors.book, obligors.book.numbers("ead")
+    shares = obligors.shares(ead * np.maximum(model.lending.lgd, 0.0))
+    el, var, es = (figure[obligors.owner] * shares for figure in (model.expected, *risk.T))
+    figures = dict(zip(_FIGURES, (ead, el, var, es, loan_irb(model.lending, period)), strict=True))
+    labels = book.frame.select("obligor", *(name for name in USUAL_COLUMNS if book.has(name)))
+    by_obligor = labels[obligors.first].with_columns(
+        pl.Series("pd", model.lending.pd),
+        *(pl.Series(name, obligors.total(v)) for name, v in figures.items()),
+    )
+    tables = {"obligor": ranked(by_obligor)}
+    for column in by:
+        values = book.frame[column].cast(pl.String).fill_null("(blank)")
+        names = values.unique(maintain_order=True)
+        group = values.replace_strict(names, pl.int_range(len(names), eager=True)).to_numpy()
+        label = f"{column}_" if column in (*_FIGURES, "es_share") else column
+        sums = {name: np.bincount(group, figure) for name, figure in figures.items()}
+        tables[label] = ranked(pl.DataFrame({label: names, **sums}))
+    return tables
+
+
+def ranked(table: pl.DataFrame) -> pl.DataFrame:
+    total = float(table["es"].to_numpy().sum())
+    shares = (pl.col("es") * (1 / total if total else 0.0)).alias("es_share")
+    return table.with_columns(shares).sort("es", descending=True, maintain_order=True)

@@ -1,0 +1,199 @@
+"""The `[capital]` analysis."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.capital import CapitalSettings
+from ..analysis import Context
+from ..errors import InputError
+from ..numerics.arrays import Floats
+from ..report.blocks import level_label, percent
+from .allocation import allocate, grouping_columns, loan_irb, ranked
+from .distribution import LossDistribution
+from .engine import Plan, contributions, plan_for, run
+from .interfaces import LgdLaw
+from .irb import USUAL_MATURITY
+from .lattice import Lattice
+from .models.creditrisk import CreditRiskPlus
+from .models.fitted import Fitted
+from .result import BookFigures, CapitalResult, Comparison
+from .specification import LossModel, Specification
+from .study import specification_of
+
+_LEAST_TAIL_SCENARIOS = 30
+_OVERSHOOT = 1.15  # of the scenarios that a target error seems to need, so that one more round is enough
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """Turns loss models into distributions: on `plan`, or on a lattice if there is none."""
+
+    plan: Plan | None
+    executor: Executor | None
+
+    def distribution(self, model: LossModel, label: str) -> LossDistribution:
+        return (
+            run(model.sampler, self.plan, self.executor, label)
+            if self.plan
+            else _lattice(model).distribution()
+        )
+
+    def contributions(self, model: LossModel, distribution: LossDistribution, level: float) -> Floats:
+        if self.plan is None:
+            return _lattice(model).contributions(distribution, level, len(model.expected))
+        return contributions(model.sampler, self.plan, distribution, level, self.executor)
+
+    def aimed_at(self, model: LossModel, levels: tuple[float, ...]) -> "_Solver":
+        if self.plan is None or self.plan.proposal is None:
+            return self
+        return replace(self, plan=self.plan.tuned(model.sampler, levels))
+
+
+def analyse(settings: CapitalSettings, context: Context) -> CapitalResult:
+    specification, warnings = specification_of(settings, context)
+    return capital(specification, settings, context, warnings)
+
+
+def capital(
+    specification: Specification, settings: CapitalSettings, context: Context, warnings: list[str]
+) -> CapitalResult:
+    """`settings` say how to compute and what to report; the model is the specification's."""
+    level = settings.contribution_level or settings.levels[-1]
+    levels = tuple(sorted({*settings.levels, level}))
+    model, period = specification.build(), specification.period
+    # Whatever can be refused is built before the long work starts.
+    stressed = {case.name: specification.build(case) for case in settings.stress}
+    by = grouping_columns(specification.portfolio, settings.by) if specification.portfolio else []
+
+    plan = None
+    if _on_lattice(specification, settings):
+        distribution = _lattice(model).distribution()
+    else:
+        plan = plan_for(model.sampler, settings.scenarios, context.seed, levels, settings.plain)
+        plan, distribution = _run_to_target(model, plan, settings, context.executor)
+    solver = _Solver(plan, context.executor)
+
+    tables: dict[str, pl.DataFrame] = {}
+    if settings.contributions:
+        risk = solver.contributions(model, distribution, level)
+        if model.lending is not None:
+            tables = allocate(model, risk, period, by)
+        elif isinstance(specification.model, Fitted):
+            columns = {"el": model.expected, "var": risk[:, 0], "es": risk[:, 1]}
+            tables = {
+                "segment": ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns}))
+            }
+    stresses = {
+        name: Comparison.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
+        for name, case in stressed.items()
+    }
+    wrong_way = None
+    if model.lending and isinstance(law := specification.lgd, LgdLaw) and len(law.state_probabilities) > 1:
+        independent = replace(specification, lgd=law.independent()).build()
+        wrong_way = Comparison.of(solver.distribution(independent, "Independent LGD"), distribution, levels)
+
+    return CapitalResult(
+        settings=settings,
+        model=specification.model.name,
+        period=period,
+        distribution=distribution,
+        plan=plan,
+        expected_loss=float(model.expected.sum()),
+        book=_book_figures(model, period),
+        contribution_level=level,
+        contributions=tables,
+        stresses=stresses,
+        independent_lgd=wrong_way,
+        assumptions=(*model.assumptions, *_assumptions(specification)),
+        warnings=(*warnings, *_doubts(distribution, settings)),
+    )
+
+
+def _on_lattice(specification: Specification, settings: CapitalSettings) -> bool:
+    model = specification.model
+    possible = (
+        isinstance(model, CreditRiskPlus)
+        and model.correlation is None
+        and specification.lgd is None
+        and not any(case.fix or case.shift for case in settings.stress)
+    )
+    if settings.exact and not possible:
+        raise InputError(
+            "Only CreditRisk+ with independent sectors, fixed LGD and no stress of a factor is exact. "
+            "Leave out `exact` to simulate."
+        )
+    asks_to_simulate = settings.plain or bool({"scenarios", "relative_error"} & settings.model_fields_set)
+    return possible and not asks_to_simulate if settings.exact is None else settings.exact
+
+
+def _lattice(model: LossModel) -> Lattice:
+    assert model.lending is not None
+    return Lattice.of(model.lending.hazards, model.lending.severity.given_default)
+
+
+def _run_to_target(
+    model: LossModel, plan: Plan, settings: CapitalSettings, executor: Executor | None
+) -> tuple[Plan, LossDistribution]:
+    distribution, target = run(model.sampler, plan, executor), settings.relative_error
+    while target and plan.scenarios < settings.max_scenarios:
+        growth = max(
+            (_relative_error(distribution, settings.levels) / target) ** 2,
+            _LEAST_TAIL_SCENARIOS / max(_tail_scenarios(distribution, settings.levels[-1]), 1),
+        )
+        if growth <= 1:
+            break
+        needed = int(plan.scenarios * min(_OVERSHOOT * growth, 20))
+        plan = replace(plan, scenarios=min(needed, settings.max_scenarios))
+        distribution = run(model.sampler, plan, executor, "Refining", begun=distribution)
+    return plan, distribution
+
+
+def _relative_error(distribution: LossDistribution, levels: tuple[float, ...]) -> float:
+    pairs = [(distribution.var_se(q), distribution.var(q)) for q in levels]
+    pairs += [(distribution.es_se(q), distribution.es(q)) for q in levels]
+    return max(error / max(abs(value), error) if error > 0 else 0.0 for error, value in pairs)
+
+
+def _tail_scenarios(distribution: LossDistribution, level: float) -> int:
+    return int(np.count_nonzero(distribution.losses >= distribution.var(level)))
+
+
+def _book_figures(model: LossModel, period: str) -> BookFigures | None:
+    if model.lending is None:
+        return None
+    obligors = model.lending.obligors
+    exposure, irb = obligors.book.numbers("ead").sum(), loan_irb(model.lending, period).sum()
+    return BookFigures(len(obligors), len(obligors.book), float(exposure), float(irb), model.unchanged_value)
+
+
+def _assumptions(specification: Specification) -> list[str]:
+    period, book = specification.period, specification.portfolio
+    fitted = isinstance(specification.model, Fitted)
+    notes = [f"The horizon is one {period}{', the period of the fitted history' if fitted else ''}."]
+    if book is not None:
+        pds = "the book's PDs" if book.has("pd") else "the model's PDs over a year"
+        maturity = "its maturities" if book.has("maturity") else f"a maturity of {USUAL_MATURITY} years"
+        notes.append(
+            f"IRB capital is the corporate formula on {pds} and {maturity}, without regulatory floors."
+        )
+    return notes
+
+
+def _doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
+    if distribution.exact:
+        return []
+    doubts, level, target = [], settings.levels[-1], settings.relative_error
+    if (count := _tail_scenarios(distribution, level)) < _LEAST_TAIL_SCENARIOS:
+        doubts.append(
+            f"Only {count} scenarios reach the {level_label(level)} VaR, too few to trust it or its standard "
+            "error. Run more scenarios."
+        )
+    if target and (error := _relative_error(distribution, settings.levels)) > target:
+        doubts.append(
+            f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, above the "
+            f"{percent(target, 3)} asked for. Raise max_scenarios, or accept a larger error."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""From the Basel IRB figure to the simulated one, an assumption at a time."""

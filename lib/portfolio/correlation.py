@@ -1,0 +1,82 @@
+"""The correlation matrix of the sector factors, and its reader."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from ...schemas.settings.base import ReadOptions, Source
+from ..errors import InputError
+from ..io.cells import Cells, label_key, read_cells
+from ..io.faults import listing, quoted
+from ..io.matrix import parse_matrix
+from ..numerics.arrays import Bools, Floats
+
+MAX_SECTORS = 1000
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class SectorCorrelation:
+    sectors: tuple[str, ...]
+    matrix: Floats
+    name: str = "the correlation matrix"  # in messages
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        matrix, size = np.asarray(self.matrix, dtype=np.float64), len(self.sectors)
+        if matrix.shape != (size, size) or not 0 < size <= MAX_SECTORS:
+            raise InputError(
+                f"{self.name} needs a row and a column for each of 1 to {MAX_SECTORS:,} sectors."
+            )
+        object.__setattr__(self, "matrix", matrix)
+        self._refuse(np.isnan(matrix), "is missing. Fill it in.")
+        self._refuse(np.abs(matrix) > 1 + _ROUNDING, "is {:g}, but a correlation lies between -1 and 1.")
+        self._refuse(np.diag(np.abs(np.diag(matrix) - 1) > _ROUNDING), "is {:g}, but must be 1.")
+        self._refuse(
+            np.abs(matrix - matrix.T) > _ROUNDING, "is {:g}, unlike its mirror image. Make it symmetric."
+        )
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] < -_ROUNDING:
+            involved = [self.sectors[i] for i in np.argsort(-np.abs(vectors[:, 0]))[:3]]
+            raise InputError(
+                f"{self.name} is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}, so no "
+                f"factors can have these correlations. Look first at those among {listing(involved)}, or "
+                f"multiply every correlation between different sectors by {np.floor(1e3 / (1 - values[0])) / 1e3}."
+            )
+
+    def root(self) -> Floats:
+        """The symmetric square root, which exists for singular matrices too. Its rows have length 1."""
+        values, vectors = np.linalg.eigh(self.matrix)
+        root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+        return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))
+
+    def _refuse(self, bad: Bools, problem: str) -> None:
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            pair = f"{quoted(self.sectors[row])} with {quoted(self.sectors[column])}"
+            raise InputError(
+                f"{self.name}: the correlation of {pair} {problem.format(self.matrix[row, column])}"
+            )
+
+
+def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) -> SectorCorrelation:
+    """Read a matrix whose first column and header name the sectors. One triangle is enough."""
+    return correlation_from(read_cells(Source.of(path, **options)))
+
+
+def correlation_from(cells: Cells) -> SectorCorrelation:
+    path, table = cells.source.path, parse_matrix(cells)
+    rows, columns = ([label_key(name) for name in names] for names in (table.rows, table.columns))
+    if sorted(rows) != sorted(columns):
+        raise InputError(
+            f"{path} is no correlation matrix: its rows are {listing(table.rows)} and its columns "
+            f"{listing(table.columns)}. The first column and the header must name the same sectors."
+        )
+    values = table.values[:, [columns.index(row) for row in rows]]
+    values = np.where(np.isnan(values), values.T, values)
+    if (np.diag(values) == 100).all():
+        values = values / 100
+    notes = tuple(f"{path.name}: {text}" for text in dict.fromkeys(cells.warnings))
+    return SectorCorrelation(table.rows, values, str(path), notes)

@@ -1,0 +1,142 @@
+"""The Gaussian and Student t copulas (CreditMetrics, 1997; Frey and McNeil, 2003).
+
+An obligor with loading a defaults if (a Y + sqrt(1 - a^2) e) / W falls below the quantile of its PD.
+Y is its sector's factor, e its own noise, and W is 1 or the root of a chi-square over its degrees of freedom.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv, ndtr, ndtri, stdtrit
+
+from ...errors import InputError
+from ...io.cells import name_key
+from ...io.faults import listing
+from ...numerics.arrays import Floats, Ints
+from ..correlation import SectorCorrelation
+from ..hazards import CERTAIN, Hazards
+from ..irb import basel_correlation
+from ..kernels import Drivers
+from ..obligors import Obligors
+
+ONE_FACTOR = "economy"
+MAX_SECTOR_MIXES = 5000
+
+
+@dataclass(frozen=True)
+class CopulaFactors:
+    sectors: tuple[str, ...]
+    root: Floats  # (sectors, sectors)
+    mixes: Floats  # (drivers, sectors): each driver's factor in terms of the draws
+    degrees_of_freedom: float | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.sectors if self.degrees_of_freedom is None else (*self.sectors, "tail")
+
+    @property
+    def axes(self) -> Floats:
+        axes = np.eye(len(self.names))
+        axes[: len(self.root), : len(self.root)] = self.root
+        return axes
+
+    def drivers(self, normals: Floats) -> Drivers:
+        values = -self.mixes @ normals[:, : len(self.root)].T
+        if self.degrees_of_freedom is None:
+            return Drivers(values, np.ones(len(normals)))
+        return Drivers(values, np.sqrt(unit_gamma(2 / self.degrees_of_freedom, normals[:, len(self.root)])))
+
+    def quantile(self, probability: Floats) -> Floats:
+        """Of an obligor's asset value."""
+        inner = np.clip(probability, 1e-300, 1 - 1e-16)
+        value = ndtri(inner) if self.degrees_of_freedom is None else stdtrit(self.degrees_of_freedom, inner)
+        return np.where(probability <= 0, -CERTAIN, np.where(probability >= 1, CERTAIN, value))
+
+
+@dataclass(frozen=True)
+class Copula:
+    """Gaussian, or Student t if `degrees_of_freedom` is given. Without `correlation` there is one factor."""
+
+    correlation: SectorCorrelation | None = None
+    degrees_of_freedom: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.degrees_of_freedom is not None and not 2 <= self.degrees_of_freedom <= 1000:
+            raise InputError(
+                f"The t copula takes 2 to 1,000 degrees of freedom, not {self.degrees_of_freedom:g}."
+            )
+
+    @property
+    def name(self) -> str:
+        return "gaussian" if self.degrees_of_freedom is None else "t"
+
+    def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
+        kind = "Gaussian copula"
+        if self.degrees_of_freedom is not None:
+            kind = f"Student t copula with {self.degrees_of_freedom:g} degrees of freedom"
+        if self.correlation is None:
+            sectors, root = (ONE_FACTOR,), np.ones((1, 1))
+            mixes, driver = root, np.zeros(len(obligors), dtype=np.int64)
+            factors = CopulaFactors(sectors, root, mixes, self.degrees_of_freedom)
+            assumptions = [f"{kind}, in which all obligors share one factor."]
+        else:
+            mixes, driver = _sector_mixes(obligors, self.correlation)
+            factors = CopulaFactors(
+                self.correlation.sectors, self.correlation.root(), mixes, self.degrees_of_freedom
+            )
+            assumptions = [f"{kind}, with {len(factors.sectors)} correlated sector factors."]
+        pd = obligors.numbers("pd")
+        if obligors.book.has("loading"):
+            loading = obligors.numbers("loading")
+        else:
+            loading = np.sqrt(basel_correlation(pd))
+            assumptions.append(
+                "The book has no loading column, so each PD gets its Basel corporate correlation."
+            )
+        pd, own = np.minimum(pd * pd_scale, 1.0), np.sqrt(1 - loading**2)
+        distinct, position = np.unique(pd, return_inverse=True)
+        threshold = factors.quantile(distinct)[position] / own
+        owner = np.arange(len(obligors))
+        return Hazards(factors, "probit", owner, driver, threshold, loading / own, pd, tuple(assumptions))
+
+
+def unit_gamma(variance: float, normals: Floats) -> Floats:
+    """The gamma variable of mean 1 that has the same rank as each normal draw."""
+    ranks = np.clip(ndtr(normals), 1e-300, 1 - 1e-16)
+    return np.asarray(np.maximum(gammaincinv(1 / variance, ranks) * variance, 1e-300))
+
+
+def weight_columns(obligors: Obligors) -> list[str]:
+    return [name for name in obligors.book.frame.columns if name.startswith("w_") and name != "w_specific"]
+
+
+def weighted_sectors(columns: list[str], correlation: SectorCorrelation) -> list[int]:
+    """The matrix's row for each `w_<sector>` column."""
+    keys = [f"w_{name_key(sector)}" for sector in correlation.sectors]
+    unknown = [column for column in columns if column not in keys]
+    if unknown:
+        raise InputError(
+            f"The book has the weights {listing(unknown)}, but {correlation.name} has no such sector. "
+            f"Its sectors are {listing(correlation.sectors, 25)}."
+        )
+    return [keys.index(column) for column in columns]
+
+
+def _sector_mixes(obligors: Obligors, correlation: SectorCorrelation) -> tuple[Floats, Ints]:
+    """The distinct factors of the book, each with variance 1, and which of them each obligor has."""
+    columns = weight_columns(obligors)
+    if not columns:
+        return correlation.root(), obligors.codes("sector", correlation.sectors, correlation.name)
+    weights, driver = np.unique(
+        np.column_stack([*map(obligors.numbers, columns)]), axis=0, return_inverse=True
+    )
+    if len(weights) > MAX_SECTOR_MIXES:
+        raise InputError(
+            f"{obligors.book.path} has {len(weights):,} different sets of sector weights, and a copula takes "
+            f"at most {MAX_SECTOR_MIXES:,}. Round the weights, or give each obligor one sector."
+        )
+    mixes = weights @ correlation.root()[weighted_sectors(columns, correlation)]
+    sizes = np.linalg.norm(mixes, axis=1)
+    problem = "this obligor's sector weights come to no factor at all. Give it a weight above 0."
+    obligors.book.refuse(columns[0], (sizes < 1e-9)[driver][obligors.owner], problem)
+    return mixes / sizes[:, None], driver

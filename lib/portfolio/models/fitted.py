@@ -1,0 +1,177 @@
+"""A book under any fitted `CreditModel`.
+
+An obligor's hazard is its segment's, -log(1 - conditional PD). Where its mean PD must be another (the
+book's own, or a stressed one) that hazard is multiplied by the constant which gives this mean.
+
+With a sector correlation matrix, each sector lives through its own copy of the fitted cycle, and the
+copies are correlated as the matrix says. Every obligor keeps its law; only the dependence changes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backtest.counts import normal_nodes
+from ...errors import InputError
+from ...io.faults import listing
+from ...migration.scales import match_ratings
+from ...numerics.arrays import Floats
+from ..book import Portfolio
+from ..correlation import SectorCorrelation
+from ..hazards import CERTAIN, Hazards
+from ..interfaces import CountModel, CreditModel
+from ..kernels import Drivers
+from ..obligors import Obligors
+
+_SEGMENT_COLUMNS = ("rating", "segment", "sector")
+
+
+@dataclass(frozen=True)
+class FittedFactors:
+    """The drivers are log hazards, sector by sector and within that segment by segment."""
+
+    model: CreditModel
+    correlation: SectorCorrelation | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        own, sectors = self.model.factor_names, self.correlation.sectors if self.correlation else ()
+        return (
+            *own,
+            *(sector if len(own) == 1 else f"{sector} {name}" for sector in sectors for name in own),
+        )
+
+    @property
+    def axes(self) -> Floats:
+        """With sectors, a factor's own name stands for the average of its copies."""
+        own = np.eye(len(self.model.factor_names))
+        if self.correlation is None:
+            return own
+        root = self.correlation.root()
+        average = root.sum(axis=0) / max(float(np.linalg.norm(root.sum(axis=0))), 1e-12)
+        return np.asarray(np.kron(np.vstack([average, root]), own), dtype=np.float64)
+
+    def by_sector(self, normals: Floats) -> list[Floats]:
+        """The draws that the model sees in each sector."""
+        if self.correlation is None:
+            return [normals]
+        copies = normals.reshape(len(normals), len(self.correlation.sectors), -1)
+        return list(np.tensordot(self.correlation.root(), copies, (1, 1)))
+
+    def drivers(self, normals: Floats) -> Drivers:
+        values = np.vstack([_log_hazards(self.model, draws).T for draws in self.by_sector(normals)])
+        return Drivers(values, np.ones(len(normals)))
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`book_pds` keeps the book's own PDs and takes only their variation from the model."""
+
+    model: CreditModel
+    correlation: SectorCorrelation | None = None
+    book_pds: bool = False
+    name: str = "fitted"
+
+    def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
+        book, segments = obligors.book, self.model.segments
+        column = segment_column(book, self.model)
+        if column is None:
+            segment = np.zeros(len(obligors), dtype=np.int64)
+        else:
+            segment = obligors.grades(column, segments, "the fitted model")
+        in_default, segment = segment == len(segments), np.minimum(segment, len(segments) - 1)
+        nodes, weights = normal_nodes(len(self.model.factor_names))
+        scores = _log_hazards(self.model, nodes)
+        by = f"by {column}" if column else "through its one segment"
+        own_pds = self.book_pds or column is None or not _has_pds(self.model)
+        if own_pds:
+            pd = self._book_pds(obligors)
+            assumptions = [
+                f"The fitted model moves PDs with the cycle, {by}, around the book's own pd column."
+            ]
+        else:
+            pd = (weights @ -np.expm1(-np.exp(scores)))[segment]
+            unused = ", so the book's pd column is not used for the simulation" if book.has("pd") else ""
+            assumptions = [f"PDs and their dependence come from the fitted model, {by}{unused}."]
+        pd, threshold = np.where(in_default, 1.0, np.minimum(pd * pd_scale, 1.0)), np.zeros(len(obligors))
+        if own_pds or pd_scale != 1:
+            for index in np.unique(segment):
+                threshold[segment == index] = _log_multiples(scores[:, index], weights, pd[segment == index])
+        threshold = np.where(pd >= 1, CERTAIN, np.where(pd <= 0, -CERTAIN, threshold))
+
+        factors, driver = FittedFactors(self.model), segment
+        if self.correlation is not None and column == "sector":
+            assumptions.append(
+                "The fitted model already relates the sectors, so the correlation file is not used."
+            )
+        elif self.correlation is not None:
+            factors = FittedFactors(self.model, self.correlation)
+            driver = segment + len(segments) * obligors.codes(
+                "sector", self.correlation.sectors, self.correlation.name
+            )
+            assumptions.append(
+                "Each sector has its own copy of the fitted cycle, correlated as the matrix says. A cycle fitted "
+                "to all sectors together is already diversified, so this can understate the tail."
+            )
+        owner, slope = np.arange(len(obligors)), np.ones(len(obligors))
+        return Hazards(factors, "exponential", owner, driver, threshold, slope, pd, tuple(assumptions))
+
+    def _book_pds(self, obligors: Obligors) -> Floats:
+        if not obligors.book.has("pd") and not _has_pds(self.model):
+            raise InputError(
+                "The model was fitted without cohort sizes, so it knows how defaults vary but not their "
+                f"probability. Add an obligors column to the history, or a pd column to {obligors.book.path}."
+            )
+        return obligors.numbers("pd")
+
+
+def segment_column(book: Portfolio, model: CreditModel) -> str | None:
+    """The column that fits the model's segments best; None if one segment must serve the whole book."""
+    matches = {column: _matched_share(book, column, model) for column in _SEGMENT_COLUMNS if book.has(column)}
+    best = max(matches, key=lambda column: matches[column], default=None)
+    if len(model.segments) == 1 and book.has("pd") and (best is None or matches[best] < 1):
+        return None
+    if best is None or matches[best] == 0:
+        raise InputError(
+            f"{book.path} has no rating, segment or sector column with the fitted model's segments, "
+            f'{listing(model.segments, 25)}. Add one, or set model = "gaussian" under [capital] to use '
+            "the book's own PDs."
+        )
+    return best
+
+
+def fit_to(book: Portfolio, model: CreditModel) -> float:
+    """The share of the loans that have one of the model's segments."""
+    return max(
+        (_matched_share(book, name, model) for name in _SEGMENT_COLUMNS if book.has(name)), default=0.0
+    )
+
+
+def _matched_share(book: Portfolio, column: str, model: CreditModel) -> float:
+    return 1 - match_ratings(book.frame[column], model.segments).null_count() / len(book)
+
+
+def _has_pds(model: CreditModel) -> bool:
+    return not isinstance(model, CountModel) or model.has_cohorts
+
+
+def _log_hazards(model: CreditModel, normals: Floats) -> Floats:
+    if isinstance(model, CountModel) and not model.has_cohorts:
+        hazards = model.conditional_counts(normals)
+    else:
+        hazards = -np.log1p(-np.minimum(model.conditional_pd(normals), 1 - 1e-16))
+    return np.asarray(np.log(np.maximum(hazards, 1e-100)))
+
+
+def _log_multiples(scores: Floats, weights: Floats, pd: Floats) -> Floats:
+    """The c for which E[1 - exp(-exp(c + score))] is each `pd`."""
+    _, group = np.unique(np.round(scores * 200), return_inverse=True)
+    mass = np.bincount(group, weights)
+    scores = np.bincount(group, weights * scores) / mass
+    tried = np.linspace(-45.0, 25.0, 1401) - np.log(mass @ np.exp(scores))
+    means = -np.expm1(-np.exp(np.minimum(tried[:, None] + scores, 50.0))) @ mass
+
+    def straightened(probability: Floats) -> Floats:
+        return np.asarray(np.log(-np.log1p(-np.clip(probability, 1e-300, 1 - 1e-12))))
+
+    return np.asarray(np.interp(straightened(pd), straightened(means), tried))

@@ -1,0 +1,132 @@
+"""The result of `[capital]`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.capital import CapitalSettings
+from ..analysis import Result, level_key
+from ..report.blocks import Section
+from .distribution import MEASURES, LossDistribution
+from .engine import Plan
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LISTED = 10  # rows of each contribution table in the summary
+
+
+@dataclass(frozen=True)
+class BookFigures:
+    obligors: int
+    loans: int
+    exposure: float
+    irb_capital: float
+    unchanged_value: float | None  # in migration mode: at the horizon, if no rating moves
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Another case beside the base case. `figures` has a summary's keys, and the changes from the base."""
+
+    figures: dict[str, Any]
+
+    @classmethod
+    def of(cls, case: LossDistribution, base: LossDistribution, levels: Sequence[float]) -> Comparison:
+        figures = case.summary(levels)
+        for measure in MEASURES:
+            changes = {level_key(level): case.change_from(base, measure, level) for level in levels}
+            figures[f"{measure}_change"] = {key: change for key, (change, _) in changes.items()}
+            figures[f"{measure}_change_se"] = {key: error for key, (_, error) in changes.items()}
+        return cls(figures)
+
+
+@dataclass(frozen=True)
+class CapitalResult(Result):
+    settings: CapitalSettings
+    model: str
+    period: str  # the horizon
+    distribution: LossDistribution
+    plan: Plan | None  # None if the distribution is exact
+    expected_loss: float  # the model's exact one
+    book: BookFigures | None  # None where each default counts as one
+    contribution_level: float
+    contributions: dict[str, pl.DataFrame]  # by "obligor" and by other columns, largest ES first
+    stresses: dict[str, Comparison]
+    independent_lgd: Comparison | None  # where LGD depends on the scenario: the same law without that link
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def method(self) -> str:
+        return "exact" if self.plan is None else "importance sampling" if self.plan.proposal else "plain"
+
+    @property
+    def wrong_way(self) -> dict[str, Any] | None:
+        """What the link between LGD and defaults adds to VaR and ES."""
+        if self.independent_lgd is None:
+            return None
+        figures = self.independent_lgd.figures
+        extra = {name: {key: -value for key, value in figures[f"{name}_change"].items()} for name in MEASURES}
+        return extra | {f"{name}_se": figures[f"{name}_change_se"] for name in MEASURES}
+
+    def summary(self) -> dict[str, Any]:
+        summary = self.distribution.summary(self.settings.levels) | {
+            "el_se": self.distribution.mean_se,
+            "el_exact": self.expected_loss,
+            "model": self.model,
+            "method": self.method,
+            "scenarios": self.plan.scenarios if self.plan else None,
+            "period": self.period,
+            "unit": "exposure" if self.book else "defaults",
+        }
+        if book := self.book:
+            summary |= {"obligors": book.obligors, "exposure": book.exposure, "irb_capital": book.irb_capital}
+            if book.unchanged_value is not None:
+                summary["mean_value"] = book.unchanged_value - self.expected_loss
+        if self.contributions:
+            largest = {name: table.head(_LISTED).to_dicts() for name, table in self.contributions.items()}
+            summary["contributions"] = {"level": self.contribution_level, "largest": largest}
+        if self.stresses:
+            summary["stress"] = {name: case.figures for name, case in self.stresses.items()}
+        if self.wrong_way:
+            summary["wrong_way"] = self.wrong_way
+        return summary
+
+    def to_dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        law, levels = self.distribution, self.settings.levels
+        summary = law.summary(levels)
+        by_level = ("var", "es", "var_se", "es_se")
+        variables: dict[str, Any] = {"loss": ("scenario", law.losses), "weight": ("scenario", law.weights)}
+        variables |= {"el": law.mean, "el_exact": self.expected_loss, "sd": law.sd}
+        variables |= {name: ("level", list(summary[name].values())) for name in by_level}
+        coordinates: dict[str, Any] = {"level": list(levels)}
+        for column, table in self.contributions.items():
+            dimension = column if column.isascii() and column.isidentifier() else f"group_{len(coordinates)}"
+            dimension += "_" * (dimension in {*variables, "level", "scenario", "stress"})
+            coordinates[dimension] = table[column].to_numpy().astype(object)
+            variables |= {
+                f"{name}_by_{dimension}": (dimension, table[name].to_numpy()) for name in ("el", *MEASURES)
+            }
+        if self.stresses:
+            coordinates["stress"] = np.array(list(self.stresses), dtype=object)
+            for name in by_level:
+                rows = [[case.figures[name][level_key(q)] for q in levels] for case in self.stresses.values()]
+                variables[f"stressed_{name}"] = (("stress", "level"), rows)
+        about = {"model": self.model, "method": self.method, "period": self.period, "block": law.block}
+        return xr.Dataset(variables, coordinates, about | {"contribution_level": self.contribution_level})
+
+    def section(self) -> Section:
+        from .section import capital_section
+
+        return capital_section(self)
+
+    def exports(self) -> Mapping[str, pl.DataFrame]:
+        return {f"contributions_by_{name}": table for name, table in self.contributions.items()}

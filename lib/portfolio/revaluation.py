@@ -1,0 +1,164 @@
+"""Migration mode: every loan is revalued at the horizon on the curve of its obligor's new rating.
+
+The loss is the value had the rating stayed, less the value in the new rating; in default that is
+ead * (1 - LGD). An upgrade is a negative loss. In a copula, the asset value that decides default also
+decides the rating, through thresholds that reproduce the transition matrix (CreditMetrics, 1997).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..backtest.counts import normal_nodes
+from ..numerics.arrays import Floats, Ints
+from ..numerics.chunks import split
+from .bonds import Curves, horizon_values
+from .book import Portfolio
+from .engine import Events, Shape
+from .hazards import Hazards
+from .interfaces import MigrationModel
+from .irb import USUAL_MATURITY
+from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves
+from .models.copula import CopulaFactors
+from .models.fitted import FittedFactors
+from .severity import FixedSeverity, Severity
+
+_BATCH_CELLS = 1 << 20  # obligors by scenarios: the most moves that one call of a kernel can find
+_CLASS_SIZE = 25  # with fewer obligors to a class, a draw for each costs less than the class's row
+
+
+class Moves(Protocol):
+    def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int: ...
+
+
+@dataclass(frozen=True)
+class _Classes:
+    """Obligors that share a row of the conditional matrix."""
+
+    first: Ints  # a member of each class
+    rating: Ints
+    edges: Ints
+    members: Indices
+
+    @classmethod
+    def of(cls, hazards: Hazards, rating: Ints) -> "_Classes":
+        members = np.lexsort((rating, hazards.driver, hazards.slope))
+        keys = np.array([rating, hazards.driver, hazards.slope])[:, members]
+        starts = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
+        first = members[starts]
+        return cls(first, rating[first], np.append(starts, len(members)), members.astype(np.uint32))
+
+    def draw(self, reached: Floats, rng: np.random.Generator, found: Found) -> int:
+        return draw_moves(np.ascontiguousarray(reached), self.rating, self.edges, self.members, rng, found)
+
+
+@dataclass(frozen=True)
+class _CopulaMoves:
+    factors: CopulaFactors
+    ladder: Ladder
+    classes: _Classes
+
+    def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int:
+        drivers, ladder, first = self.factors.drivers(normals), self.ladder, self.classes.first
+        if len(first) * _CLASS_SIZE > len(ladder.slope):
+            return draw_each_move(ladder, drivers, rng, found)
+        pull = ladder.slope[first] * drivers.values[ladder.driver[first]].T
+        reached = ndtr(-ladder.cuts[first] * drivers.scale[:, None, None] - pull[:, :, None])
+        return self.classes.draw(reached, rng, found)
+
+
+@dataclass(frozen=True)
+class _FittedMoves:
+    model: MigrationModel
+    factors: FittedFactors
+    hazard_scale: Floats  # by grade; 1 without a stress
+    rows: Ints  # each class's, among the sectors' matrices stacked
+    classes: _Classes
+
+    def matrices(self, draws: Floats) -> Floats:
+        matrices = self.model.conditional_matrix(draws)
+        if (self.hazard_scale == 1).all():
+            return matrices
+        survival = np.maximum(1 - matrices[..., -1], 1e-300)
+        return _with_pd(matrices, 1 - survival**self.hazard_scale)
+
+    def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int:
+        matrices = np.concatenate([self.matrices(draws) for draws in self.factors.by_sector(normals)], axis=1)
+        return self.classes.draw(np.cumsum(matrices[:, self.rows, :-1], axis=-1), rng, found)
+
+
+def copula_moves(hazards: Hazards, rating: Ints, matrix: Floats, pd_scale: float) -> tuple[Moves, Floats]:
+    """The moves, and their unconditional matrix."""
+    factors = hazards.factors
+    assert isinstance(factors, CopulaFactors)
+    matrix = _with_pd(matrix, np.minimum(matrix[:, -1] * pd_scale, 1.0))
+    worse = np.cumsum(matrix[:, :0:-1], axis=1)[:, ::-1]
+    cuts = factors.quantile(worse)[rating] * np.hypot(1.0, hazards.slope)[:, None]
+    ladder = Ladder(cuts, hazards.slope, hazards.driver.astype(np.uint32), rating.astype(np.uint32))
+    return _CopulaMoves(factors, ladder, _Classes.of(hazards, rating)), matrix
+
+
+def fitted_moves(hazards: Hazards, rating: Ints, model: MigrationModel) -> tuple[Moves, Floats]:
+    """The moves, and their unconditional matrix."""
+    assert isinstance(hazards.factors, FittedFactors)
+    classes, hazard_scale = _Classes.of(hazards, rating), np.ones(len(model.segments))
+    hazard_scale[rating] = np.exp(np.minimum(hazards.threshold, 50.0))
+    moves = _FittedMoves(model, hazards.factors, hazard_scale, hazards.driver[classes.first], classes)
+    nodes, weights = normal_nodes(len(model.factor_names))
+    parts = map(np.array, split(len(nodes), 4096))
+    return moves, np.sum(
+        [np.tensordot(weights[part], moves.matrices(nodes[part]), 1) for part in parts], axis=0
+    )
+
+
+def loan_values(book: Portfolio, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
+    """(loans, grades) values at the horizon, and what had to be assumed. `rating` is per loan."""
+    maturity, assumptions = book.numbers("maturity", USUAL_MATURITY), []
+    if not book.has("maturity"):
+        assumptions.append(f"The book has no maturity column, so every loan runs {USUAL_MATURITY} years.")
+    if book.has("coupon"):
+        coupon = book.numbers("coupon")
+    else:
+        coupon = np.array([np.interp(maturity, curves.tenors + horizon, rates) for rates in curves.rates])
+        coupon = coupon[rating, np.arange(len(book))]
+        assumptions.append(
+            "The book has no coupon column, so every loan pays the rate of its rating's curve."
+        )
+    return book.numbers("ead")[:, None] * horizon_values(
+        coupon, maturity, curves.discount, horizon
+    ), assumptions
+
+
+@dataclass(frozen=True)
+class MigrationSampler:
+    shape: Shape
+    moves: Moves
+    losses: Floats  # (obligors, grades + 1), with the mean LGD in default
+    severity: Severity
+
+    def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        draw_loss = self.severity.drawer(normals, rng.spawn(1)[0])
+        owners, states = self.losses.shape
+        step = max(_BATCH_CELLS // max(owners, self.shape.drivers * states), 1)
+        found = Found.of_size(step * owners + 1)
+        for part in split(len(normals), step):
+            count = self.moves.draw(normals[part.start : part.stop], rng, found)
+            owner, scenario, state = found.owner[:count], found.scenario[:count], found.state[:count]
+            scenario += np.uint32(part.start)
+            loss = self.losses.take(owner * np.uint32(states) + state)
+            if not isinstance(self.severity, FixedSeverity):
+                failed = np.flatnonzero(state == states - 1)
+                loss[failed] += (
+                    draw_loss(owner[failed], scenario[failed]) - self.severity.given_default[owner[failed]]
+                )
+            yield Events(owner, scenario, loss)
+
+
+def _with_pd(matrices: Floats, pd: Floats) -> Floats:
+    """Rows with another chance of default, and the same odds among the grades."""
+    alive = matrices[..., :-1]
+    scale = (1 - pd) / np.maximum(alive.sum(axis=-1), 1e-300)
+    return np.concatenate([alive * scale[..., None], pd[..., None]], axis=-1)

@@ -1,0 +1,91 @@
+"""Samplers of default losses, for a book or for bare counts, and the stress of any sampler's factors."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.cells import name_key
+from ..io.faults import listing, quoted
+from ..numerics.arrays import Floats
+from .engine import Events, Sampler, Shape
+from .hazards import Factors, Hazards, LinkName, defaults
+from .interfaces import CountModel
+from .kernels import Bands
+from .severity import Severity
+
+
+@dataclass(frozen=True)
+class DefaultSampler:
+    shape: Shape
+    factors: Factors
+    link: LinkName
+    bands: Bands
+    severity: Severity
+
+    @classmethod
+    def of(cls, hazards: Hazards, severity: Severity) -> "DefaultSampler":
+        shape = Shape(len(severity.given_default), hazards.draws, int(hazards.driver.max()) + 1)
+        return cls(shape, hazards.factors, hazards.link, hazards.banded(), severity)
+
+    def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        # LGD has a generator of its own, so that changing its law leaves the defaults as they are.
+        loss = self.severity.drawer(normals, rng.spawn(1)[0])
+        for owner, scenario in defaults(self.bands, self.link, self.factors.drivers(normals), rng):
+            yield Events(owner, scenario, loss(owner, scenario))
+
+
+@dataclass(frozen=True)
+class CountSampler:
+    """Each default counts as one, and the owners are the model's segments."""
+
+    model: CountModel
+    scale: float = 1.0
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(len(self.model.segments), len(self.model.factor_names), len(self.model.segments))
+
+    def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        counts = rng.poisson(np.minimum(self.scale * self.model.conditional_counts(normals), 1e15))
+        scenario, segment = np.indices(counts.shape, dtype=np.uint32)
+        yield Events(segment.ravel(), scenario.ravel(), counts.ravel().astype(np.float64))
+
+
+@dataclass(frozen=True)
+class StressedSampler:
+    """Some factors are fixed or shifted, and the others follow them as their correlations say."""
+
+    base: Sampler
+    pull: Floats  # (draws, draws): projects onto the fixed factors
+    offset: Floats
+
+    @classmethod
+    def of(
+        cls, base: Sampler, factors: Factors, fix: Mapping[str, float], shift: Mapping[str, float]
+    ) -> "StressedSampler":
+        names = [*fix, *shift]
+        axes = factors.axes[[_position(name, factors.names) for name in names]]
+        if np.linalg.matrix_rank(axes, tol=1e-6) < len(names):
+            raise InputError(
+                f"The factors {listing(names)} cannot move apart. Stress fewer of them, each once."
+            )
+        inverse = np.linalg.pinv(axes)
+        return cls(
+            base, inverse[:, : len(fix)] @ axes[: len(fix)], inverse @ [*fix.values(), *shift.values()]
+        )
+
+    @property
+    def shape(self) -> Shape:
+        return self.base.shape
+
+    def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        return self.base.events(normals - normals @ self.pull.T + self.offset, rng)
+
+
+def _position(name: str, known: tuple[str, ...]) -> int:
+    for key in (str, name_key):
+        if key(name) in map(key, known):
+            return [key(factor) for factor in known].index(key(name))
+    raise InputError(f"A stress names the factor {quoted(name)}, but the model's are {listing(known, 25)}.")

@@ -1,0 +1,122 @@
+"""What an obligor loses in default. All its loans share one draw of LGD, around their weighted mean.
+
+With an `LgdLaw`, a draw x of mean m becomes x * m' / m for an obligor whose own mean m' is lower, and
+1 - (1 - x) (1 - m') / (1 - m) for one whose mean is higher. Both keep the mean m' and the range [0, 1].
+The law's state is the rank of the scenario along the direction in which the book's expected loss rises.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..errors import InputError
+from ..numerics.arrays import Floats
+from ..numerics.chunks import seeded_rng, split
+from .hazards import Hazards, Pools
+from .interfaces import LgdLaw
+from .kernels import Indices, draw_levels
+
+Draw = Callable[[Indices, Indices], Floats]  # (obligors, scenarios) -> losses
+
+
+@dataclass(frozen=True)
+class BetaLgd:
+    """LGD has a beta law with the book's `lgd` as its mean m, and variance `variance` * m * (1 - m)."""
+
+    variance: float = 0.25
+
+    def __post_init__(self) -> None:
+        if not 0 < self.variance < 1:
+            raise InputError(f"The LGD's variance share lies between 0 and 1, not at {self.variance:g}.")
+
+
+class Severity(Protocol):
+    @property
+    def given_default(self) -> Floats:
+        """Each obligor's mean loss, given that it defaults."""
+
+    def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw: ...
+
+
+@dataclass(frozen=True)
+class FixedSeverity:
+    given_default: Floats
+
+    def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
+        return lambda owner, _: self.given_default.take(owner)
+
+
+@dataclass(frozen=True)
+class _BetaSeverity:
+    given_default: Floats
+    exposure: Floats
+    shapes: Floats  # (2, obligors)
+
+    def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
+        return lambda owner, _: self.exposure[owner] * rng.beta(self.shapes[0, owner], self.shapes[1, owner])
+
+
+@dataclass(frozen=True)
+class _LawSeverity:
+    given_default: Floats
+    intercept: Floats  # loss = intercept + slope * draw
+    slope: Floats
+    law: LgdLaw
+    downturn: Floats
+
+    def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
+        states = _states(self.law, normals @ self.downturn)
+        reached = np.cumsum(self.law.probabilities, axis=1)
+        reached /= reached[:, -1:]
+        starts = np.arange(1024) / 1024
+        guide = np.array([np.searchsorted(row, starts, side="right") for row in reached], dtype=np.uint32)
+
+        def draw(owner: Indices, scenario: Indices) -> Floats:
+            levels = draw_levels(reached, guide, states.take(scenario), rng)
+            return self.intercept.take(owner) + self.slope.take(owner) * self.law.values.take(levels)
+
+        return draw
+
+
+def severity_of(exposure: Floats, mean: Floats, lgd: BetaLgd | LgdLaw | None, hazards: Hazards) -> Severity:
+    """`exposure` and `mean` LGD are per obligor. Without `lgd`, LGD is fixed."""
+    if lgd is None:
+        return FixedSeverity(exposure * mean)
+    if isinstance(lgd, BetaLgd):
+        shapes = np.maximum([mean, 1 - mean], 1e-12) * (1 / lgd.variance - 1)
+        return _BetaSeverity(exposure * mean, exposure, shapes)
+    ratio = np.ones_like(mean)
+    np.divide(mean, lgd.mean, out=ratio, where=(mean < lgd.mean) & (lgd.mean > 0))
+    np.divide(1 - mean, 1 - lgd.mean, out=ratio, where=(mean > lgd.mean) & (lgd.mean < 1))
+    slope, intercept = exposure * ratio, exposure * (mean - ratio * lgd.mean)
+    if len(lgd.state_probabilities) == 1:
+        return _LawSeverity(exposure * mean, intercept, slope, lgd, np.zeros(hazards.draws))
+    pools = hazards.pooled(exposure * mean)
+    downturn = pools.downturn()
+    draws = _mean_draws(pools, lgd, downturn)[pools.pool]
+    pd, weighted = (np.bincount(hazards.owner, w, len(mean)) for w in (hazards.pd, hazards.pd * draws))
+    given_default = np.divide(weighted, pd, out=np.full(len(mean), lgd.mean), where=pd > 0)
+    return _LawSeverity(intercept + slope * given_default, intercept, slope, lgd, downturn)
+
+
+def _states(law: LgdLaw, along: Floats) -> Indices:
+    return np.searchsorted(np.cumsum(law.state_probabilities)[:-1], ndtr(along)).astype(np.uint32)
+
+
+def _mean_draws(pools: Pools, law: LgdLaw, downturn: Floats) -> Floats:
+    """E[draw | default] for each pool: by the midpoint rule along the downturn, and sampled across it."""
+    cuts = ndtri(np.clip(np.cumsum(law.state_probabilities)[:-1], 1e-15, 1 - 1e-15))
+    edges = np.union1d(np.linspace(-8.0, 8.0, 4001), cuts)
+    along, weights = np.tile((edges[1:] + edges[:-1]) / 2, 2), np.tile(np.diff(ndtr(edges)), 2)
+    across = seeded_rng(0, "quadrature").standard_normal((len(edges) - 1, len(downturn)))
+    across -= np.outer(across @ downturn, downturn)
+    normals = np.vstack([across, -across]) + np.outer(along, downturn)
+    means = (law.probabilities @ law.values)[_states(law, along)]
+    sums = np.zeros((len(pools.amounts), 2))
+    for part in map(np.array, split(len(normals), 512)):
+        pd = pools.hazards.conditional_pd(pools.hazards.factors.drivers(normals[part]))
+        sums += pd @ np.column_stack([weights[part] * means[part], weights[part]])
+    return np.asarray(np.divide(*sums.T, out=np.full(len(sums), law.mean), where=sums[:, 1] > 0))

@@ -1,0 +1,105 @@
+"""The engine's Python interface."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Literal, TypedDict, Unpack
+
+import polars as pl
+
+from ...schemas.settings.capital import CapitalSettings
+from ..analysis import Context, Result
+from ..errors import InputError
+from ..io.study_file import validate_study
+from ..migration.matrices import TransitionMatrix
+from ..numerics.chunks import core_count
+from .analysis import capital
+from .bonds import Curves
+from .book import Portfolio
+from .distribution import LossDistribution
+from .interfaces import CreditModel, LgdLaw
+from .models.copula import Copula
+from .models.creditrisk import CreditRiskPlus
+from .models.fitted import Fitted
+from .result import CapitalResult
+from .severity import BetaLgd
+from .specification import PortfolioModel, Specification
+
+Model = Copula | CreditRiskPlus | CreditModel | Result | Literal["gaussian", "t", "creditrisk-plus"]
+
+
+class Options(TypedDict, total=False):
+    lgd: BetaLgd | LgdLaw | None  # fixed if None
+    matrix: TransitionMatrix | None  # with `curves`, for migration mode in a copula
+    curves: Curves | None
+    plain: bool  # no importance sampling
+    executor: Executor | None  # by default, a thread for each core
+
+
+def simulate(
+    portfolio: Portfolio | None,
+    model: Model = "gaussian",
+    scenarios: int | None = None,
+    seed: int = 1,
+    levels: Sequence[float] = (0.99, 0.999),
+    **options: Unpack[Options],
+) -> LossDistribution:
+    """The loss distribution of a book over one period of `model`, sampled to be most accurate at `levels`.
+
+    `model` is a `Copula`, `CreditRiskPlus` or any fitted model. With a model of default counts and no
+    portfolio, each default counts as one. Without `scenarios` there are 200,000, and CreditRisk+ is exact.
+    """
+    settings = {"scenarios": scenarios, "levels": tuple(levels), "contributions": False}
+    return _capital(portfolio, model, seed, settings, options).distribution
+
+
+def risk_contributions(
+    portfolio: Portfolio | None,
+    model: Model = "gaussian",
+    scenarios: int | None = None,
+    seed: int = 1,
+    level: float = 0.999,
+    by: str | None = None,
+    **options: Unpack[Options],
+) -> pl.DataFrame:
+    """Euler contributions to VaR and ES by obligor, or `by` a column of the book, largest first."""
+    settings = {"scenarios": scenarios, "levels": level, "by": [by or "obligor"]}
+    return list(_capital(portfolio, model, seed, settings, options).contributions.values())[-1]
+
+
+def _capital(
+    portfolio: Portfolio | None, model: Model, seed: int, given: dict[str, object], options: Options
+) -> CapitalResult:
+    if unknown := options.keys() - Options.__annotations__:
+        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    given = {
+        key: value for key, value in (given | {"plain": options.get("plain")}).items() if value is not None
+    }
+    settings = validate_study({"name": "capital", "seed": seed, "capital": given}).capital
+    assert settings is not None
+    specification = Specification(
+        portfolio, _portfolio_model(model), options.get("lgd"), options.get("matrix"), options.get("curves")
+    )
+    with ThreadPoolExecutor(core_count()) as threads:
+        return capital(
+            specification, settings, Context(seed=seed, executor=options.get("executor") or threads), []
+        )
+
+
+def _portfolio_model(model: Model) -> PortfolioModel:
+    if isinstance(model, Copula | CreditRiskPlus):
+        return model
+    if isinstance(model, str):
+        named: dict[str, PortfolioModel] = {
+            "gaussian": Copula(),
+            "t": Copula(degrees_of_freedom=CapitalSettings().degrees_of_freedom),
+            "creditrisk-plus": CreditRiskPlus(),
+        }
+        if model in named:
+            return named[model]
+    fitted = model if isinstance(model, CreditModel) else getattr(model, "model", None)
+    if not isinstance(fitted, CreditModel):
+        raise InputError(
+            f'{model!r:.60} is no credit model. Give "gaussian", "t", "creditrisk-plus", a Copula, '
+            "a CreditRiskPlus or a fitted model."
+        )
+    return Fitted(fitted)

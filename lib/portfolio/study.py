@@ -1,0 +1,68 @@
+"""What a study's inputs, settings and fitted results come to: the specification to simulate."""
+
+from ...schemas.settings.capital import CapitalSettings
+from ..analysis import Context
+from ..errors import InputError
+from ..migration.matrices import read_transition_matrix
+from .bonds import read_curves
+from .book import Portfolio, read_portfolio
+from .correlation import read_correlation
+from .interfaces import CountModel, CreditModel, LgdLaw
+from .models.copula import Copula
+from .models.creditrisk import CreditRiskPlus
+from .models.fitted import Fitted, fit_to
+from .severity import BetaLgd
+from .specification import PortfolioModel, Specification
+
+
+def specification_of(settings: CapitalSettings, context: Context) -> tuple[Specification, list[str]]:
+    """The specification, and the warnings of the files read for it."""
+    inputs = context.inputs
+    book: Portfolio | None = getattr(context.results.get("loans"), "portfolio", None)
+    if inputs.portfolio is not None:
+        book = read_portfolio(inputs.portfolio)
+    model = _model(settings, context, book)
+    migration = inputs.curves is not None if settings.migration is None else settings.migration
+    curves = read_curves(context.source("curves")) if migration else None
+    matrix = None
+    if inputs.matrix is not None and book is not None and not isinstance(model, Fitted):
+        matrix = read_transition_matrix(inputs.matrix) if migration or not book.has("pd") else None
+    files = (book, model.correlation, matrix, curves)
+    warnings = [text for file in files if file is not None for text in file.warnings]
+    return Specification(book, model, _lgd(settings, context), matrix, curves), warnings
+
+
+def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) -> PortfolioModel:
+    source = context.inputs.correlation
+    correlation = None if source is None or book is None else read_correlation(source)
+    fitted: dict[str, CreditModel] = {
+        name: model
+        for name in ("calibrate", "defaults")
+        if (model := getattr(context.results.get(name), "model", None)) is not None
+    }
+
+    def suits(name: str) -> float:
+        return isinstance(fitted[name], CountModel) if book is None else fit_to(book, fitted[name])
+
+    name = settings.model or max(fitted, key=suits, default="gaussian")
+    if name in ("gaussian", "t"):
+        return Copula(correlation, settings.degrees_of_freedom if name == "t" else None)
+    if name == "creditrisk-plus":
+        return CreditRiskPlus(correlation, settings.factor_variance)
+    if name not in fitted:
+        raise InputError(f'capital.model is "{name}", but the study has no model fitted by [{name}]. Add it.')
+    return Fitted(fitted[name], correlation, settings.book_pds, name)
+
+
+def _lgd(settings: CapitalSettings, context: Context) -> BetaLgd | LgdLaw | None:
+    if settings.lgd in ("fixed", "beta"):
+        return BetaLgd(settings.lgd_variance) if settings.lgd == "beta" else None
+    for name in [settings.lgd] if settings.lgd else ["dependence", "recovery"]:
+        law: LgdLaw | None = getattr(context.results.get(name), "lgd_law", None)
+        if law is not None:
+            return law
+    if settings.lgd:
+        raise InputError(
+            f'capital.lgd is "{settings.lgd}", but the study has no [{settings.lgd}] section. Add it.'
+        )
+    return None
