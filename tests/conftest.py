@@ -1,5 +1,7 @@
+import contextlib
 import json
 import os
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -7,6 +9,11 @@ import pytest
 from hypothesis import settings
 
 import obligor  # noqa: F401  (switches telemetry off before anything imports Prefect or MLflow)
+
+# Tests never log to the user's own servers.
+os.environ.pop("PREFECT_API_URL", None)
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -39,3 +46,28 @@ def cli(tmp_path, monkeypatch, capsys):
         )
 
     return run
+
+
+@pytest.fixture(scope="session")
+def _prefect_url(tmp_path_factory):
+    from obligor.tasks.servers import prefect_server
+
+    with prefect_server(tmp_path_factory.mktemp("prefect")) as server:
+        server.wait()
+        yield server.url
+
+
+@pytest.fixture(scope="session")
+def _empty_mlflow_store(tmp_path_factory):
+    from obligor.tasks.tracking import Tracker
+
+    with contextlib.chdir(tmp_path_factory.mktemp("mlflow")):
+        return Tracker().folder
+
+
+@pytest.fixture
+def prefect_server(_prefect_url, _empty_mlflow_store, tmp_path, monkeypatch):
+    """One real Prefect server for all tests, and a ready MLflow store in `tmp_path`. Both are slow to make."""
+    monkeypatch.setenv("PREFECT_API_URL", _prefect_url)
+    shutil.copytree(_empty_mlflow_store, tmp_path / "mlruns")
+    return _prefect_url

@@ -16,7 +16,10 @@ from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known
 from ..io.study_file import dated
 from ..io.table import read_table
+from ..migration.scales import match_ratings
 from ..portfolio.book import read_portfolio
+
+_ADVICE = 'Add realised = "FILE" under [inputs], with the columns period and loss.'
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,8 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
         if realised.unit != horizon:
             raise InputError(f"VaR is for a {horizon}, but the realised losses are per {realised.unit}.")
         return realised
-    advice = 'Add realised = "FILE" under [inputs], with the columns period and loss.'
     if latest.inputs.history is None or latest.defaults is None:
-        raise InputError(f"The study has no record of what happened. {advice}")
+        raise InputError(f"The study has no record of what happened. {_ADVICE}")
     history = read_default_counts(latest.inputs.history, latest.defaults.every, latest.defaults.gaps)
     if capital.get("unit") == "defaults":
         # A period with a missing segment would understate what happened.
@@ -59,7 +61,7 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
         totals = dict(zip(history.periods[whole].tolist(), history.totals[whole].tolist(), strict=True))
         return Realised(history.unit, totals, "the defaults in the history")
     if history.obligors is None or history.unit != horizon or study.inputs.portfolio is None:
-        raise InputError(f"The default history does not tell the book's loss per {horizon}. {advice}")
+        raise InputError(f"The default history does not tell the book's loss per {horizon}. {_ADVICE}")
     losses = {
         period: loss
         for period, run in by_forecast_period(runs, history.unit).items()
@@ -75,4 +77,11 @@ def _implied_loss(study: Study, history: DefaultHistory, period: int) -> float:
         return np.nan
     book, row = read_portfolio(study.inputs.portfolio), period - history.periods[0]
     rates = history.defaults[row] / history.obligors[row]
-    return float(book.numbers("ead") * book.numbers("lgd") @ rates[segment_codes(book, history.segments)])
+    for column in filter(book.has, ("rating", "segment", "sector")):
+        segment = match_ratings(book.frame[column], history.segments)
+        if not segment.null_count():
+            # A loan that is in default already comes after the last segment.
+            return float(
+                book.numbers("ead") * book.numbers("lgd") @ np.append(rates, 1.0)[segment.to_numpy()]
+            )
+    raise InputError(f"The book's ratings or sectors are not those of the default history. {_ADVICE}")

@@ -35,8 +35,8 @@ FORMS = {
     .replace("2.000", "2 000")
     .encode(),
     "thousands": CLEAN.replace("1234567.5", '"$1,234,567.50"').replace("2000", '"2,000"').encode(),
-    "percent signs": b"obligor,ead,lgd,pd\n007,1234567.5,45%,1.1 %\nNA,2000,100%,0\nC\xc3\xb4te,3.125,60%,25%\n",
-    "percent headers": "obligor,ead,LGD (%),pd_pct\n007,1234567.5,45,1.1\nNA,2000,100,0\nCôte,3.125,60,25".encode(),
+    "percent signs": "id,ead,lgd,pd\n007,1234567.5,45%,1.1 %\nNA,2000,100%,0\nCôte,3.125,60%,25%".encode(),
+    "in percent": "id,ead,LGD (%),pd_pct\n007,1234567.5,45,1.1\nNA,2000,100,0\nCôte,3.125,60,25".encode(),
     "other names": CLEAN.replace("obligor,ead,lgd,pd", " Borrower , EXPOSURE (EUR),Lgd,PD ").encode(),
     "titles and blanks": ("Loan book,,,\nAs of:,2024-03-31\n\n" + CLEAN.replace("\n", "\n,,,\n\n")).encode(),
     "trailing delimiters": CLEAN.replace("\n", ",,\n").encode(),
@@ -108,11 +108,11 @@ def test_grouped_amounts_read_back_exactly(tmp_path_factory, cents, marks):
         ("id,drawn\na,1", "--columns ead=NAME", {"columns": {"ead": "Drawn"}}, "ead", [1]),
         ("id,ead,EAD\na,1,2", "--columns ead=NAME", {"columns": {"ead": "EAD"}}, "ead", [2]),
         (
-            "id,ead\nСбербанк,1".encode("cp1251"),
+            "id,ead\nФилиал,1".encode("cp1251"),
             "--encoding",
             {"encoding": "cp1251"},
             "obligor",
-            ["Сбербанк"],
+            ["Филиал"],
         ),
     ],
 )

@@ -1,0 +1,85 @@
+import json
+import signal
+
+import polars as pl
+import pytest
+
+import obligor
+
+pytestmark = pytest.mark.usefixtures("prefect_server")
+YEARS = ("--from", "2020-01-01", "--to", "2023-12-31", "--every", "year", "--json")
+
+
+def statuses(answer):
+    return [run["status"] for run in answer["runs"]]
+
+
+def figures(answer):
+    return [obligor.open_result(run["output"]).summary for run in answer["runs"]]
+
+
+def test_a_backfill_tests_its_var_skips_done_dates_and_sees_no_later_data(cli, study, mlflow_runs, tmp_path):
+    from mlflow import MlflowClient
+
+    study.edit('portfolio = "portfolio.csv"', "")
+    first = cli("backfill", study, *YEARS).json
+    assert [run["as_of"] for run in first["runs"]] == [f"{year}-12-31" for year in range(2020, 2024)]
+    assert statuses(first) == ["done"] * 4
+    parent, *children = mlflow_runs()
+    assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
+    assert children[0].data.tags["as_of"] == "2020-12-31"
+
+    var = [summary["capital"]["var"]["0.9"] for summary in figures(first)]
+    client = MlflowClient(f"sqlite:///{tmp_path}/mlruns/mlflow.db")
+    assert [point.value for point in client.get_metric_history(parent.info.run_id, "capital.var.0.9")] == var
+    history = pl.read_csv(tmp_path / "defaults.csv")
+    followed = [history.filter(year=year)["defaults"].sum() for year in range(2021, 2025)]
+    by_hand = [(loss - v) * (0.9 if loss > v else -0.1) for loss, v in zip(followed, var, strict=True)]
+    assert first["backtest"]["0.9"]["quantile_loss"] == pytest.approx(sum(by_hand) / 4)
+
+    second = cli("backfill", study, *YEARS).json
+    assert statuses(second) == ["skipped"] * 4
+    assert [run["run_id"] for run in second["runs"]] == [run["run_id"] for run in first["runs"]]
+
+    later = (
+        pl.when(pl.col("year") > 2021).then(pl.col("defaults") * 2).otherwise("defaults").alias("defaults")
+    )
+    history.with_columns(later).write_csv(tmp_path / "defaults.csv")
+    edited = figures(cli("backfill", study, *YEARS).json)
+    assert edited[:2] == figures(first)[:2] and edited[2] != figures(first)[2]
+
+
+def test_a_failing_date_does_not_stop_the_rest(cli, study, tmp_path):
+    study.edit('"portfolio.csv"', '"book-{as_of:%Y}.csv"\nrealised = "losses.csv"')
+    (tmp_path / "losses.csv").write_text("year,loss\n2021,0\n2022,5\n2024,1e12\n")
+    (tmp_path / "book-2022.csv").write_text("obligor,ead,lgd,rating\na,1,0.4,unknown\n")
+    for year in (2020, 2023):
+        (tmp_path / f"book-{year}.csv").write_text((tmp_path / "portfolio.csv").read_text())
+    run = cli("backfill", study, *YEARS, expect=1)
+    assert statuses(run.json) == ["done", "failed", "failed", "done"]
+    assert "book-2021.csv does not exist" in run.json["runs"][1]["error"]
+    assert "2 of 4 dates failed" in run.err
+    assert (run.json["backtest"]["0.99"]["n"], run.json["backtest"]["0.99"]["breaches"]) == (2, 1)
+
+
+def test_a_killed_backfill_resumes_with_the_same_numbers(
+    cli, study, start, eventually, mlflow_runs, tmp_path
+):
+    process = start("obligor", "backfill", study, *YEARS)
+    half_written = "results/book/202[1-3]*/.partial*/result.zarr"
+    eventually(lambda: list(tmp_path.glob(half_written)), process)
+    process.send_signal(signal.SIGKILL)
+    process.wait()
+    assert "RUNNING" in {run.info.status for run in mlflow_runs()}
+    for folder in tmp_path.glob("results/book/*/[0-9a-f]*"):
+        assert all(
+            (folder / name).exists() for name in json.loads((folder / "manifest.json").read_text())["files"]
+        )
+
+    resumed = cli("backfill", study, *YEARS).json
+    assert statuses(resumed)[0] == "skipped" and statuses(resumed)[-1] == "done"
+    assert {run.info.status for run in mlflow_runs()} == {"FINISHED", "KILLED"}
+    assert not list(tmp_path.glob(half_written))
+    undisturbed = cli("backfill", study, *YEARS, "--force").json
+    assert statuses(undisturbed) == ["done"] * 4 and figures(undisturbed) == figures(resumed)
+    assert undisturbed["backtest"]["0.9"]["n"] == 4

@@ -1,0 +1,67 @@
+import json
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+
+import obligor
+from obligor.lib.numerics.chunks import progress_listener
+from obligor.tasks.cluster import DaskExecutor
+from obligor.tasks.servers import free_port
+
+
+def losses(tmp_path, executor, scenarios):
+    fit = obligor.PoissonFactorModel(factors=1).fit(obligor.read_default_counts(tmp_path / "defaults.csv"))
+    book = obligor.read_portfolio(tmp_path / "portfolio.csv")
+    return obligor.simulate(book, fit, scenarios=scenarios, seed=3, executor=executor).losses
+
+
+def test_local_clusters_of_any_size_agree_and_stay_on_loopback(study, tmp_path):
+    expected = losses(tmp_path, None, 200_000)
+    for workers in (1, 2, 4):
+        with DaskExecutor(workers=workers) as executor:
+            assert np.array_equal(losses(tmp_path, executor, 200_000), expected)
+            assert executor.threads() == workers
+            assert {c.laddr.ip for c in psutil.Process().net_connections("inet")} == {"127.0.0.1"}
+
+
+def test_a_worker_killed_mid_run_changes_nothing(cli, study, start, eventually, tmp_path):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    start(
+        "dask",
+        "scheduler",
+        "--port",
+        address.rpartition(":")[2],
+        "--scheduler-file",
+        "scheduler.json",
+        *local,
+    )
+    workers = [start("dask", "worker", address, "--nthreads", 1, "--no-nanny", *local) for _ in range(2)]
+    eventually((tmp_path / "scheduler.json").exists)
+
+    def kill_one(_label, done, total):
+        if done == 2 and total > 8:
+            workers[0].send_signal(signal.SIGKILL)
+
+    with DaskExecutor(address) as executor:
+        eventually(lambda: executor.threads() == 2)
+        token = progress_listener.set(kill_one)
+        disturbed = losses(tmp_path, executor, 1_000_000)
+        progress_listener.reset(token)
+    assert workers[0].wait(10) == -signal.SIGKILL
+    with ThreadPoolExecutor(2) as threads:
+        assert np.array_equal(disturbed, losses(tmp_path, threads, 1_000_000))
+
+    remote = cli("defaults", "defaults.csv", "--window", 45, "--scheduler", address, "--json").out
+    assert json.loads(remote) == cli("defaults", "defaults.csv", "--window", 45, "--json").json
+
+
+def test_an_absent_scheduler_is_named(cli, study, monkeypatch):
+    monkeypatch.setattr("obligor.tasks.cluster._CONNECT_SECONDS", 0.3)
+    address = f"tcp://127.0.0.1:{free_port()}"
+    assert (
+        f"No Dask scheduler answers at {address}"
+        in cli("defaults", "defaults.csv", "--scheduler", address, expect=2).err
+    )

@@ -1,0 +1,168 @@
+"""`obligor run` against real Prefect, Dask, MLflow and zarr."""
+
+import errno
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import obligor
+from obligor.lib.registry import Analysis
+
+pytestmark = pytest.mark.usefixtures("prefect_server")
+
+
+def sections(answer):
+    return {key: value for key, value in answer.items() if key not in ("run_id", "output")}
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The sections that were really computed, in order."""
+    names, run = [], Analysis.run
+    monkeypatch.setattr(Analysis, "run", lambda self, *given: names.append(self.name) or run(self, *given))
+    return names
+
+
+def test_a_run_is_stored_logged_and_reproducible(cli, study, mlflow_runs, tmp_path):
+    study.write_text(study.read_text() + "[backtest]\nwindow = 44\n")
+    run = cli("run", study, "--json")
+    answer = run.json
+    assert "Warning" not in run.err
+    assert Path(answer["output"]) == tmp_path / "results" / "book" / "latest" / answer["run_id"]
+    assert {"classical", "iid", "ar1"} <= set(answer["backtest"])
+
+    stored = obligor.open_result(answer["run_id"][:8])
+    assert stored.summary == sections(answer)
+    assert all(stored[name].attrs["format_version"] == 1 for name in stored.summary)
+    history = tmp_path / "defaults.csv"
+    assert stored.manifest.inputs[str(history)] == hashlib.sha256(history.read_bytes()).hexdigest()
+
+    [logged] = mlflow_runs()
+    assert (logged.info.run_id, logged.info.status) == (answer["run_id"], "FINISHED")
+    assert logged.data.metrics["capital.var.0.99"] == answer["capital"]["var"]["0.99"]
+    assert logged.data.params["capital.scenarios"] == "20000"
+    assert {item.dataset.name for item in logged.inputs.dataset_inputs} == {"defaults.csv", "portfolio.csv"}
+    artifact = Path(logged.info.artifact_uri.removeprefix("file://")) / "report.html"
+    assert artifact.read_text() == Path(answer["output"], "report.html").read_text()
+
+    # The run was on Dask, and this is on one plain thread.
+    assert cli("reproduce", answer["run_id"], "--workers", 1, "--json").json["identical"]
+
+
+def test_the_cache_follows_settings_and_file_contents(cli, study, computed, tmp_path):
+    first = cli("run", study, "--json").json
+    assert sections(cli("run", study, "--json").json) == sections(first)
+    assert computed == ["defaults", "capital"]
+
+    study.edit("20_000", "30_000")
+    more = cli("run", study, "--json").json
+    assert computed[2:] == ["capital"]
+    assert sections(cli("run", study, "--force", "--json").json) == sections(more)
+    assert "changes are since run" in Path(more["output"], "report.html").read_text()
+
+    history = tmp_path / "defaults.csv"
+    history.write_text(history.read_text() + "2026,B,700,90\n")
+    del computed[:]
+    assert (
+        cli("run", study, "--json").json["defaults"]["total_defaults"]
+        == first["defaults"]["total_defaults"] + 90
+    )
+    assert computed == ["defaults", "capital"]
+
+    moved = cli("compare", first["run_id"], more["output"], "--json").json
+    assert moved["settings"] == {"capital.scenarios": {"a": 20_000, "b": 30_000}}
+    assert moved["figures"]["capital.el"] == {"a": first["capital"]["el"], "b": more["capital"]["el"]}
+    again = cli("reproduce", first["output"], "--json", expect=1).json
+    assert again["changed_inputs"] == [str(history)] and not again["identical"]
+
+
+def test_a_damaged_cache_entry_is_recomputed(cli, study, tmp_path):
+    first = cli("run", study, "--json").json
+    for array in tmp_path.glob(".obligor/cache/*/*.npy"):
+        array.write_bytes(array.read_bytes()[:70])
+    assert sections(cli("run", study, "--json").json) == sections(first)
+
+
+def test_as_of_picks_the_snapshot_and_leaves_out_the_open_period(cli, study, tmp_path):
+    (tmp_path / "portfolio.csv").rename(tmp_path / "book-2020Q4.csv")
+    study.edit("portfolio.csv", "book-{as_of:%YQ%q}.csv")
+    assert "needs --as-of" in cli("run", study, expect=2).err
+    assert cli("run", study, "--as-of", "2020-12-30", "--json").json["defaults"]["periods"] == 44
+    assert cli("run", study, "--as-of", "2020-12-31", "--json").json["defaults"]["periods"] == 45
+
+
+def test_a_failed_section_keeps_the_others_and_is_not_retried(cli, study, computed, mlflow_runs, tmp_path):
+    (tmp_path / "portfolio.csv").write_text("obligor,ead,lgd,rating\na,-1,0.4,B\n")
+    study.write_text(study.read_text() + "[bridge]\n")
+    run = cli("run", study, "--json", expect=2)
+    assert "row 2, column 'ead'" in run.err and "Traceback" not in run.err
+    assert computed == ["defaults", "capital"]
+    stored = obligor.open_result(run.json["output"])
+    assert list(stored.summary) == ["defaults"] and list(stored.manifest.failures) == ["capital", "bridge"]
+    assert "No result for capital" in Path(stored.location, "report.html").read_text()
+    assert mlflow_runs()[0].info.status == "FAILED"
+
+
+def test_a_passing_read_fault_is_retried(cli, study, monkeypatch):
+    faults, read_bytes = [OSError(errno.ESTALE, "Stale file handle")], Path.read_bytes
+
+    def flaky(path):
+        if path.name == "defaults.csv" and faults:
+            raise faults.pop()
+        return read_bytes(path)
+
+    monkeypatch.setattr(Path, "read_bytes", flaky)
+    assert cli("run", study, "--json").json["defaults"]["periods"] == 50
+    assert not faults
+
+
+def test_a_full_disk_leaves_earlier_results_alone(cli, study, mlflow_runs, monkeypatch, tmp_path):
+    cli("run", study)
+    before = {file: file.read_bytes() for file in (tmp_path / "results").rglob("*") if file.is_file()}
+    write_text = Path.write_text
+
+    def full(path, *text, **options):
+        if path.name == "report.html":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write_text(path, *text, **options)
+
+    monkeypatch.setattr(Path, "write_text", full)
+    assert "No space left on device" in cli("run", study, expect=1).err
+    assert {file: file.read_bytes() for file in (tmp_path / "results").rglob("*") if file.is_file()} == before
+    assert [run.info.status for run in mlflow_runs()] == ["FINISHED", "FAILED"]
+
+
+def test_results_at_a_url_and_tracking_in_another_store(cli, study, mlflow_runs, monkeypatch, tmp_path):
+    from mlflow import MlflowClient
+
+    shutil.copy(tmp_path / "mlruns" / "mlflow.db", tmp_path / "team.db")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/team.db")
+    study.edit('name = "book"', f'name = "book"\nresults = "memory://{tmp_path.name}"')
+    answer = cli("run", study, "--json").json
+    assert answer["output"].startswith("memory://") and not (tmp_path / "results").exists()
+    stored = obligor.open_result(answer["run_id"], results=f"memory://{tmp_path.name}")
+    assert all(np.size(array.values) for array in stored["defaults"].data_vars.values())
+    assert cli("reproduce", answer["output"], "--json").json["identical"]
+    assert MlflowClient().get_run(answer["run_id"]).info.status == "FINISHED" and not mlflow_runs()
+
+
+def test_users_text_stays_text(cli, study, tmp_path):
+    name = "../<script>alert('{x}')</script> [red]*$a_$"
+    study.edit('"book"', json.dumps(name))
+    for file in ("defaults.csv", "portfolio.csv"):
+        (tmp_path / file).write_text((tmp_path / file).read_text().replace(",CCC,", ",<b>$\\x$=1/..,"))
+    answer = cli("run", study, "--json").json
+    assert Path(answer["output"]).parents[2] == tmp_path / "results"
+    report = Path(answer["output"], "report.html").read_text()
+    assert "<script" not in report and "<b>$" not in report and "&lt;script&gt;alert" in report
+
+
+def test_track_makes_a_question_a_logged_run(cli, study, mlflow_runs):
+    plain = cli("defaults", "defaults.csv", "--json").json
+    tracked = cli("defaults", "defaults.csv", "--track", "--json").json
+    assert sections(tracked) == plain
+    assert mlflow_runs()[0].data.metrics["defaults.loglik"] == plain["loglik"]
