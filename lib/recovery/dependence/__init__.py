@@ -1,0 +1,1 @@
+"""The bivariate urn: the dependence between PD and LGD."""

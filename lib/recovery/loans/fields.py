@@ -1,0 +1,89 @@
+"""Typing and validating the fields of loan files. Types are never inferred from the values."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandera.polars as pa
+import polars as pl
+from pandera.errors import SchemaErrors
+
+from ...io.faults import SHOWN, Fault, TableError
+from .vintages import LoanFile
+
+REMEDY = "Correct the row, or download the file again."
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Some lines of a loan file, each with its number there."""
+
+    file: LoanFile
+    text: pl.Series
+    numbers: pl.Series
+
+    def fields(self, names: list[str]) -> pl.DataFrame:
+        """The named fields as stripped text: null if empty, or if the layout is too old to have them."""
+        parts = self.text.str.split("|").alias("parts")
+        wrong = (parts.list.len() != self.file.layout.width).arg_true()
+        if len(wrong):
+            raise self.wrong_width(wrong[0])
+        places = self.file.layout.fields
+        columns = {name: pl.col("parts").list.get(places[name] - 1, null_on_oob=True) for name in names}
+        return parts.to_frame().select(**columns).select(pl.all().str.strip_chars().replace("", None))
+
+    def wrong_width(self, position: int) -> TableError:
+        problem = (
+            f"{self.text[position].count('|') + 1} fields where the first row has {self.file.layout.width}. "
+            "The file is cut off or damaged, or it joins two layouts. Download it again."
+        )
+        return TableError(Path(self.file.name), [Fault(problem, self.numbers[position])])
+
+    def refuse(self, name: str, bad: pl.Series, problem: str) -> None:
+        where = bad.fill_null(False).arg_true()
+        if len(where):
+            faults = [self._fault(position, name, problem) for position in where.head(SHOWN)]
+            raise TableError(Path(self.file.name), faults, len(where))
+
+    def _fault(self, position: int, name: str, problem: str) -> Fault:
+        place = self.file.layout.fields[name]
+        value = self.text[position].split("|")[place - 1].strip()
+        return Fault(f"{problem}. {REMEDY}", self.numbers[position], f"{place} ({name})", value)
+
+    def numeric(self, text: pl.Series) -> pl.Series:
+        values = text.cast(pl.Float64, strict=False)
+        self.refuse(text.name, text.is_not_null() & ~values.is_finite().fill_null(False), "not a number")
+        return values
+
+    def months(self, written: pl.Series) -> pl.Series:
+        """Numbers of the form YYYYMM as consecutive months."""
+        self.refuse(written.name, ~is_month(written), "not a month written as YYYYMM")
+        return (written // 100 * 12 + written % 100 - 1).cast(pl.Int16)
+
+    def validate(self, frame: pl.DataFrame, schema: type[pa.DataFrameModel]) -> None:
+        cases = failures(frame, schema)
+        if cases is not None:
+            faults = [self._fault(i, name, _explain(check)) for name, check, i in cases.head(SHOWN).rows()]
+            raise TableError(Path(self.file.name), faults, cases.height)
+
+
+def is_month(written: Any) -> Any:
+    """For a series or an array."""
+    month = written % 100
+    return (written >= 100_001) & (written <= 270_012) & (month >= 1) & (month <= 12) & (written % 1 == 0)
+
+
+def failures(frame: pl.DataFrame, schema: type[pa.DataFrameModel]) -> pl.DataFrame | None:
+    """The `column`, `check` and `index` of each value that fails the schema."""
+    try:
+        schema.validate(frame, lazy=True)
+    except SchemaErrors as error:
+        cases: pl.DataFrame = error.failure_cases.select("column", "check", "index").sort("index", "column")
+        return cases
+    return None
+
+
+def _explain(check: str) -> str:
+    if check == "not_nullable":
+        return "missing, though every row needs it"
+    return "not a code that Freddie Mac uses" if check.startswith("isin") else "outside the possible range"

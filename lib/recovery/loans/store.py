@@ -1,0 +1,68 @@
+"""The Parquet store: one folder per vintage, named by its content, so that a file is parsed once.
+
+<workspace>/loans/<vintage>-<key>/origination.parquet
+                                  months-0000.parquet ...
+                                  exits.parquet
+"""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ...errors import InputError
+from ...io.aside import written_aside
+from ...io.digest import digest_of
+from .origination import read_origination
+from .performance import read_performance
+from .vintages import Vintage
+
+FORMAT = 1  # raise it when the stored tables, or what they mean, change
+ORIGINATION, MONTHS, EXITS = "origination.parquet", "months-*.parquet", "exits.parquet"
+_STRAY_LOANS = 20  # a longer run at the end of one file, missing from the other, marks a cut
+
+
+def folder_of(vintage: Vintage, store: Path) -> Path:
+    key = digest_of(FORMAT, vintage.origination.fingerprint, vintage.performance.fingerprint)
+    return store / f"{vintage.label}-{key[:16]}"
+
+
+def ingest(vintage: Vintage, folder: Path) -> None:
+    """Parse, validate and store a vintage. Memory follows the number of loans, not of monthly rows."""
+    loans = read_origination(vintage.origination)
+    seen = np.zeros(loans.height + 1, np.bool_)  # the last entry takes the rows of unknown loans
+    exits, trailing_strays = [], 0
+    with written_aside(folder) as scratch:
+        for number, (months, ended) in enumerate(read_performance(vintage.performance, loans["loan"])):
+            months.write_parquet(scratch / MONTHS.replace("*", f"{number:04d}"), compression="lz4")
+            exits.append(ended)
+            positions = months["position"].to_numpy()
+            seen[positions] = True
+            known = np.flatnonzero(positions >= 0)
+            if len(known):
+                trailing_strays, months = 0, months[int(known[-1]) + 1 :]
+            # Unknown loans have no position, so count where the month starts again.
+            trailing_strays += int((months["month"].diff() <= 0).sum())
+        _check_whole(vintage, np.flatnonzero(seen[:-1]), loans.height, trailing_strays)
+        loans.write_parquet(scratch / ORIGINATION)
+        pl.concat(exits).write_parquet(scratch / EXITS)
+
+
+def _check_whole(vintage: Vintage, seen: np.ndarray, loans: int, trailing_strays: int) -> None:
+    """Both files list loans in the same order, so a file cut between two rows loses the last loans."""
+    origination, performance = vintage.origination.name, vintage.performance.name
+    if not len(seen):
+        raise InputError(
+            f"No loan of {performance} is in {origination}. Loan ids changed in Release 27: "
+            "give both files of one vintage from one release."
+        )
+    without_history = loans - 1 - int(seen[-1])
+    for cut, other, lost in (
+        (performance, origination, without_history),
+        (origination, performance, trailing_strays),
+    ):
+        if lost > _STRAY_LOANS:
+            raise InputError(
+                f"{cut} is cut off: it lacks the last {lost:,} or so loans of {other}. Download it again or, "
+                "for a subset, keep the same loans in both files."
+            )

@@ -1,0 +1,1 @@
+"""The recovery urn: how long a workout lasts and how much it brings back."""

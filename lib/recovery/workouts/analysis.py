@@ -1,0 +1,122 @@
+"""The `[recovery]` analysis: the recovery urn, its checks and its LGD law."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from ....schemas.settings.recovery import RecoverySettings
+from ...analysis import Context, Result
+from ...errors import InputError
+from ...io.periods import last_known
+from ...portfolio.interfaces import LgdLaw
+from ...report.blocks import Section
+from .checks import Checks, run_checks
+from .law import WorkoutLaw
+from .model import RecoveryModel, fit_recovery
+from .report import recovery_section
+from .stored import model_dataset, read_stored
+from .table import read_recoveries
+from .trajectories import Workouts, workouts_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class RecoveryResult(Result):
+    model: RecoveryModel
+    law: WorkoutLaw  # of the next default, over all classes
+    checks: Checks
+    under_way: dict[str, WorkoutLaw]  # by class, if the settings describe such a workout
+    lgd_of_all_defaults: float | None  # with the cures and early sales, if some are left out
+
+    @property
+    def lgd_law(self) -> LgdLaw:
+        return self.law.lgd_law
+
+    def left_out(self, kind: str) -> int:
+        given, fitted = (
+            int((w.frame["kind"] == kind).sum()) for w in (self.model.workouts, self.model.fitted)
+        )
+        return 0 if fitted else given
+
+    def summary(self) -> dict[str, Any]:
+        model, checks = self.model, self.checks
+        classes = {}
+        for name, workouts in model.classes.items():
+            found = {"in_sample": checks.in_sample.get(name), "out_of_sample": checks.out_of_sample.get(name)}
+            classes[name] = _figures(model.predict(name)) | _sizes(workouts)
+            classes[name] |= {key: asdict(check) if check else None for key, check in found.items()}
+            if self.under_way:
+                classes[name]["under_way"] = _figures(self.under_way[name])
+        return {
+            **_figures(self.law),
+            **_sizes(model.fitted),
+            "cures_left_out": self.left_out("cured"),
+            "early_sales_left_out": self.left_out("early_sale"),
+            "classes": classes,
+        }
+
+    def to_dataset(self) -> xr.Dataset:
+        dataset, law = model_dataset(self.model), self.lgd_law
+        return dataset.assign(lgd_probability=("lgd", law.probabilities[0])).assign_coords(lgd=law.values)
+
+    def section(self) -> Section:
+        return recovery_section(self)
+
+    def exports(self) -> dict[str, pl.DataFrame]:
+        months, levels = np.nonzero(self.law.probabilities > 1e-9)
+        law = {
+            "months": months,
+            "final_recovery": np.array(self.model.recipe.scale.labels)[levels],
+            "probability": self.law.probabilities[months, levels],
+        }
+        unfinished = self.model.open_workouts()
+        return {"recovery_law": pl.DataFrame(law)} | (
+            {"open_workouts": unfinished} if unfinished.height else {}
+        )
+
+
+def _figures(law: WorkoutLaw) -> dict[str, Any]:
+    return {
+        name: getattr(law, name) for name in ("median_months", "mean_recovery", "mean_months", "mean_lgd")
+    }
+
+
+def _sizes(workouts: Workouts) -> dict[str, int]:
+    return {"workouts": len(workouts), "censored": int((~workouts.frame["closed"]).sum())}
+
+
+def analyse(settings: RecoverySettings, context: Context) -> RecoveryResult:
+    stored = None
+    if settings.update is not None:
+        stored, settings = read_stored(settings.update.path, settings)
+        stored = stored if context.as_of is None else stored.until(last_known(context.as_of, "month"))
+    new = _new_workouts(settings, context)
+    workouts = (
+        stored.joined(new) if stored is not None and new is not None else stored if new is None else new
+    )
+    if workouts is None:
+        raise InputError('[recovery] needs recoveries = "FILE" under [inputs], or a [loans] section.')
+    model = fit_recovery(workouts, settings)
+    under_way = {}
+    if settings.elapsed is not None:
+        state = settings.elapsed, settings.recovered, settings.at_level
+        under_way = {name: model.predict_under_way(name, *state) for name in model.urns}
+    of_all = None
+    if len(model.fitted) < len(workouts):
+        of_all = fit_recovery(workouts, settings, cures=True, early_sales=True).predict().mean_lgd
+    return RecoveryResult(model, model.predict(), run_checks(model, context.seed), under_way, of_all)
+
+
+def _new_workouts(settings: RecoverySettings, context: Context) -> Workouts | None:
+    if context.inputs.recoveries is not None:
+        return read_recoveries(context.inputs.recoveries, context.as_of)
+    from ..loans.analysis import LoansResult
+
+    loans = context.result("loans", LoansResult)
+    return None if loans is None else workouts_of(loans.tape, settings.interest)

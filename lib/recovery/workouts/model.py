@@ -1,0 +1,147 @@
+"""One recovery urn per class of loans, fitted to workouts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ....schemas.settings.recovery import RecoverySettings
+from ...errors import InputError
+from ...numerics.arrays import Floats
+from ...portfolio.interfaces import LgdLaw
+from ..classes import class_names, classify
+from .law import WorkoutLaw
+from .levels import CENSORED, RecoveryScale, Sojourns
+from .priors import FLAT_MONTHS, prior_balls, read_expert_kernel, thesis_kernel
+from .trajectories import RECOVERED, Workouts
+from .urn import RecoveryUrn
+
+MAX_CLASSES = 100
+
+
+@dataclass(frozen=True)
+class UrnRecipe:
+    """What turns workouts into an urn."""
+
+    scale: RecoveryScale
+    prior: str | Floats  # the name of a prior set, or an expert's kernel
+    strength: float = 1.0
+    reinforcement: float = 1.0
+
+    def fit(self, workouts: Workouts) -> RecoveryUrn:
+        sojourns, levels = Sojourns.of(workouts, self.scale), len(self.scale)
+        prior_months = FLAT_MONTHS if isinstance(self.prior, str) else self.prior.shape[1]
+        span = max(prior_months, int(sojourns.months.max())) + 2
+        counts = sojourns.counts(levels, span)
+        kernel = thesis_kernel(self.prior, counts) if isinstance(self.prior, str) else self.prior
+        balls = self.strength * prior_balls(kernel, span) + self.reinforcement * counts
+        # A level stands for the mean of the workouts that ended in it, with its midpoint as the prior.
+        finals = workouts.frame.filter("closed").select(RECOVERED.clip(0, 1)).to_series().to_numpy()
+        ended = self.scale.level(finals)
+        total = self.strength * self.scale.midpoints + self.reinforcement * np.bincount(ended, finals, levels)
+        values = total / (self.strength + self.reinforcement * np.bincount(ended, minlength=levels))
+        return RecoveryUrn(self.scale, counts, balls, values)
+
+
+@dataclass(frozen=True)
+class RecoveryModel:
+    settings: RecoverySettings
+    workouts: Workouts  # all that were given, also those which the settings leave out
+    recipe: UrnRecipe
+    classes: dict[str, Workouts]  # as fitted
+    urns: dict[str, RecoveryUrn]
+
+    @property
+    def fitted(self) -> Workouts:
+        return Workouts(pl.concat([workouts.frame for workouts in self.classes.values()]))
+
+    def predict(self, name: str | None = None) -> WorkoutLaw:
+        """The law of the next default in a class, or in the mix of classes seen so far."""
+        if name is not None:
+            return self.urns[name].predict(self.settings.discount_rate)
+        sizes = np.array([len(workouts) for workouts in self.classes.values()])
+        return WorkoutLaw.mixture([self.predict(each) for each in self.urns], list(sizes / sizes.sum()))
+
+    def predict_under_way(
+        self, name: str, elapsed: int, recovered: float = 0.0, at_level: int | None = None
+    ) -> WorkoutLaw:
+        """The law of a workout in class `name` that is still open `elapsed` months after its default."""
+        level = int(self.recipe.scale.level(recovered))
+        stay = at_level if at_level is not None else 0 if level else elapsed
+        return self.urns[name].predict(self.settings.discount_rate, level, elapsed, stay)
+
+    @property
+    def lgd_law(self) -> LgdLaw:
+        return self.predict().lgd_law
+
+    def update(self, workouts: Workouts) -> "RecoveryModel":
+        """The model of the old and the new workouts together. One that is in both counts once, as it is now."""
+        return fit_recovery(self.workouts.joined(workouts), self.settings)
+
+    def open_workouts(self) -> pl.DataFrame:
+        """Each unfinished workout with its expected further months and final recovery."""
+        frames = []
+        for name, urn in self.urns.items():
+            workouts = self.classes[name]
+            sojourns, (months, recovery) = Sojourns.of(workouts, urn.scale), urn.outlook()
+            last = sojourns.next == CENSORED
+            state = sojourns.level[last], sojourns.months[last] + 1
+            columns = workouts.frame.filter(~pl.col("closed")).select(
+                "loan", pl.lit(name).alias("class"), "ead", "months", recovered=RECOVERED
+            )
+            frames.append(
+                columns.with_columns(
+                    expected_further_months=pl.Series(1 + months[state]),
+                    expected_final_recovery=pl.max_horizontal(pl.Series(recovery[state]), "recovered"),
+                )
+            )
+        return pl.concat(frames)
+
+
+def fit_recovery(
+    workouts: Workouts, settings: RecoverySettings | None = None, **options: Any
+) -> RecoveryModel:
+    """Fit the recovery urn. `options` are the keys of `[recovery]`."""
+    settings = (
+        RecoverySettings.model_validate(dict(settings or {}) | options)
+        if options or not settings
+        else settings
+    )
+    kinds = {"workout": True, "cured": settings.cures, "early_sale": settings.early_sales}
+    used = workouts.where(pl.col("kind").is_in([kind for kind, wanted in kinds.items() if wanted]))
+    if settings.censor_after is not None:
+        used = used.censored(pl.lit(settings.censor_after))
+    if not len(used):
+        hint = "Set cures or early_sales to count those." if len(workouts) else "Give files that hold some."
+        raise InputError(f"There is no workout of a defaulted loan to learn from. {hint}")
+    scale = _scale(used, settings)
+    prior = read_expert_kernel(settings.expert, scale) if settings.expert else settings.prior
+    recipe = UrnRecipe(scale, prior, settings.strength, settings.reinforcement)
+    classes = _classes(used, settings)
+    return RecoveryModel(
+        settings, workouts, recipe, classes, {name: recipe.fit(w) for name, w in classes.items()}
+    )
+
+
+def _scale(workouts: Workouts, settings: RecoverySettings) -> RecoveryScale:
+    if settings.rate_edges:
+        return RecoveryScale(settings.rate_edges)
+    if settings.scale == "quantile":
+        return RecoveryScale.by_quantile(workouts, settings.steps)
+    return RecoveryScale.equal(settings.steps)
+
+
+def _classes(workouts: Workouts, settings: RecoverySettings) -> dict[str, Workouts]:
+    by, frame = settings.by, workouts.frame
+    if by in ("fico", "segment") and not frame[by].count():
+        raise InputError(
+            f"The workouts have no {by}, so they cannot be classed by it. Add that column to the table."
+        )
+    if settings.class_edges and by not in ("fico", "size"):
+        raise InputError("class_edges needs classes by fico or by size. Give one, or leave the edges out.")
+    classes = classify(frame.with_columns(pl.col("segment").fill_null("(none)")), by, settings.class_edges)
+    names = class_names(classes)
+    if len(names) > MAX_CLASSES:
+        raise InputError(f"There are {len(names):,} segments, and the limit is {MAX_CLASSES}. Merge some.")
+    return {name: workouts.where(classes == name) for name in names}

@@ -1,0 +1,95 @@
+"""A recovery model as arrays and JSON, and back.
+
+The trajectories are stored with the urns. Counts alone could be added to, but a workout that was open
+would then be counted again when it closes, and quantile levels could not move with the data.
+"""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from ....schemas.settings.recovery import RecoverySettings
+from ...errors import InputError
+from .model import RecoveryModel
+from .trajectories import COLUMNS, KEY, Workouts
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_STEPS = ("step_months", "step_rates")
+_PER_WORKOUT = [name for name in COLUMNS if name not in _STEPS]
+# The other settings ask a question of one run, or name a file.
+_OF_THE_MODEL = {"scale", "steps", "rate_edges", "prior", "strength", "reinforcement", "censor_after", "by"}
+_OF_THE_MODEL |= {"class_edges", "cures", "early_sales", "interest", "discount_rate"}
+
+
+def model_dataset(model: RecoveryModel) -> xr.Dataset:
+    import xarray as xr
+
+    urns, labels = model.urns.values(), model.recipe.scale.labels
+    frame = model.workouts.frame.with_columns(pl.col("segment").fill_null(""))
+    urn_axes = ("class", "level", "month_at_level", "colour")
+    variables = {
+        "probability": (
+            ("class", "month", "level"),
+            _stacked([model.predict(n).probabilities for n in model.urns], 0),
+        ),
+        "level_recovery": (("class", "level"), np.stack([urn.values for urn in urns])),
+        "counts": (urn_axes, _stacked([urn.counts for urn in urns], 1)),
+        "balls": (urn_axes, _stacked([urn.balls for urn in urns], 1)),
+        **{f"workout_{name}": ("workout", frame[name].to_numpy()) for name in _PER_WORKOUT},
+        "workout_steps": ("workout", frame["step_months"].list.len().to_numpy()),
+        **{name: ("step", frame[name].explode().drop_nulls().to_numpy()) for name in _STEPS},
+    }
+    axes = {"class": list(model.urns), "level": labels, "colour": [*labels, "closed"]}
+    settings = model.settings.model_dump_json(include=_OF_THE_MODEL)
+    attributes = {"settings": settings, "expert_prior": model.settings.expert is not None}
+    dataset = xr.Dataset(
+        variables, {name: np.array(values, object) for name, values in axes.items()}, attributes
+    )
+    return dataset.assign_coords(
+        {name: np.arange(dataset.sizes[name]) for name in ("month", "month_at_level")}
+    )
+
+
+def _stacked(arrays: list[np.ndarray], axis: int) -> np.ndarray:
+    """Stack arrays whose lengths differ along `axis`, filling up with zeros."""
+    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
+    for target, array in zip(stack, arrays, strict=True):
+        np.moveaxis(target, axis, 0)[: array.shape[axis]] = np.moveaxis(array, axis, 0)
+    return stack
+
+
+def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, RecoverySettings]:
+    """The workouts of a stored result, and its settings with those that were `given` on top."""
+    from ...runs.store import open_result
+
+    result = open_result(folder)
+    try:
+        dataset = result["recovery"].load()
+        stored = json.loads(dataset.attrs["settings"])
+        columns = {name: dataset[f"workout_{name}"].values.tolist() for name in _PER_WORKOUT}
+        loans = pl.DataFrame(columns).with_columns(
+            pl.col("fico").fill_nan(None), pl.col("segment").replace("", None)
+        )
+        owners = np.repeat(np.arange(loans.height), dataset["workout_steps"].values)
+        steps = loans.select(KEY)[owners].with_columns(
+            pl.Series(name, dataset[name].values) for name in _STEPS
+        )
+    except InputError:
+        raise
+    except (KeyError, ValueError, OSError, RuntimeError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"The recovery model in {folder} is damaged ({error!r}). Fit it again.") from None
+    chosen = {name: getattr(given, name) for name in given.model_fields_set}
+    if dataset.attrs.get("expert_prior") and not chosen.keys() & {"expert", "prior"}:
+        raise InputError(
+            f"The model in {folder} has an expert's prior. Give that table again, or name a prior."
+        )
+    if chosen.get("interest", stored["interest"]) != stored["interest"]:
+        raise InputError(f"The workouts in {folder} treat interest the other way. Leave `interest` out.")
+    return Workouts.of(loans, steps), RecoverySettings.model_validate(stored | chosen)

@@ -1,0 +1,101 @@
+"""Recovery trajectories: what each defaulted loan had brought back, month by month."""
+
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from ..loans.tape import LoanTape
+
+MAX_MONTHS = 600  # of a workout
+KEY = ("loan", "default_month")
+COLUMNS = pl.Schema(
+    {
+        "loan": pl.String,
+        "default_month": pl.Int64,  # numbered as in `lib.io.periods`
+        "cohort": pl.Int64,  # the month that orders loans for the out-of-sample check
+        "kind": pl.String,  # workout, cured or early_sale
+        "months": pl.Int64,  # to the close, or to the last month at whose end it was still open
+        "closed": pl.Boolean,
+        "ead": pl.Float64,
+        "amount": pl.Float64,  # the size of the loan
+        "fico": pl.Float64,
+        "segment": pl.String,
+        "step_months": pl.List(pl.Int64),  # since default, rising
+        "step_rates": pl.List(pl.Float64),  # recovered by then, as a fraction of `ead`
+    }
+)
+RECOVERED = pl.col("step_rates").list.last().fill_null(0.0)
+
+
+@dataclass(frozen=True)
+class Workouts:
+    """One row per default, with `COLUMNS`."""
+
+    frame: pl.DataFrame
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, loans: pl.DataFrame, steps: pl.DataFrame, warnings: tuple[str, ...] = ()) -> "Workouts":
+        """From a row per default, and `steps` with its key, `step_months` and `step_rates`."""
+        paths = steps.sort("step_months", maintain_order=True).group_by(KEY).agg("step_months", "step_rates")
+        frame = loans.join(paths, on=KEY, how="left").with_columns(
+            pl.col("step_months", "step_rates").fill_null([])
+        )
+        return cls(frame.select(COLUMNS.names()).cast(COLUMNS).sort(KEY), warnings)
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+    def where(self, keep: pl.Expr | pl.Series) -> "Workouts":
+        return replace(self, frame=self.frame.filter(keep))
+
+    def censored(self, after: pl.Expr) -> "Workouts":
+        """As they stood `after` so many months. Those for which that is negative had not begun."""
+        frame = self.frame.with_columns(limit=after).filter(pl.col("limit") >= 0)
+        known = (pl.col("step_months") - pl.col("limit")).list.eval(pl.element() <= 0).list.sum()
+        frame = frame.with_columns(
+            pl.col("step_months", "step_rates").list.head(known),
+            closed=pl.col("closed") & (pl.col("months") <= pl.col("limit")),
+            months=pl.min_horizontal("months", "limit"),
+            kind=pl.when(pl.col("months") <= pl.col("limit")).then("kind").otherwise(pl.lit("workout")),
+        )
+        return replace(self, frame=frame.drop("limit"))
+
+    def until(self, month: int) -> "Workouts":
+        return self.censored(month - pl.col("default_month"))
+
+    def joined(self, newer: "Workouts") -> "Workouts":
+        """Both sets. Where they share a default, such as one that was open and has moved on, `newer` holds."""
+        frame = pl.concat([self.frame, newer.frame]).unique(KEY, keep="last").sort(KEY)
+        return Workouts(frame, self.warnings + newer.warnings)
+
+
+def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
+    """The trajectories in loan files, which have no dated cash flows.
+
+    A trajectory is the fall in the balance since default, plus the net recovery at disposal: proceeds
+    and other recoveries less expenses and, with `interest`, less the interest that went unpaid.
+    A repurchase, or a sale whose loss is not disclosed, is censored in the month before.
+    """
+    outcome, months = pl.col("outcome"), pl.col("end_month") - pl.col("default_month")
+    shortfall = pl.col("loss") if interest else pl.col("loss") - pl.col("interest")
+    final = pl.when(outcome.is_in(["cured", "repaid"])).then(1.0).otherwise(1 - shortfall / pl.col("ead"))
+    loans = tape.defaults.with_columns(
+        cohort="first_payment",
+        kind=pl.when(outcome.is_in(["cured", "early_sale"]))
+        .then(outcome.cast(pl.String))
+        .otherwise(pl.lit("workout")),
+        months=pl.when(final.is_null() & (outcome != "open")).then(months - 1).otherwise(months),
+        closed=final.is_not_null(),
+        final=final,
+        segment=None,
+    ).filter(pl.col("months") >= 0)
+    falls = (
+        loans.drop_nulls("path_months")
+        .explode("path_months", "path_balances")
+        .with_columns(step_months=pl.col("path_months") - pl.col("default_month"))
+        .filter(pl.col("step_months") <= pl.col("months") - pl.col("closed"))
+        .select(*KEY, "step_months", step_rates=1 - pl.col("path_balances") / pl.col("ead"))
+    )
+    closes = loans.filter("closed").select(*KEY, step_months="months", step_rates="final")
+    return Workouts.of(loans, pl.concat([falls, closes], how="vertical_relaxed"))
