@@ -42,6 +42,22 @@ class Fit:
     laplace_error: float | None = None  # the filter's log-likelihood less Laplace's, at the Laplace maximum
     loglik_error: float | None = None  # the Monte Carlo standard error of a particle `loglik`
 
+    @property
+    def loadings(self) -> list[float]:
+        """One per factor. For the logit model, the root mean square over the moves, weighted by their chances."""
+        loadings: list[float] = self.model.factor_loadings.tolist()
+        return loadings
+
+    @property
+    def asset_correlations(self) -> list[float]:
+        """Each factor's share in the variance of itself plus an obligor's own normal or logistic noise."""
+        noise = np.pi**2 / 3 if self.name == "logit" else 1.0
+        return [loading**2 / (noise + loading**2) for loading in self.loadings]
+
+    @property
+    def cycle_sd(self) -> Floats:
+        return np.sqrt(np.diagonal(self.cycle_covariance, axis1=1, axis2=2))
+
 
 @dataclass(frozen=True)
 class _Solution:
@@ -141,6 +157,9 @@ def fit_counts(
 
     signs = parameters.signs(found.point)
     point, root = signs * found.point, signs[:, None] * found.root(1e-6)
+    estimates = estimates_of(build, point, root, macro.names if macro else ())
+    if parameters.matched:
+        estimates = _with_free_errors(estimates, counts, grades, settings, macro)
     return Fit(
         name,
         build(point),
@@ -148,10 +167,29 @@ def fit_counts(
         solution.method,
         found.converged,
         parameters.size,
-        estimates_of(build, point, root, macro.names if macro else ()),
+        estimates,
         *LaplaceLikelihood(parameters).posterior(point),
         solution.laplace_error,
         solution.loglik_error,
+    )
+
+
+def _with_free_errors(
+    estimates: tuple[Estimate, ...],
+    counts: Floats,
+    grades: tuple[str, ...],
+    settings: CalibrateSettings,
+    macro: Macro | None,
+) -> tuple[Estimate, ...]:
+    """Matched thresholds are estimates too. Taking them as known makes the loadings' errors several times
+    too small, so the errors come from the fit that frees them."""
+    freed = settings.model_copy(update={"thresholds": "estimated", "method": "laplace"})
+    try:
+        errors = {(e.kind, e.name): e.error for e in fit_counts(counts, grades, freed, macro).estimates}
+    except (FitError, InputError):
+        errors = {}
+    return tuple(
+        replace(e, error=np.nan if e.on_bound else errors.get((e.kind, e.name), np.nan)) for e in estimates
     )
 
 

@@ -42,6 +42,11 @@ class TransitionModel(ABC):
     def factor_names(self) -> tuple[str, ...]:
         return tuple(f"factor {i + 1}" for i in range(self.dynamics.factors))
 
+    @property
+    @abstractmethod
+    def factor_loadings(self) -> Floats:
+        """(factors,): how strongly each factor acts."""
+
     @abstractmethod
     def matrices(self, factors: Floats, macro: Floats | None = None) -> Floats:
         """(..., factors) -> (..., grades, states). Without `macro` (..., series) those are at their mean."""
@@ -124,6 +129,10 @@ class ProbitModel(TransitionModel):
     def factor_names(self) -> tuple[str, ...]:
         return ("default", "migration")[: len(self.loadings)]
 
+    @property
+    def factor_loadings(self) -> Floats:
+        return self.loadings
+
     def pd(self, factors: Floats, macro: Floats | None = None) -> Floats:
         chances: Floats = ndtr(self.thresholds + self._shifts(factors, macro)[..., :1])
         return chances
@@ -165,6 +174,12 @@ class LogitModel(TransitionModel):
     loadings: Floats  # (grades, grades + 1, factors)
     dynamics: Autoregression
     macro_loadings: Floats | None = None  # (grades, grades + 1, series)
+
+    @property
+    def factor_loadings(self) -> Floats:
+        weights = softmax(self.intercepts, axis=-1) * self.loadings.any(axis=-1)
+        sizes: Floats = np.sqrt(np.tensordot(weights, self.loadings**2, 2) / max(weights.sum(), 1e-300))
+        return sizes
 
     def matrices(self, factors: Floats, macro: Floats | None = None) -> Floats:
         signals = self.intercepts + np.tensordot(factors, self.loadings, (-1, -1))

@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import FitError
 from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng
-from ..numerics.maximise import Maximum, Objective, maximise
+from ..numerics.maximise import Maximum, Objective, examine, maximise
 from .likelihood import LaplaceLikelihood
 from .particle import ParticleFilter
 
@@ -36,7 +36,9 @@ def maximise_particle(
         found = maximise(objective, centre)
         inside = np.abs(np.linalg.solve(axes, found.point - centre)).max() <= 1
         if inside or found.value - objective(centre)[0] < 0.05:
-            return found
+            # Second derivatives of a fitted surface are noisy, and Laplace's are within a few percent.
+            information = examine(LaplaceLikelihood(particles.parameters), found.point, axes).information
+            return replace(found, information=information)
     return replace(found, converged=False)
 
 
@@ -79,7 +81,8 @@ def gaussian_process(grid: Floats, values: Floats) -> Callable[[Floats], tuple[f
     whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(grid.T)) * dimensions))
     level, spread = float(values.mean()), float(values.std()) or 1.0
     inputs, outputs = (grid - centre) @ whiten.T, (values - level) / spread
-    kernel = ConstantKernel(1.0, (1e-2, 1e3)) * RBF(2.0, (0.5, 20.0)) + WhiteKernel(0.1, (1e-4, 10.0))
+    # The inputs' typical radius is 1. A shorter length scale would turn the filter's noise into ripples.
+    kernel = ConstantKernel(10.0, (1e-2, 1e4)) * RBF(4.0, (2.0, 20.0)) + WhiteKernel(0.1, (1e-4, 10.0))
     # Tuning is cubic in the number of points, and three numbers need no more than a sample of them.
     sample = np.random.default_rng(0).permutation(len(grid))[: max(100, 3 * dimensions)]
     with warnings.catch_warnings():

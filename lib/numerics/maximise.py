@@ -11,6 +11,7 @@ from .arrays import Floats
 Objective = Callable[[Floats], tuple[float, Floats]]  # a log-likelihood and its gradient
 
 _ROUNDS = 30
+_NUDGE = 5e-4
 _FLATTEST = 0.25  # the least curvature that scaling assumes, so that no step is wild
 
 
@@ -32,20 +33,23 @@ class Maximum:
 
 def maximise(objective: Objective, start: Floats) -> Maximum:
     """Rounds of L-BFGS, each in coordinates in which the Hessian at its start is the identity."""
-    found = _examine(objective, start)
+    found = examine(objective, start, 0.03 * np.eye(len(start)))
     for _ in range(_ROUNDS):
         if np.isfinite(found.value):
-            found = _examine(objective, _climb(objective, found))
+            found = examine(objective, _climb(objective, found), found.root(_FLATTEST))
         if found.converged:
             break
     return found
 
 
-def _examine(objective: Objective, point: Floats) -> Maximum:
+def examine(objective: Objective, point: Floats, root: Floats) -> Maximum:
+    """The curvature at `point`, and whether it is a maximum. The gradient is differenced along the columns
+    of `root`, which should be about a standard error long, so that neither rounding nor bending shows."""
     value, gradient = objective(point)
-    nudged = [objective(point + nudge) for nudge in 1e-6 * np.eye(len(point))]
-    slopes = (gradient - np.array([slope for _, slope in nudged])) / 1e-6
-    information = (slopes + slopes.T) / 2
+    nudged = [objective(point + _NUDGE * axis) for axis in root.T]
+    slopes = (gradient - np.array([slope for _, slope in nudged])) @ root / _NUDGE
+    inverse = np.linalg.inv(root)
+    information = inverse.T @ (slopes + slopes.T) @ inverse / 2
     curvatures, axes = np.linalg.eigh(information)
     gain = ((gradient @ axes) ** 2 / curvatures.clip(min=_FLATTEST)).sum() / 2
     finite = np.isfinite([value, *(height for height, _ in nudged)]).all()

@@ -1,0 +1,143 @@
+"""The reader of rating actions, which leaves each obligor one state per day."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import polars as pl
+
+from ...schemas.settings.calibrate import CalibrateSettings
+from ...schemas.tables.ratings import RatingActionsSchema
+from ..errors import InputError
+from ..io.cells import Cells
+from ..io.faults import listing
+from ..io.numbers import MISSING
+from ..io.table import Table, column_names, read_table
+from .grading import choose_scale, moodys_defaults, states_of
+from .scales import WITHDRAWN
+
+# Columns that tell apart several rating histories of one obligor.
+_SERIES = (
+    "agency",
+    "rating_agency",
+    "rating_agency_name",
+    "rating_type",
+    "rating_sub_type",
+    "rating_type_term",
+)
+
+
+@dataclass(frozen=True)
+class RatingActions:
+    """`frame` has `obligor` (a number), `date` and `state`, in that order. A default comes first in its day."""
+
+    frame: pl.DataFrame
+    grades: tuple[str, ...]
+
+
+def actions_from(cells: Cells, settings: CalibrateSettings, as_of: date | None = None) -> RatingActions:
+    """What is left out, and why, goes to `cells.warnings`."""
+    table = read_table(_with_rating(_of_obligors(cells)), RatingActionsSchema)
+    known = table.frame["date"] <= (as_of or date.max)
+    if not known.any():
+        raise InputError(f"{cells.source.path} has no rating action by {as_of}. Give a later as-of date.")
+    table = Table(table.frame.filter(known), table.cells.filter(known), table.headers)
+    _refuse_mixed_series(table)
+
+    ratings = table.frame["rating"].unique().sort().to_list()
+    changes: dict[str, object] = {"grades": settings.grades or "letters"}
+    if (
+        not settings.default_ratings
+        and isinstance(changes["grades"], str)
+        and (worst := moodys_defaults(ratings))
+    ):
+        changes["default_ratings"] = worst
+        cells.warnings.append(
+            f"Moody's scale has no symbol for default, so {listing(worst)} count as default. That misses "
+            "defaults at higher ratings. --default-ratings chooses others."
+        )
+    scale = choose_scale(ratings, settings.model_copy(update=changes))
+    states = states_of(table.cells, table.headers["rating"], scale)
+    names = table.frame["obligor"]
+    if names.str.to_lowercase().n_unique() < names.n_unique():
+        cells.warnings.append("Some obligors' names differ only in case. They count as different obligors.")
+    frame = table.frame.select(pl.col("obligor").rank("dense"), "date", state=states, row=table.cells.rows)
+    return RatingActions(_one_per_day(frame, len(scale.grades), settings.same_day, cells), scale.grades)
+
+
+def _leave_out(cells: Cells, drop: pl.Series, why: str) -> Cells:
+    if drop.all():
+        raise InputError(f"{cells.source.path} has only rows {why}. Check the file and --columns.")
+    if drop.any():
+        cells.warnings.append(f"Left out {drop.sum():,} row(s) {why}: {_rows(cells.rows.filter(drop))}.")
+    return cells.filter(~drop)
+
+
+def _rows(numbers: pl.Series) -> str:
+    return "row " + ", ".join(map(str, numbers.sort().head(8))) + (" and others" if len(numbers) > 8 else "")
+
+
+def _of_obligors(cells: Cells) -> Cells:
+    """A Rule 17g-7 file also lists ratings of single instruments, and may give a withdrawal only by class."""
+    obligor = cells.find(*column_names(RatingActionsSchema)["obligor"])
+    kind, rating = cells.find("rating_action_class"), cells.find("rating")
+    if not (obligor and kind and rating):
+        return cells
+    # WD is a withdrawal because of default, WE because the debt was repaid, and WO for any other reason.
+    meaning = (
+        pl.col(kind).str.to_uppercase().replace_strict({"WD": "D", "WE": "NR", "WO": "NR"}, default=None)
+    )
+    frame = cells.frame.with_columns(pl.coalesce(meaning, rating).alias(rating))
+    if defaulted := (frame[kind].str.to_uppercase() == "WD").sum():
+        cells.warnings.append(
+            f"{defaulted:,} action(s) of class WD, withdrawn on default, count as defaults."
+        )
+    cells = Cells(cells.source, frame, cells.rows, cells.form, cells.warnings, cells.typed_text)
+    return _leave_out(cells, frame[obligor].is_null(), "that rate an instrument and name no obligor")
+
+
+def _with_rating(cells: Cells) -> Cells:
+    header = cells.find(*column_names(RatingActionsSchema)["rating"])
+    if header is None:
+        return cells
+    missing = cells.frame[header].str.to_lowercase().is_in(MISSING).fill_null(True)
+    return _leave_out(cells, missing, "without a rating, so that the earlier rating stands")
+
+
+def _refuse_mixed_series(table: Table) -> None:
+    for header in filter(None, map(table.cells.find, _SERIES)):
+        values = table.cells.frame[header]
+        pairs = table.frame.select("obligor", series=values.str.to_lowercase()).drop_nulls().unique()
+        if pairs["obligor"].is_duplicated().any():
+            commonest = (
+                values.drop_nulls().alias("value").value_counts().sort("count", "value", descending=True)
+            )
+            raise InputError(
+                f"{table.cells.source.path} mixes several rating histories of one obligor: {header!r} is "
+                f'{listing(commonest["value"].to_list())}. Choose one, as with --where "{header}={commonest[0, 0]}".'
+            )
+
+
+def _one_per_day(frame: pl.DataFrame, default: int, rule: str, cells: Cells) -> pl.DataFrame:
+    """A default always counts. Under `worst`, a withdrawal follows the day's ratings, and ends the history."""
+    state = pl.col("state")
+    worst = (
+        pl.when((state == WITHDRAWN).any() & (state != default).all()).then(WITHDRAWN).otherwise(state.max())
+    )
+    days = frame.group_by("obligor", "date").agg(
+        closing={"worst": worst, "first": state.first(), "last": state.last()}[rule],
+        defaulted=(state == default).any(),
+        differ=state.n_unique() > 1,
+        row=pl.col("row").first(),
+    )
+    if merged := frame.height - days.height:
+        open_days = days.filter("differ")["row"]
+        choice = f" On {len(open_days):,} day(s) the grades differ and the {rule} stands (--same-day): {_rows(open_days)}."
+        cells.warnings.append(
+            f"Merged {merged:,} action(s) into another of the same obligor and day.{choice if len(open_days) else ''}"
+        )
+    passing = days.filter(pl.col("defaulted") & (pl.col("closing") != default))
+    parts = [
+        passing.select("obligor", "date", state=pl.lit(default)),
+        days.select("obligor", "date", state="closing"),
+    ]
+    return pl.concat(parts, how="vertical_relaxed").sort("obligor", "date", maintain_order=True)

@@ -1,0 +1,79 @@
+"""`[calibrate]`: from a rating or default history to a transition model that the engine can simulate."""
+
+from ...schemas.settings.calibrate import CalibrateSettings
+from ..analysis import Context
+from ..defaults.covariates import read_covariates
+from ..defaults.history import DefaultHistory
+from ..defaults.reading import history_from, open_history
+from ..errors import InputError
+from ..io.cells import Cells
+from ..io.periods import PER_YEAR
+from ..numerics.chunks import seeded_rng
+from .doubts import doubts_about
+from .fitting import FEWEST_PERIODS, fit_counts
+from .history import MigrationHistory, between, survivors_and_defaults
+from .macro import macro_for
+from .outlook import outlook_of
+from .pooled import cohort_estimate, duration_estimate
+from .reading import layout, migrations_from, open_ratings
+from .result import Calibration, Projection
+from .signals import probit_rows
+
+
+def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
+    history, migrations = _read(settings, context)
+    grades, unit = history.segments, history.unit
+    counts = survivors_and_defaults(history) if migrations is None else migrations.counts
+    durations = migrations and migrations.durations
+    rng = seeded_rng(context.seed, "durations")
+    pooled = cohort_estimate(counts), durations and duration_estimate(durations, 1 / PER_YEAR[unit], rng)
+    warnings = list(history.warnings)
+    if settings.model is None and history.observed_periods < FEWEST_PERIODS:
+        warnings.append(
+            f"No model was fitted: a cycle needs at least {FEWEST_PERIODS} periods, and the history has "
+            f"{history.observed_periods}. Only the pooled matrix is given."
+        )
+        return Calibration(settings, history, migrations, *pooled, None, None, None, tuple(warnings))
+
+    covariates = macro = None
+    if context.inputs.covariates is not None:
+        covariates = read_covariates(context.inputs.covariates).until(context.as_of)
+        macro = macro_for(covariates, history.periods, unit, settings.lag)
+        warnings += covariates.warnings
+    fit = fit_counts(counts, grades, settings, macro, context.seed, context.executor)
+    modelled = counts if fit.model.has_migrations else probit_rows(counts, migrations=False)
+    warnings += doubts_about(fit, modelled, macro, settings)
+
+    outlook = outlook_of(fit, unit, macro, settings.pd_floor)
+    laws, horizon = (outlook, outlook.through_the_cycle()), settings.horizon * PER_YEAR.get(unit, 1)
+    projection = Projection(
+        outlook,
+        *(law.expected_matrix() for law in laws),
+        *(law.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")) for law in laws),
+        fitted=fit.model.matrices(fit.cycle, macro.values if macro else None),
+    )
+    return Calibration(settings, history, migrations, *pooled, fit, projection, covariates, tuple(warnings))
+
+
+def _read(settings: CalibrateSettings, context: Context) -> tuple[DefaultHistory, MigrationHistory | None]:
+    if context.inputs.ratings is None and context.inputs.history is not None:
+        return _default_counts(open_history(context.inputs.history), settings, context), None
+    cells = open_ratings(context.source("ratings"))
+    if layout(cells) == "defaults":
+        return _default_counts(cells, settings, context), None
+    migrations = migrations_from(cells, settings, context.as_of)
+    return migrations.defaults(), migrations
+
+
+def _default_counts(cells: Cells, settings: CalibrateSettings, context: Context) -> DefaultHistory:
+    path = cells.source.path
+    if settings.grades or settings.default_ratings or settings.withdrawn_ratings:
+        raise InputError(
+            f"{path} holds default counts, whose segments are used as they are. Leave the scale out."
+        )
+    history = history_from(cells, settings.every).until(context.as_of)
+    kept = between(history.periods, history.unit, settings.start, None)
+    history = history.rows(int((~kept).sum()), len(history))
+    if not history.observed.any():
+        raise InputError(f"{path} has no period from {settings.start} on. Give an earlier --start.")
+    return history.only(history.observed.any(axis=0))

@@ -1,0 +1,139 @@
+"""The readers of migration counts: one row per move, or matrices with a row per period and grade."""
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.calibrate import CalibrateSettings
+from ...schemas.tables.ratings import MigrationCountsSchema
+from ..errors import InputError
+from ..io.cells import Cells
+from ..io.faults import SHOWN, TableError, listing
+from ..io.periods import PeriodUnit, parse_periods, period_label
+from ..io.table import column_names, parse_labels, read_table
+from ..numerics.arrays import Bools, Floats, Ints
+from .grading import choose_scale, states_of
+from .history import MigrationHistory
+from .matrices import MatrixRows, matrix_rows
+from .scales import WITHDRAWN, RatingScale, is_default
+
+MOST_PERIODS = 5_000
+_REPEATED = "Keep one of them, or choose between groups of rows with --where COLUMN=VALUE."
+
+
+def long_counts_from(cells: Cells, settings: CalibrateSettings) -> MigrationHistory:
+    table = read_table(cells, MigrationCountsSchema)
+    frame = table.frame if "period" in table.frame.columns else table.frame.with_columns(period=1)
+    repeated = frame.select(~pl.struct("period", "from", "to").is_first_distinct()).to_series()
+    table.refuse("from", repeated, f"an earlier row has the same period and move. {_REPEATED}")
+    ratings = pl.concat([frame["from"], frame["to"]]).to_frame("rating")
+    spellings = ratings.filter(pl.col("rating").str.to_lowercase().is_first_distinct())["rating"].to_list()
+    scale = choose_scale(spellings, settings)
+    moves = [frame["period"].to_numpy(), *(states_of(cells, table.headers[n], scale) for n in ("from", "to"))]
+    return _tabulate(cells, scale, table.unit or "index", np.stack(moves), frame["count"].to_numpy())
+
+
+def matrix_headers(cells: Cells) -> tuple[str | None, str | None]:
+    """The headers of the periods and of the grades that the rows start from."""
+    period = cells.find(*column_names(MigrationCountsSchema)["period"])
+    others = (header for header in cells.frame.columns if header not in (period, *_chosen(cells)))
+    return period, cells.find("from", "rating", "grade") or next(others, None)
+
+
+def _chosen(cells: Cells) -> list[str]:
+    return [cells.header(cells.source.columns.get(given, given), "--where") for given in cells.source.where]
+
+
+def matrices_from(cells: Cells, settings: CalibrateSettings) -> MigrationHistory:
+    period, label = matrix_headers(cells)
+    assert label is not None
+    rows = matrix_rows(cells, label, [*filter(None, [period]), *_chosen(cells)])
+    cells = rows.cells
+    unit: PeriodUnit = "index"
+    periods = pl.repeat(1, cells.frame.height, eager=True)
+    if period is not None:
+        cells.refuse(period, cells.frame[period].is_null(), "the period is missing. Fill it in on every row.")
+        periods, unit = parse_periods(cells, period)
+    keys = pl.DataFrame({"period": periods, "grade": parse_labels(cells, label)})
+    repeated = keys.select(~pl.struct(pl.all()).is_first_distinct()).to_series()
+    cells.refuse(label, repeated, f"an earlier row has the same period and grade. {_REPEATED}")
+
+    states = rows.states[::-1] if is_default(rows.states[0]) else rows.states
+    scale = choose_scale(states, settings, ordered=True)
+    ends = [scale.state(state) for state in rows.states]
+    if None in ends:
+        strangers = [state for state, end in zip(rows.states, ends, strict=True) if end is None]
+        raise InputError(
+            f"{cells.source.path}: the columns {listing(strangers)} are in no grade. Add them to --grades."
+        )
+    origins = states_of(cells, label, scale)
+    lacking = [grade for i, grade in enumerate(scale.grades) if i in ends and i not in origins]
+    if lacking:
+        raise InputError(
+            f"{cells.source.path} has a column but no row for {listing(lacking)}. Add the rows, name it in "
+            "--default-ratings, or, if it holds cohort sizes, give --columns obligors=NAME."
+        )
+    counts = (
+        rows.values
+        if rows.are_counts
+        else _times_cohorts(rows, period, origins < len(scale.grades), settings)
+    )
+    moves = np.broadcast_arrays(periods.to_numpy()[:, None], origins[:, None], np.array(ends))
+    return _tabulate(cells, scale, unit, np.stack(moves).reshape(3, -1), counts.ravel())
+
+
+def _times_cohorts(
+    rows: MatrixRows, period: str | None, needed: Bools, settings: CalibrateSettings
+) -> Floats:
+    cells = rows.cells
+    if rows.sizes is None:
+        raise InputError(
+            f"{cells.source.path} has transition rates but not the numbers of obligors behind them, so it has "
+            "no likelihood to fit. Give one matrix per period with a column of cohort sizes (--columns "
+            "obligors=NAME), or use this one as it is with obligor capital --matrix."
+        )
+    wrong = ~((rows.sizes >= 0) & (rows.sizes % 1 == 0)) & needed
+    cells.refuse(rows.label, pl.Series(wrong), "its cohort size is missing or is no count. Correct it.")
+    if rows.bad.any() and settings.bad_rows == "refuse":
+        remedy = "Correct it, or give --bad-rows drop or rescale."
+        raise TableError(cells.source.path, rows.faults(remedy, period))
+    verb = "Left out" if settings.bad_rows == "drop" else "Rescaled"
+    cells.warnings.extend(f"{verb} {fault}" for fault in rows.faults("", period)[:SHOWN])
+    if rows.bad.sum() > SHOWN:
+        cells.warnings.append(f"{verb} {rows.bad.sum() - SHOWN:,} more such rows.")
+    sizes = np.nan_to_num(rows.sizes) * ~(rows.bad & (settings.bad_rows == "drop"))
+    counts: Floats = (
+        sizes[:, None] * rows.values / rows.values.sum(axis=1, keepdims=True).clip(1e-9)
+    ).round()
+    return counts
+
+
+def _tabulate(
+    cells: Cells, scale: RatingScale, unit: PeriodUnit, moves: Ints, numbers: Floats
+) -> MigrationHistory:
+    """`moves` is (3, entries): the period, and the states at its start and its end."""
+    (period, origin, end), default = moves, len(scale.grades)
+    first, span = int(period.min()), int(np.ptp(period)) + 1
+    if span > MOST_PERIODS or (unit == "day" and span > 1):
+        raise InputError(
+            f"{cells.source.path}: the periods must be years, quarters, months or consecutive numbers, and "
+            f"span at most {MOST_PERIODS:,}. Write them like 2024, 2024Q1 or 2024-03."
+        )
+    performing = (origin >= 0) & (origin < default)
+    kept = performing & (end != WITHDRAWN)
+    counts = np.zeros((span, default, default + 1))
+    np.add.at(counts, (period[kept] - first, origin[kept], end[kept]), numbers[kept])
+    facts = {
+        "withdrawal(s) left their period's cohort, as censored.": numbers[performing & ~kept].sum(),
+        "move(s) out of default or from no rating are left out.": numbers[
+            ~performing & (origin != end)
+        ].sum(),
+    }
+    cells.warnings.extend(f"{number:,.0f} {fact}" for fact, number in facts.items() if number)
+    if empty := [period_label(first + int(t), unit) for t in np.flatnonzero(~counts.any(axis=(1, 2)))]:
+        cells.warnings.append(f"There are no counts for {listing(empty)}. These periods count as missing.")
+    if (counts.any(axis=0)[:, :-1].diagonal() == 0).all() and counts.any():
+        raise InputError(
+            f"{cells.source.path} has no obligor that keeps its grade, so the cohort sizes are unknown. "
+            "Add the counts from each grade to itself."
+        )
+    return MigrationHistory(first + np.arange(span), unit, scale.grades, counts)

@@ -1,0 +1,44 @@
+"""A transition model's place in the rolling backtest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...schemas.settings.calibrate import CalibrateSettings
+from ..backtest.counts import binomial_total, normal_nodes
+from ..backtest.rolling import Forecast
+from ..defaults.covariates import Covariates
+from ..defaults.history import DefaultHistory
+from ..errors import FitError, InputError
+from ..numerics.arrays import Floats
+from .fitting import fit_counts
+from .history import MigrationHistory, survivors_and_defaults
+from .macro import macro_for
+from .outlook import outlook_of
+
+
+@dataclass(frozen=True)
+class TransitionForecaster:
+    """Refits the model on each window, from the full `migrations` of those periods where there are any."""
+
+    settings: CalibrateSettings
+    migrations: MigrationHistory | None = None
+    covariates: Covariates | None = None
+
+    def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
+        settings, grades, counts = self.settings, window.segments, survivors_and_defaults(window)
+        if self.migrations is not None:
+            known = self.migrations.during(np.isin(self.migrations.periods, window.periods))
+            grades, counts = known.grades, known.counts
+        if settings.method == "auto":  # a grid of filters in every window is only for those who ask
+            settings = settings.model_copy(update={"method": "laplace"})
+        try:
+            macro = self.covariates and macro_for(self.covariates, window.periods, window.unit, settings.lag)
+            fit = fit_counts(counts, grades, settings, macro, int(rng.integers(2**31)))
+        except InputError as error:
+            raise FitError(str(error)) from error
+        outlook = outlook_of(fit, window.unit, macro, settings.pd_floor)
+        nodes, weights = normal_nodes(outlook.root.shape[1])
+        pds = outlook.conditional_pd(nodes)[:, [grades.index(segment) for segment in window.segments]]
+        parameters = {"loading": fit.loadings[0], "autocorrelation": float(fit.model.autocorrelation[0])}
+        return Forecast(binomial_total(pds, exposure, weights), parameters)

@@ -1,0 +1,85 @@
+"""Telling the layouts of a rating history apart, and reading each into counts per period."""
+
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Literal, Unpack
+
+from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.settings.calibrate import CalibrateSettings
+from ...schemas.tables.defaults import DefaultCountsSchema
+from ...schemas.tables.ratings import MigrationCountsSchema, RatingActionsSchema
+from ..defaults import reading as default_counts
+from ..errors import InputError
+from ..io.cells import Cells, label_key, read_cells
+from ..io.faults import listing
+from ..io.table import column_names
+from .actions import actions_from
+from .cohorts import count_cohorts
+from .counts import long_counts_from, matrices_from, matrix_headers
+from .history import MigrationHistory, between
+from .matrices import HEADER_HINTS
+
+
+def open_ratings(source: Source) -> Cells:
+    schemas = (RatingActionsSchema, MigrationCountsSchema, DefaultCountsSchema)
+    names = [name for schema in schemas for names in column_names(schema).values() for name in names]
+    return read_cells(source, [*names, *HEADER_HINTS])
+
+
+def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"] | None:
+    def has(
+        schema: type[RatingActionsSchema | MigrationCountsSchema | DefaultCountsSchema], name: str
+    ) -> bool:
+        return cells.find(*column_names(schema)[name]) is not None
+
+    if has(MigrationCountsSchema, "from") and has(MigrationCountsSchema, "to"):
+        return "counts"
+    _, label = matrix_headers(cells)
+    grades = set(map(label_key, cells.frame[label].drop_nulls().unique().head(200))) if label else set()
+    if len(grades.intersection(map(label_key, cells.frame.columns))) >= 2:
+        return "matrices"
+    if has(DefaultCountsSchema, "defaults"):
+        return "defaults"
+    if sum(has(RatingActionsSchema, name) for name in ("obligor", "date", "rating")) >= 2:
+        return "actions"
+    return "defaults" if default_counts.layout(cells) == "wide" else None
+
+
+def read_migrations(
+    path: str | Path | Source,
+    settings: CalibrateSettings | None = None,
+    as_of: date | None = None,
+    **options: Unpack[ReadOptions],
+) -> MigrationHistory:
+    """Read rating actions, migration counts, or one matrix per period with its cohort sizes."""
+    return migrations_from(open_ratings(Source.of(path, **options)), settings, as_of)
+
+
+def migrations_from(
+    cells: Cells, settings: CalibrateSettings | None = None, as_of: date | None = None
+) -> MigrationHistory:
+    settings, path, kind = settings or CalibrateSettings(), cells.source.path, layout(cells)
+    if kind == "actions":
+        actions = actions_from(cells, settings, as_of)
+        history = count_cohorts(actions, settings.every or "year", settings.start, as_of)
+    elif kind in ("counts", "matrices"):
+        history = (long_counts_from if kind == "counts" else matrices_from)(cells, settings)
+        if settings.every not in (None, history.unit):
+            raise InputError(
+                f"{path} is already counted per period, and obligors cannot be followed from one to the "
+                "next. Leave --every out."
+            )
+        history = history.during(between(history.periods, history.unit, settings.start, as_of))
+    else:
+        raise InputError(
+            f"{path} has the columns {listing(cells.frame.columns)}. Rating actions have obligor, date and "
+            "rating; migration counts have period, from, to and count; matrices have a row and a column per "
+            "grade. Name the columns with --columns, as in --columns obligor=NAME,date=NAME."
+        )
+    if not history.counts.any():
+        raise InputError(
+            f"{path} has no rated obligor to follow through a period. Check --start and --as-of."
+        )
+    notes = dict.fromkeys([*cells.warnings, *history.warnings])
+    return replace(history, warnings=tuple(f"{path.name}: {note}" for note in notes))

@@ -1,0 +1,174 @@
+"""The outcome of `[calibrate]`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+from scipy.special import xlogy
+
+from ...schemas.settings.calibrate import CalibrateSettings
+from ..analysis import Result
+from ..backtest.rolling import Forecaster
+from ..defaults.covariates import Covariates
+from ..defaults.history import DefaultHistory
+from ..errors import InputError
+from ..numerics.arrays import Floats
+from ..report.blocks import Section
+from .fitting import FEWEST_PERIODS, Fit
+from .forecaster import TransitionForecaster
+from .history import MigrationHistory, survivors_and_defaults
+from .models import log_coefficients
+from .outlook import DefaultOutlook
+from .pooled import PooledMatrix
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Point in time is the period after the history; through the cycle is the long-run average."""
+
+    outlook: DefaultOutlook
+    point_in_time: Floats  # (grades, states)
+    through_the_cycle: Floats
+    cumulative_pd: Floats  # (horizon, grades), from today's state
+    long_run_cumulative_pd: Floats
+    fitted: Floats  # (periods, grades, states), at the smoothed factors
+
+
+@dataclass(frozen=True)
+class Calibration(Result):
+    """`fit` and `projection` are None for a history too short to show a cycle."""
+
+    settings: CalibrateSettings
+    history: DefaultHistory
+    migrations: MigrationHistory | None  # None for default counts
+    cohort: PooledMatrix
+    duration: PooledMatrix | None  # only rating actions give it
+    fit: Fit | None
+    projection: Projection | None
+    covariates: Covariates | None
+    warnings: tuple[str, ...]
+
+    @property
+    def model(self) -> DefaultOutlook:
+        """Next period's `MigrationModel`, or `CreditModel` if the fit is default-only."""
+        if self.projection is None:
+            raise InputError(
+                f"[calibrate] fitted no model to build on, since its history has fewer than {FEWEST_PERIODS} "
+                "periods. Give a longer history, or remove the section and give the matrix as [inputs] matrix."
+            )
+        return self.projection.outlook
+
+    @property
+    def grades(self) -> tuple[str, ...]:
+        return self.history.segments
+
+    @property
+    def counts(self) -> Floats:
+        return survivors_and_defaults(self.history) if self.migrations is None else self.migrations.counts
+
+    def states(self, matrix: Floats) -> tuple[str, ...]:
+        """The names of a matrix's columns."""
+        return (*self.grades, "default") if matrix.shape[-1] > 2 else ("survival", "default")
+
+    def forecasters(self) -> Mapping[str, Forecaster]:
+        if self.fit is None:
+            return {}
+        name = "logit" if self.fit.name == "logit" else "probit"
+        return {name: TransitionForecaster(self.settings, self.migrations, self.covariates)}
+
+    def summary(self) -> dict[str, Any]:
+        fit, projection = self.fit, self.projection
+        pds = {"cohort": self._pds(self.cohort.estimate)}
+        figures = {
+            "periods": self.history.observed_periods,
+            "total_defaults": self.history.total_defaults,
+            "obligor_periods": int(self.counts.sum()),
+            "grades": list(self.grades),
+            "pd": pds,
+        }
+        if self.duration is not None:
+            pds["duration"] = self._pds(self.duration.estimate)
+        if fit is None or projection is None:
+            loglik = float(log_coefficients(self.counts) + xlogy(self.counts, self.cohort.estimate).sum())
+            return {"model": "pooled", "loglik": loglik, "autocorrelation": [], "loadings": [], **figures}
+        pds["point_in_time"] = self._pds(projection.point_in_time)
+        pds["through_the_cycle"] = self._pds(projection.through_the_cycle)
+        return {
+            "model": fit.name,
+            "method": fit.method,
+            "converged": fit.converged,
+            "loglik": fit.loglik,
+            "bic": float(fit.free_parameters * np.log(self.history.observed_periods) - 2 * fit.loglik),
+            "laplace_error": fit.laplace_error,
+            "autocorrelation": fit.model.autocorrelation.tolist(),
+            "loadings": fit.loadings,
+            "asset_correlation": fit.asset_correlations,
+            "cycle": fit.cycle[-1].tolist(),
+            **figures,
+            "parameters": [
+                asdict(e) | {"error": None if np.isnan(e.error) else e.error} for e in fit.estimates
+            ],
+        }
+
+    def _pds(self, matrix: Floats) -> dict[str, float]:
+        return dict(zip(self.grades, matrix[:, -1].tolist(), strict=True))
+
+    def to_dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        labels = {"period": self.history.labels, "grade": self.grades, "to": self.states(self.counts)}
+        arrays: dict[str, tuple[tuple[str, ...], Any]] = {"counts": (("period", "grade", "to"), self.counts)}
+        for name, pooled in {"cohort": self.cohort, "duration": self.duration}.items():
+            if pooled is not None:
+                arrays |= {
+                    f"{name}_{part}": (("grade", "to"), values) for part, values in asdict(pooled).items()
+                }
+        attributes: dict[str, Any] = {"unit": self.history.unit}
+        if (fit := self.fit) is not None and (projection := self.projection) is not None:
+            labels["state"], labels["factor"] = self.states(projection.fitted), fit.model.factor_names
+            labels["parameter"] = [f"{estimate.kind}: {estimate.name}" for estimate in fit.estimates]
+            arrays |= {
+                "estimate": (("parameter",), [estimate.value for estimate in fit.estimates]),
+                "standard_error": (("parameter",), [estimate.error for estimate in fit.estimates]),
+                "cycle": (("period", "factor"), fit.cycle),
+                "cycle_sd": (("period", "factor"), fit.cycle_sd),
+                "fitted": (("period", "grade", "state"), projection.fitted),
+                "point_in_time": (("grade", "state"), projection.point_in_time),
+                "through_the_cycle": (("grade", "state"), projection.through_the_cycle),
+                "cumulative_pd": (("horizon", "grade"), projection.cumulative_pd),
+                "long_run_cumulative_pd": (("horizon", "grade"), projection.long_run_cumulative_pd),
+                "horizon": (("horizon",), np.arange(len(projection.cumulative_pd)) + 1),
+            }
+            attributes |= {
+                "model": fit.name,
+                "method": fit.method,
+                "converged": fit.converged,
+                "loglik": fit.loglik,
+            }
+        coordinates = {name: np.array(values, dtype=object) for name, values in labels.items()}
+        return xr.Dataset(arrays, coordinates, attributes)
+
+    def exports(self) -> Mapping[str, pl.DataFrame]:
+        """Matrices in the layout that `--matrix` reads."""
+        matrices = {"cohort_matrix": self.cohort.estimate}
+        if self.duration is not None:
+            matrices["duration_matrix"] = self.duration.estimate
+        if self.projection is not None:
+            matrices["point_in_time_matrix"] = self.projection.point_in_time
+            matrices["through_the_cycle_matrix"] = self.projection.through_the_cycle
+        return {
+            name: pl.DataFrame({"from": self.grades} | dict(zip(self.states(matrix), matrix.T, strict=True)))
+            for name, matrix in matrices.items()
+        }
+
+    def section(self) -> Section:
+        from .section import calibration_section  # which imports this module
+
+        return calibration_section(self)
