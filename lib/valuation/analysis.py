@@ -1,0 +1,116 @@
+"""The `[valuation]` section: Algorithm 3.2 from a calibrated model to capital and expected credit loss."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...schemas.settings.valuation import ValuationSettings
+from ..analysis import Context
+from ..errors import InputError
+from ..io.periods import PER_YEAR
+from ..migration.models import LogitModel, ProbitModel
+from ..migration.outlook import MigrationOutlook
+from ..migration.result import Calibration
+from ..numerics.arrays import Floats
+from ..portfolio.book import read_portfolio
+from . import experiment
+from .book import Book, book_of
+from .capital import Revaluation, exposures_of
+from .comparison import compare
+from .ecl import Forecast
+from .economy import Economy, Normal
+from .grid import GridPlan
+from .horizon import Horizon
+from .pool import Pool
+from .provisions import provisions_for
+from .result import BookValuation, GridFacts, ValuationResult
+from .store import stored_grid
+
+
+
+@dataclass(frozen=True)
+class _Model:
+    economy: Economy  # started from today
+    counts: Floats
+    name: str
+    warnings: tuple[str, ...] = ()
+
+
+def analyse(settings: ValuationSettings, context: Context) -> ValuationResult:
+    """Value the book. Without one, compare the methods on a unit loan in each grade."""
+    calibration = context.result("calibrate", Calibration)
+    if calibration is not None:
+        model = _calibrated(calibration)
+    elif context.inputs.portfolio is None:
+        model = _Model(*experiment.paper_economy(context.seed), name="paper")
+    else:
+        raise InputError(
+            "Valuing a book needs a migration model. Add a [calibrate] section, and under [inputs] "
+            'ratings = "FILE" with rating actions or migration counts.'
+        )
+    if context.inputs.portfolio is None:
+        return _compare_on_unit_loans(model, settings, context)
+    law = getattr(context.results.get("recovery"), "lgd_law", None)
+    book = book_of(read_portfolio(context.inputs.portfolio), model.economy, settings, law)
+    return _value(book, model, settings, context)
+
+
+def _calibrated(calibration: Calibration) -> _Model:
+    outlook, fit, migrations = calibration.model, calibration.fit, calibration.migrations
+    if fit is None or migrations is None or not isinstance(outlook, MigrationOutlook):
+        raise InputError(
+            "Valuation needs a model of moves between grades, fitted to several periods. Under [calibrate] "
+            'give model = "logit" or "two-factor", and under [inputs] rating actions or migration counts.'
+        )
+    assert isinstance(outlook.model, LogitModel | ProbitModel)
+    latent, dynamics = fit.cycle.shape[1], outlook.dynamics
+    next_macro, persistence = outlook.mean[latent:], np.diag(dynamics.transition)[latent:]
+    macro = np.divide(next_macro, persistence, out=np.zeros_like(next_macro), where=persistence != 0)
+    today = Normal(np.append(fit.cycle[-1], macro), np.pad(fit.cycle_covariance[-1], (0, len(macro))))
+    is_known = outlook.root.shape[1] < dynamics.factors
+    per_year = PER_YEAR[outlook.period or "year"]
+    economy = Economy(outlook.model, dynamics, today, per_year, next_macro if is_known else None)
+    undated = (
+        () if outlook.period else ("The rating history's periods are not dated, so each counts as a year.",)
+    )
+    return _Model(economy, migrations.counts, fit.name, undated)
+
+
+def _plan(model: _Model, periods: int, settings: ValuationSettings, seed: int) -> GridPlan:
+    long_run = settings.start == "through-the-cycle"
+    economy = model.economy.through_the_cycle() if long_run else model.economy
+    horizon = Horizon(economy, settings.horizon * economy.periods_per_year, settings.collateral)
+    return GridPlan(horizon, periods, model.counts, settings.grid, long_run, seed)
+
+
+def _compare_on_unit_loans(model: _Model, settings: ValuationSettings, context: Context) -> ValuationResult:
+    if settings.collateral.correlation:
+        raise InputError(
+            "The unit loans' collateral is independent of the cycle, as in the paper. Remove correlation "
+            'from [valuation.collateral], or add portfolio = "FILE" under [inputs].'
+        )
+    plan = _plan(model, experiment.PERIODS, settings, context.seed)
+    grid = stored_grid(plan, context.workspace, context.executor)
+    loans = experiment.unit_loans(plan.horizon)
+    comparison = compare(plan, grid, loans.after_horizon, model.economy.grades, settings.levels)
+    facts = GridFacts.of(model.name, plan, grid)
+    return ValuationResult(settings, facts, comparison, None, (*model.warnings, *grid.warnings))
+
+
+def _value(book: Book, model: _Model, settings: ValuationSettings, context: Context) -> ValuationResult:
+    per_year = model.economy.periods_per_year
+    # Whole years, so that one grid serves a book for as long as its longest loan ends in the same year.
+    years = max(-(-int(book.loans.periods.max()) // per_year), settings.horizon + 1)
+    plan = _plan(model, (years - settings.horizon) * per_year, settings, context.seed)
+    forecast = Forecast(model.economy, settings.collateral, years * per_year, context.seed)
+    provisions = provisions_for(book, forecast, settings, context.executor)
+
+    grid = stored_grid(plan, context.workspace, context.executor)
+    performing = book.loans.take(provisions.loans["stage"].to_numpy() < 3)
+    exposures = exposures_of(performing, plan.horizon, forecast.periods, settings.discount_rate, book.lgd_law)
+    revaluation = Revaluation(exposures, Pool.of(exposures, plan.horizon), grid.surrogates[plan.choice(grid)])
+    losses = revaluation.simulate(settings.scenarios, context.seed, context.executor)
+    comparison = compare(plan, grid, revaluation.expected_losses, ("book",), settings.levels)
+    valued = BookValuation(provisions, losses, int(book.loans.secured.sum()), book.lgd_law is not None)
+    warnings = (*model.warnings, *book.warnings, *grid.warnings)
+    return ValuationResult(settings, GridFacts.of(model.name, plan, grid), comparison, valued, warnings)

@@ -1,0 +1,117 @@
+"""From a portfolio's columns to the terms of its loans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.valuation import ValuationSettings
+from ..errors import InputError
+from ..io.cells import label_key
+from ..io.faults import listing
+from ..migration.scales import match_ratings
+from ..numerics.arrays import Bools, Floats, Ints
+from ..portfolio.book import Portfolio
+from ..portfolio.interfaces import LgdLaw
+from .cashflows import SCHEDULES, Loans, discount_factors
+from .economy import Economy
+
+_OTHER_SCHEDULES = {
+    "interest only": "bullet",
+    "interest-only": "bullet",
+    "equal principal": "linear",
+    "straight-line": "linear",
+    "level payment": "annuity",
+}
+
+
+@dataclass(frozen=True)
+class Book:
+    portfolio: Portfolio
+    loans: Loans
+    lgd_law: LgdLaw | None  # of the unsecured loans, where `[recovery]` supplies it
+    warnings: tuple[str, ...]
+
+
+def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings, law: LgdLaw | None) -> Book:
+    per_year, warnings = economy.periods_per_year, list(portfolio.warnings)
+    column = "segment" if portfolio.has("segment") and not portfolio.has("rating") else "rating"
+    grade, maturity = grades_in(portfolio, column, economy.grades), portfolio.numbers("maturity")
+    portfolio.refuse(column, grade < 0, f"valuation needs every loan's {column}. Fill it in.")
+    if portfolio.has("coupon"):
+        coupon = portfolio.numbers("coupon")
+    else:
+        coupon = np.maximum(discount_factors(settings.discount_rate, maturity) ** (-1 / maturity) - 1, 0)
+        warnings.append("The book has no coupon column, so each loan pays the discount rate.")
+    ltv = _ltv(portfolio, settings)
+    lgd, law = _unsecured_lgd(portfolio, np.isnan(ltv), settings, law)
+    if (coupon > 0.5).any():
+        warnings.append(
+            "Some coupons are above 50% a year. If the column is in percent, give --percent coupon."
+        )
+    loans = Loans(
+        obligor=portfolio.frame["obligor"].rank("dense").cast(pl.Int64).to_numpy(),
+        grade=grade,
+        ead=portfolio.numbers("ead"),
+        life=maturity * per_year,
+        rate=coupon / per_year,
+        schedule=_schedules(portfolio, settings.schedule),
+        log_cover=np.log((1 - settings.collateral.haircut) / ltv),
+        lgd=lgd,
+    )
+    return Book(portfolio, loans, law, tuple(warnings))
+
+
+def grades_in(portfolio: Portfolio, column: str, grades: Sequence[str]) -> Ints:
+    """Positions on the model's scale: `len(grades)` for default, and -1 for an empty cell."""
+    ratings = portfolio.column(column)
+    found = match_ratings(ratings, grades)
+    problem = f"the migration model has no such grade. Use one of {listing([*grades, 'D'], 25)}."
+    portfolio.refuse(column, (found.is_null() & ratings.is_not_null()).to_numpy(), problem)
+    return found.fill_null(-1).to_numpy()
+
+
+def _ltv(portfolio: Portfolio, settings: ValuationSettings) -> Floats:
+    """NaN for a loan whose LGD does not come from collateral."""
+    if settings.lgd == "collateral":
+        problem = 'lgd = "collateral" needs every ltv. Fill it in, or give lgd = "auto".'
+        portfolio.refuse("ltv", np.isnan(portfolio.numbers("ltv")), problem)
+    elif settings.lgd != "auto":
+        return np.full(len(portfolio), np.nan)
+    return portfolio.numbers("ltv", np.nan)
+
+
+def _unsecured_lgd(
+    portfolio: Portfolio, unsecured: Bools, settings: ValuationSettings, law: LgdLaw | None
+) -> tuple[Floats, LgdLaw | None]:
+    if not unsecured.any():
+        return np.full(len(portfolio), np.nan), None
+    if settings.lgd == "column" or (settings.lgd == "auto" and portfolio.has("lgd")):
+        lgd = portfolio.numbers("lgd")
+        portfolio.refuse(
+            "lgd", unsecured & np.isnan(lgd), "a loan without collateral needs its lgd. Fill it in."
+        )
+        return np.where(unsecured, lgd, np.nan), None
+    if law is not None:
+        return np.where(unsecured, law.mean, np.nan), law
+    if settings.lgd == "recovery":
+        raise InputError('lgd = "recovery" needs a [recovery] section in the study. Add one.')
+    raise InputError(
+        f"{unsecured.sum():,} loan(s) in {portfolio.path} have no LGD. Give them an ltv, add an lgd column, "
+        "or add a [recovery] section to the study."
+    )
+
+
+def _schedules(portfolio: Portfolio, usual: str) -> Ints:
+    if not portfolio.has("schedule"):
+        return np.full(len(portfolio), SCHEDULES.index(usual))
+    given = portfolio.frame["schedule"].fill_null(usual)
+    names = {name: name for name in SCHEDULES} | _OTHER_SCHEDULES
+    known = {label_key(name): SCHEDULES.index(meant) for name, meant in names.items()}
+    found = given.replace_strict({name: known.get(label_key(name), -1) for name in given.unique()}).to_numpy()
+    problem = (
+        "a schedule is bullet, linear (equal principal) or annuity (equal payments). Write one of these."
+    )
+    portfolio.refuse("schedule", found < 0, problem)
+    return found

@@ -1,0 +1,120 @@
+"""Economic capital: simulate ratings to the horizon and revalue every loan (the rest of Algorithm 3.2).
+
+A loan's loss is measured from its *reference value*: what it would be worth at the horizon if it kept its
+rating and the economy followed its expected path. Default loss is that of the loans that default before the
+horizon. Migration loss is that of the survivors, whose rating, outlook and collateral have changed.
+"""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..numerics.arrays import Floats
+from ..numerics.chunks import map_chunks, seeded_rng, split
+from ..portfolio.distribution import LossDistribution
+from ..portfolio.interfaces import LgdLaw
+from .cashflows import Loans, cash_flows
+from .collateral import lognormal_lgd
+from .horizon import BLOCK, Horizon, Scenarios
+from .loss_kernels import COVERS, Exposures, States, draw_losses
+from .nested import Curves
+from .pool import Pool
+from .surrogate import Surrogate
+
+_SCENARIOS_AT_ONCE = 1000
+_LGD_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class CapitalLosses:
+    default: LossDistribution
+    migration: LossDistribution
+
+    @property
+    def total(self) -> LossDistribution:
+        return LossDistribution(self.default.losses + self.migration.losses, self.default.weights, BLOCK)
+
+
+@dataclass(frozen=True)
+class Revaluation:
+    """A book that is ready to be valued in any scenario."""
+
+    book: Exposures
+    pool: Pool
+    surrogate: Surrogate
+
+    @property
+    def reference_loss(self) -> float:
+        """What the whole book's reference value allows for losses after the horizon."""
+        central = self.pool.horizon.central()
+        return float(np.trace(self.pool.later(central, self.surrogate(central.factors)))[0])
+
+    def expected_losses(self, scenarios: Scenarios, curves: Curves) -> Floats:
+        """(1, scenarios): the total loss, averaged over the obligors' own luck."""
+        gross = self.pool.up_to_horizon(scenarios) + self.pool.after_horizon(scenarios, curves)
+        return np.asarray(gross.sum(axis=0, keepdims=True) - self.reference_loss)
+
+    def simulate(self, scenarios: int, seed: int, executor: Executor | None = None) -> CapitalLosses:
+        parts = split(scenarios, _SCENARIOS_AT_ONCE)
+        chunks = [(len(part), seeded_rng(seed, "valuation", i)) for i, part in enumerate(parts)]
+        default, migration, ratios = np.hstack([*map_chunks(_simulate, self, chunks, executor, "revaluing")])
+        return CapitalLosses(*(LossDistribution.from_samples(x, ratios, BLOCK) for x in (default, migration)))
+
+
+def exposures_of(
+    loans: Loans, horizon: Horizon, periods: int, zero_rates: ArrayLike, lgd_law: LgdLaw | None = None
+) -> Exposures:
+    """`periods` counts from today. With `lgd_law`, an unsecured loan that defaults draws its LGD from it."""
+    loans = loans.take(np.argsort(loans.obligor, kind="stable"))
+    starts = np.append(0, loans.periods.cumsum())
+    certain, at_risk, log_cover = np.empty((3, starts[-1]))
+    done = 0
+    for batch in loans.batches():
+        flows = cash_flows(batch, zero_rates, horizon.economy.periods_per_year)
+        at, done = slice(done, done + len(flows.loan)), done + len(flows.loan)
+        at_risk[at] = flows.length * flows.discount * flows.balance
+        certain[at] = flows.length * flows.promised - at_risk[at] * (1 - np.nan_to_num(batch.lgd)[flows.loan])
+        log_cover[at] = np.nan_to_num(flows.log_cover)
+    return Exposures(
+        grade=loans.grade,
+        new_obligor=np.diff(loans.obligor, prepend=-1) != 0,
+        secured=loans.secured,
+        last_length=np.minimum(loans.life - loans.periods + 1, 1.0),
+        starts=starts,
+        certain=certain,
+        at_risk=at_risk,
+        log_cover=log_cover,
+        lgd_tables=lognormal_lgd(COVERS, horizon.price_variances(periods)[:, None]),
+        lgd_surprises=np.zeros(1) if lgd_law is None else _surprises(lgd_law),
+    )
+
+
+def _surprises(law: LgdLaw) -> Floats:
+    reached = law.independent().probabilities[0].cumsum()
+    draws = law.values[np.searchsorted(reached[:-1], (np.arange(_LGD_DRAWS) + 0.5) / _LGD_DRAWS)]
+    return np.asarray(draws - draws.mean())
+
+
+def _simulate(revaluation: Revaluation, chunk: tuple[int, np.random.Generator]) -> Floats:
+    """Default loss, migration loss and likelihood ratio, by scenario."""
+    (count, rng), horizon = chunk, revaluation.pool.horizon
+    scenarios, central = horizon.draw(rng, count), horizon.central()
+    curves = revaluation.surrogate(scenarios.factors)
+    reference = _states(horizon, central, revaluation.surrogate(central.factors))
+    default, moves = draw_losses(revaluation.book, _states(horizon, scenarios, curves), reference, rng)
+    unmoved = np.trace(revaluation.pool.later(scenarios, curves)) - revaluation.reference_loss
+    return np.stack([default, moves + unmoved, scenarios.weights])
+
+
+def _states(horizon: Horizon, scenarios: Scenarios, curves: Curves) -> States:
+    nothing = np.zeros((*scenarios.reached.shape[:2], 1))
+    cuts = np.concatenate([nothing, scenarios.defaulted, scenarios.reached[..., ::-1]], axis=-1).cumsum(
+        axis=-1
+    )
+    cuts[..., -1] = 2  # beyond any uniform draw, whatever the rounding
+    prices = horizon.expected_log_prices(scenarios, curves)
+    return States(
+        cuts, scenarios.log_prices, np.moveaxis(curves.flows, -1, 0).copy(), np.moveaxis(prices, -1, 0).copy()
+    )

@@ -1,0 +1,115 @@
+"""IFRS 9 expected credit loss, and each loan's value today (equation 2.2 with the horizon at zero).
+
+    ECL = sum over periods k of P[default in k] * E[LGD_k | default in k] * balance_k / (1 + coupon)^k
+
+over twelve months or over the loan's life. It always starts from today's state of the cycle. A macro
+scenario fixes the shock to the credit cycle in its years, and all else stays random.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...schemas.settings.valuation import CollateralSettings, MacroScenario
+from ..numerics.arrays import Floats, Ints
+from ..numerics.chunks import map_chunks, seeded_rng
+from .cashflows import Loans, cash_flows
+from .collateral import driver, log_price_mean, log_price_variance, lognormal_lgd
+from .economy import Economy, matched_normals
+from .nested import default_flows
+
+_PATHS = 8000
+ALL_PATHS = MacroScenario(name="all paths", weight=1)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Term structures (grades, periods) from today. Collateral's log price is that given default."""
+
+    flows: Floats
+    price_mean: Floats
+    price_variance: Floats
+
+
+class LoanFigures(NamedTuple):
+    """Each is (macro scenarios, loans), and as if the loan were performing."""
+
+    pd_12m: Floats
+    pd_lifetime: Floats
+    ecl_12m: Floats
+    ecl_lifetime: Floats
+    value: Floats
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Everything but the loans."""
+
+    economy: Economy
+    collateral: CollateralSettings
+    periods: int
+    seed: int = 1
+
+    def outlook(self, scenario: MacroScenario) -> Outlook:
+        economy, collateral, per_year = self.economy, self.collateral, self.economy.periods_per_year
+        normals = matched_normals(seeded_rng(self.seed, "outlook"), _PATHS, self.periods + 1, economy.factors)
+        adverse = economy.adverse_shock()
+        stress = np.repeat(scenario.stress, per_year)[: self.periods] / np.sqrt(per_year)
+        fixed = normals[:, 1 : 1 + len(stress)]
+        fixed += (stress - fixed @ adverse)[..., None] * adverse
+        drivers = driver(normals[:, 1:] @ adverse, collateral.autocorrelation)
+
+        by_period = zip(default_flows(economy, economy.paths_from_today(normals)), drivers.T, strict=True)
+        sums = np.stack([np.vander(d, 3, increasing=True).T @ flows for flows, d in by_period], axis=-1)
+        tilt, square = sums[1:] / np.maximum(sums[0], 1e-300)
+        link = collateral.correlation * collateral.volatility
+        changes = np.repeat(np.log1p(scenario.collateral) / per_year, per_year)
+        imposed = np.append(changes, np.zeros(self.periods))[: self.periods].cumsum()
+        mean = log_price_mean(collateral, self.periods, collateral.last_return) + imposed - link * tilt
+        own = (1 - collateral.correlation**2) * log_price_variance(collateral, self.periods)
+        return Outlook(sums[0] / len(normals), mean, own + link**2 * (square - tilt**2))
+
+
+def loan_figures(
+    loans: Loans,
+    outlooks: Sequence[Outlook],
+    zero_rates: ArrayLike,
+    periods_per_year: int,
+    executor: Executor | None = None,
+) -> LoanFigures:
+    shared = (outlooks, zero_rates, periods_per_year)
+    parts = map_chunks(_figures, shared, loans.batches(), executor, "expected credit loss")
+    return LoanFigures(*np.concatenate([*parts], axis=-1))
+
+
+def lifetime_pd(loans: Loans, grades: Ints, flows: Floats) -> Floats:
+    """The PD that each loan would have over its remaining life in `grades`."""
+    last = loans.periods - 1
+    return np.asarray(flows.cumsum(axis=1)[grades, last] - (loans.periods - loans.life) * flows[grades, last])
+
+
+def impaired_loss(loans: Loans) -> Floats:
+    """What each loan loses if it is in default today."""
+    return loans.ead * np.where(loans.secured, np.maximum(1 - np.exp(loans.log_cover), 0), loans.lgd)
+
+
+def _figures(shared: tuple[Sequence[Outlook], ArrayLike, int], loans: Loans) -> Floats:
+    outlooks, zero_rates, per_year = shared
+    flows = cash_flows(loans, zero_rates, per_year)
+    at = np.minimum(loans.grade, len(outlooks[0].flows) - 1)[flows.loan], flows.period
+    secured, soon = loans.secured[flows.loan], flows.period < per_year
+    at_coupon = flows.balance * (1 + loans.rate[flows.loan]) ** -(flows.period + flows.length)
+    lgd, figures = loans.lgd[flows.loan], []
+    for outlook in outlooks:
+        pd = outlook.flows[at] * flows.length
+        cover = flows.log_cover + outlook.price_mean[at]
+        lgd[secured] = lognormal_lgd(cover[secured], outlook.price_variance[at][secured])
+        ecl = pd * lgd * at_coupon
+        lost = pd * (flows.promised - flows.discount * flows.balance * (1 - lgd))
+        value = flows.promised * (flows.period == 0) - lost
+        figures.append([flows.by_loan(terms) for terms in (pd * soon, pd, ecl * soon, ecl, value)])
+    return np.array(figures).swapaxes(0, 1)

@@ -1,0 +1,132 @@
+"""Nested simulation: expected default probabilities from given states of the factors, by Monte Carlo.
+
+For each start point, grade and later period k it estimates the paper's *bullets* (section 2.3): the
+probability E[PD(k) - PD(k-1)] of default in k and, for collateral that moves with the cycle, the mean
+of the collateral's driver given that default.
+
+Start points in one chunk share their paths. Each chunk has paths of its own, so that a function fitted
+through all the points averages the noise of many sets of paths.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..migration.models import LogitModel, ProbitModel
+from ..numerics.arrays import Floats
+from ..numerics.chunks import map_chunks, seeded_rng, split
+from .collateral import driver
+from .economy import Economy, matched_normals
+from .kernels import LANES, Singles, logit_flows, probit_flows
+
+_PATH_SETS = 16
+_CELLS_AT_ONCE = 1 << 22  # matrix cells of a chunk's start points
+_PATHS_AT_ONCE = 100  # summed in single precision before they join the total
+_TABLE_NODES, _TABLE_REACH = 2049, 8.0  # long-run standard deviations either way
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Term structures (grades, periods, points) after the horizon."""
+
+    flows: Singles  # the probability of default in that period
+    tilts: Singles | None = None  # the mean of the collateral's driver, given that default
+
+    @property
+    def cumulative_pd(self) -> Floats:
+        return self.flows.cumsum(axis=1, dtype=np.float64)
+
+    def take(self, points: range) -> "Curves":
+        at = np.s_[..., points.start : points.stop]
+        return Curves(self.flows[at], None if self.tilts is None else self.tilts[at])
+
+
+@dataclass(frozen=True)
+class NestedSimulation:
+    economy: Economy
+    periods: int
+    paths: int
+    collateral_autocorrelation: float | None = None  # given only if the curves are to have tilts
+
+    def curves(
+        self, starts: Floats, seed: int, label: str = "nested simulation", executor: Executor | None = None
+    ) -> Curves:
+        """From `starts` (points, factors). `label` also names the random stream."""
+        grades = len(self.economy.grades)
+        most = max(_CELLS_AT_ONCE // (self.periods * grades * (grades + 1)), LANES)
+        count = max(-(-len(starts) // most), min(_PATH_SETS, -(-len(starts) // LANES)))
+        chunks = [(starts[i::count], seeded_rng(seed, label, i)) for i in range(count)]
+        moments = 1 if self.collateral_autocorrelation is None else 2
+        means = np.empty((moments, grades, self.periods, len(starts)), np.float32)
+        for i, found in enumerate(map_chunks(_average, self, chunks, executor, label)):
+            means[..., i::count] = found[:moments]
+        return Curves(means[0], means[1] / np.maximum(means[0], 1e-30) if moments == 2 else None)
+
+
+def default_flows(economy: Economy, paths: Floats) -> Iterator[Floats]:
+    """For each period of `paths` (..., periods, factors), the chance (..., grades) of default in it."""
+    alive = np.eye(len(economy.grades))
+    for period in range(paths.shape[-2]):
+        step = alive @ economy.matrices(paths[..., period, :])
+        alive = step[..., :-1]
+        yield step[..., -1]
+
+
+def _average(simulation: NestedSimulation, chunk: tuple[Floats, np.random.Generator]) -> Singles:
+    (starts, rng), economy, periods = chunk, simulation.economy, simulation.periods
+    shocks = matched_normals(rng, simulation.paths, periods, economy.factors)
+    noise = economy.paths(np.zeros(economy.factors), shocks)
+    drivers = np.zeros(shocks.shape[:2], np.float32)
+    if simulation.collateral_autocorrelation is not None:
+        drivers[:] = driver(shocks @ economy.adverse_shock(), simulation.collateral_autocorrelation)
+
+    blocks = -(-len(starts) // LANES)
+    padded = np.resize(starts, (blocks, LANES, economy.factors))
+    means = economy.paths(padded, np.zeros((periods, economy.factors))).transpose(0, 2, 3, 1)
+    model = economy.model
+    kernel, prepare = (
+        _logit(economy, model, means) if isinstance(model, LogitModel) else _probit(economy, model, means)
+    )
+    size = (0,) * len(economy.grades)
+    totals = np.zeros((blocks, 2, len(size), periods, LANES))
+    for some in split(len(shocks), _PATHS_AT_ONCE):
+        sums = np.zeros(totals.shape, np.float32)
+        kernel(prepare(noise[some.start : some.stop]), drivers[some.start : some.stop], sums, size)
+        totals += sums
+    by_point = totals.transpose(1, 2, 3, 0, 4).reshape(2, len(size), periods, -1)[..., : len(starts)]
+    return (by_point / len(shocks)).astype(np.float32)
+
+
+# A kernel that has been given its start points, and what turns factor noise into its next argument.
+_Prepared = tuple[Callable[..., None], Callable[[Floats], Singles]]
+
+
+def _logit(economy: Economy, model: LogitModel, means: Floats) -> _Prepared:
+    """`means` is (blocks, periods, factors, LANES)."""
+    slopes, possible = economy.slopes, np.isfinite(model.intercepts)
+    signals = (slopes.reshape(-1, economy.factors) @ means).reshape(*means.shape[:2], *possible.shape, LANES)
+    signals += model.intercepts[..., None]
+    starts = _odds(signals - signals.max(axis=-2, keepdims=True)) * possible[..., None]
+    return partial(logit_flows, starts), lambda noise: _odds(np.tensordot(noise, slopes, (-1, -1)))
+
+
+def _odds(signals: Floats) -> Singles:
+    """Bounded so that no product of two leaves the range of single precision."""
+    odds: Singles = np.exp(np.ascontiguousarray(signals, np.float32).clip(-40, 40))
+    return odds
+
+
+def _probit(economy: Economy, model: ProbitModel, means: Floats) -> _Prepared:
+    slopes, long_run = economy.slopes, economy.dynamics.initial
+    reach = _TABLE_REACH * np.sqrt(np.diag(slopes @ long_run @ slopes.T)) + 1e-9
+    signals = np.linspace(-reach, reach, _TABLE_NODES)
+    unit = ProbitModel(model.grades, model.thresholds, np.ones(2), model.dynamics, model.cutoffs)
+    table = unit.matrices(signals)
+    table[..., :-1] = unit.matrices(np.column_stack([np.full(_TABLE_NODES, -50), signals[:, 1]]))[..., :-1]
+    to_nodes = slopes * (_TABLE_NODES // 2 / reach)[:, None]
+    starts = np.ascontiguousarray(to_nodes @ means + _TABLE_NODES // 2, np.float32)
+    kernel = partial(probit_flows, table.astype(np.float32), starts)
+    return kernel, lambda noise: (noise @ to_nodes.T).astype(np.float32)

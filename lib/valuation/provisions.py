@@ -1,0 +1,103 @@
+"""IFRS 9 stages, and the table of expected credit loss by loan."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.valuation import StagingSettings, ValuationSettings
+from ..errors import InputError
+from ..io.faults import listing
+from ..migration.scales import match_grade
+from ..numerics.arrays import Floats
+from ..numerics.chunks import map_chunks
+from .book import Book, grades_in
+from .ecl import ALL_PATHS, Forecast, impaired_loss, lifetime_pd, loan_figures
+
+
+@dataclass(frozen=True)
+class Provisions:
+    loans: pl.DataFrame  # in the book's order
+    weights: dict[str, float]  # of the macro scenarios
+    ecl_by_scenario: dict[str, float]
+    cumulative_pd: Floats  # (grades, periods), weighted over the scenarios
+
+    def totals(self, by: str) -> pl.DataFrame:
+        sums = pl.col("ead", "ecl", "value").sum()
+        return self.loans.group_by(by, maintain_order=True).agg(pl.len().alias("loans"), sums)
+
+
+def provisions_for(
+    book: Book, forecast: Forecast, settings: ValuationSettings, executor: Executor | None = None
+) -> Provisions:
+    scenarios, loans, grades = settings.macro or (ALL_PATHS,), book.loans, forecast.economy.grades
+    weights = np.array([scenario.weight for scenario in scenarios])
+    outlooks = list(map_chunks(Forecast.outlook, forecast, scenarios, executor, "macro scenarios"))
+    figures = loan_figures(
+        loans, outlooks, settings.discount_rate, forecast.economy.periods_per_year, executor
+    )
+    flows = np.tensordot(weights, [outlook.flows for outlook in outlooks], 1)
+    year_pd = flows[:, : forecast.economy.periods_per_year].sum(axis=1)
+    stages = _stages(book, grades, flows, year_pd, settings.staging)
+
+    stage, lost = stages["stage"].to_numpy(), impaired_loss(loans)
+    if_impaired = (1.0, 1.0, lost, lost, loans.ead - lost)
+    figures = figures._make(np.where(stage == 3, *pair) for pair in zip(if_impaired, figures, strict=True))
+    ecl = np.where(stage == 1, figures.ecl_12m, figures.ecl_lifetime)
+    columns = {name: weights @ values for name, values in figures._asdict().items()}
+    apart = {f"ecl ({scenario.name})": ecl[i] for i, scenario in enumerate(settings.macro)}
+    table = pl.DataFrame(
+        {
+            "obligor": book.portfolio.frame["obligor"],
+            "grade": pl.Series([*grades, "D"]).gather(loans.grade),
+            "ead": loans.ead,
+            **stages.to_dict(),
+            "ecl": weights @ ecl,
+            **columns,
+            **apart,
+        }
+    )
+    names = [scenario.name for scenario in scenarios]
+    by_name = (dict(zip(names, values.tolist(), strict=True)) for values in (weights, ecl.sum(axis=1)))
+    return Provisions(table, *by_name, cumulative_pd=flows.cumsum(axis=1))
+
+
+def _stages(
+    book: Book, grades: Sequence[str], flows: Floats, year_pd: Floats, rule: StagingSettings
+) -> pl.DataFrame:
+    """Each loan's `stage` and the `stage_reason`: the first trigger that it meets."""
+    portfolio, loans, worst = book.portfolio, book.loans, len(grades) - 1
+    given, late = portfolio.numbers("stage", np.nan), portfolio.numbers("days_past_due", 0.0)
+    now = original = np.minimum(loans.grade, worst)
+    if portfolio.has("origination_rating"):
+        found = grades_in(portfolio, "origination_rating", grades)
+        original = np.where(found < 0, now, np.minimum(found, worst))
+    risky = year_pd[now] >= rule.low_risk_pd
+    pd_now, pd_original = (lifetime_pd(loans, grade, flows) for grade in (now, original))
+    triggers = [
+        (3, "in default", loans.grade > worst),
+        *((stage, "given in the book", given == stage) for stage in (1, 2, 3)),
+        (3, f"more than {rule.impaired_past_due} days past due", late > rule.impaired_past_due),
+        (2, f"more than {rule.past_due} days past due", late > rule.past_due),
+        (2, "rated at or below the watch rating", now >= _watch_grade(rule.watch_rating, grades)),
+        (2, f"down {rule.downgrades} grade(s) or more", risky & (now - original >= rule.downgrades)),
+        (
+            2,
+            f"lifetime PD up {rule.pd_ratio:g} times or more",
+            risky & (now > original) & (pd_now >= rule.pd_ratio * pd_original),
+        ),
+        (1, "no significant increase in risk", np.ones(len(loans), dtype=bool)),
+    ]
+    stages, reasons, met = zip(*triggers, strict=True)
+    return pl.DataFrame({"stage": stages, "stage_reason": reasons})[np.argmax(met, axis=0)]
+
+
+def _watch_grade(rating: str | None, grades: Sequence[str]) -> int:
+    found = len(grades) if rating is None else match_grade(rating, grades)
+    if found is None:
+        raise InputError(
+            f"The model has no grade for watch_rating {rating!r}. Use one of {listing(grades, 25)}."
+        )
+    return found

@@ -1,0 +1,38 @@
+"""`obligor valuation`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from obligor.cli.options import Levels, Output, items
+
+
+def valuation(
+    output: Output,
+    study: Annotated[
+        Path | None,
+        Argument(
+            metavar="[STUDY.toml]",
+            help="A study with a loan book and a calibrate section. Without one, the methods are compared "
+            "on a generated four-factor model.",
+        ),
+    ] = None,
+    levels: Levels = None,
+    start: Annotated[
+        Literal["point-in-time", "through-the-cycle"] | None,
+        Option(help="Start scenarios from today's state of the cycle, or from its long-run law."),
+    ] = None,
+) -> None:
+    """Lifetime loss of loans: capital with migration, and IFRS 9 expected credit loss."""
+    from obligor.cli.answer import answer, answer_study
+    from obligor.lib.io.study_file import read_study, validate_study
+
+    flags = {key: value for key, value in {"levels": items(levels), "start": start}.items() if value}
+    if study is None:
+        answer("valuation", output, {}, {"valuation": flags})
+        return
+    read = read_study(study)
+    own = read.valuation.model_dump() if read.valuation else {}
+    settings = validate_study({"name": read.name, "valuation": own | flags}).valuation
+    answer_study(read.model_copy(update={"valuation": settings}), "valuation", output)
