@@ -34,14 +34,25 @@ class Covariates:
         known = self.periods <= last_known(as_of, self.unit)
         return replace(self, periods=self.periods[known], values=self.values[known])
 
-    def aligned(self, periods: Ints, unit: PeriodUnit, lag: int = 1) -> Floats:
-        """(periods, series): the values `lag` periods before each of `periods`. Finer series are averaged."""
-        parts = 1 if unit == self.unit else PER_YEAR.get(self.unit, 0) // PER_YEAR.get(unit, 99)
-        if not parts:
+    def periods_before(self, periods: Ints, unit: PeriodUnit, lag: int = 1) -> int:
+        """How many of `periods` come too early for every series to have begun."""
+        begun = self.periods[np.isfinite(self.values).all(axis=1)]
+        return int(((periods - lag) * self._parts(unit) < begun[0]).sum()) if len(begun) else len(periods)
+
+    def _parts(self, unit: PeriodUnit) -> int:
+        """How many of our periods make one of `unit`."""
+        if unit == self.unit:
+            return 1
+        if unit not in PER_YEAR or PER_YEAR.get(self.unit, 0) < PER_YEAR[unit]:
             raise InputError(
                 f"The covariates come by {self.unit} and the history by {unit}. "
                 "Give covariates for the history's periods, or for quarters or months within them."
             )
+        return PER_YEAR[self.unit] // PER_YEAR[unit]
+
+    def aligned(self, periods: Ints, unit: PeriodUnit, lag: int = 1) -> Floats:
+        """(periods, series): the values `lag` periods before each of `periods`. Finer series are averaged."""
+        parts = self._parts(unit)
         wanted = ((np.asarray(periods) - lag)[:, None] * parts + np.arange(parts)).ravel()
         at = np.searchsorted(self.periods, wanted)
         found = np.append(self.periods, -1)[at] == wanted

@@ -53,6 +53,13 @@ class DefaultHistory:
         return np.where(self.observed, 1.0 if self.obligors is None else self.obligors, 0.0)
 
     @property
+    def latest_exposure(self) -> Floats:
+        """Each segment's exposure when it was last observed."""
+        last = len(self) - 1 - self.observed[::-1].argmax(axis=0)
+        latest: Floats = self.exposure[last, np.arange(len(self.segments))]
+        return latest
+
+    @property
     def labels(self) -> list[str]:
         return [period_label(int(period), self.unit) for period in self.periods]
 
@@ -61,10 +68,28 @@ class DefaultHistory:
         """Each period's start in years, for the axis of a chart."""
         return np.array([period_time(int(period), self.unit) for period in self.periods])
 
+    def correlations(self) -> Floats:
+        """Between the segments' default rates, over the periods in which both are observed."""
+        seen = self.observed.astype(float)
+        rates = np.nan_to_num(self.defaults) / np.where(self.observed, self.exposure, 1.0)
+        with np.errstate(all="ignore"):
+            counts, sums = seen.T @ seen, rates.T @ seen
+            variances = (rates**2).T @ seen - sums**2 / counts
+            found: Floats = (rates.T @ rates - sums * sums.T / counts) / np.sqrt(variances * variances.T)
+        return np.where(np.isfinite(found), found, np.nan)
+
     def rows(self, start: int, stop: int) -> "DefaultHistory":
         """A copy of the periods at positions `start` to `stop - 1`, with every segment."""
         obligors = None if self.obligors is None else self.obligors[start:stop].copy()
         periods, defaults = self.periods[start:stop].copy(), self.defaults[start:stop].copy()
+        return replace(self, periods=periods, defaults=defaults, obligors=obligors)
+
+    def extended_to(self, period: int) -> "DefaultHistory":
+        """With missing counts for any periods between the last one and `period`."""
+        padding = ((0, max(period - int(self.periods[-1]), 0)), (0, 0))
+        defaults = np.pad(self.defaults, padding, constant_values=np.nan)
+        obligors = None if self.obligors is None else np.pad(self.obligors, padding, constant_values=np.nan)
+        periods = self.periods[0] + np.arange(len(defaults))
         return replace(self, periods=periods, defaults=defaults, obligors=obligors)
 
     def only(self, keep: Bools) -> "DefaultHistory":

@@ -18,7 +18,7 @@ from ..io.table import Table, column_names, fits, open_cells, read_table
 from ..numerics.arrays import Floats, Ints
 from .history import DefaultHistory, Gaps
 
-MOST_PERIODS, MOST_SEGMENTS = 20_000, 500
+MOST_PERIODS, MOST_SEGMENTS = 5_000, 200
 _ONE_SEGMENT = "all"
 _TOTAL = re.compile(r"(grand )?totals?|sum|all")
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)", re.IGNORECASE)

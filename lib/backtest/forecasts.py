@@ -1,0 +1,74 @@
+"""The reader of anyone's forecasts."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.tables.forecasts import ForecastsSchema
+from ..errors import InputError
+from ..io.periods import PeriodUnit, last_known, period_label
+from ..io.table import Table, read_table
+from ..numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """`frame` has the schema's columns, oldest period first."""
+
+    frame: pl.DataFrame
+    unit: PeriodUnit
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> list[str]:
+        return [period_label(period, self.unit) for period in self.frame["period"]]
+
+    def column(self, name: str) -> Floats | None:
+        return self.frame[name].to_numpy() if name in self.frame.columns else None
+
+    def until(self, as_of: date | None) -> "Forecasts":
+        """The periods that had ended by `as_of`."""
+        if as_of is None:
+            return self
+        frame = self.frame.filter(pl.col("period") <= last_known(as_of, self.unit))
+        if frame.is_empty():
+            raise InputError(
+                f"The forecasts start in {self.labels[0]}, after {as_of}. Give a later as-of date."
+            )
+        return Forecasts(frame, self.unit, self.warnings)
+
+
+def read_forecasts(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Forecasts:
+    """Read a table with the columns period, loss and var, and perhaps es and sd."""
+    return forecasts_from(read_table(Source.of(path, **options), ForecastsSchema))
+
+
+def forecasts_from(table: Table) -> Forecasts:
+    frame, warnings = table.frame, table.cells.warnings
+    if "es" in frame.columns:
+        table.refuse(
+            "es",
+            frame["es"] < frame["var"],
+            "ES is below VaR. Give losses, VaR and ES as positive numbers, all at one level.",
+        )
+    if (frame["var"] < 0).all():
+        warnings.append(
+            "Every VaR is negative. If these are returns, change the sign of losses and forecasts."
+        )
+    if table.unit is None:
+        warnings.append("There is no period column, so the rows are taken to run from oldest to newest.")
+        return Forecasts(frame.with_row_index("period", 1), "index", tuple(table.warnings))
+    table.refuse_repeats("period")
+    frame = frame.sort("period")
+    gaps = np.flatnonzero(np.diff(frame["period"].to_numpy()) > 1)
+    if len(gaps) and table.unit != "day":
+        warnings.append(
+            f"The periods have {len(gaps):,} gap(s), the first after "
+            f"{period_label(frame['period'][int(gaps[0])], table.unit)}. The tests take the rows as consecutive."
+        )
+    return Forecasts(frame, table.unit, tuple(table.warnings))

@@ -1,0 +1,61 @@
+"""Loss histories as they would be if the forecasts were right, from which p-values are simulated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..numerics.arrays import Floats
+from .sample import Sample
+
+# A generalised Pareto shape of 1/4 is the tail of a Student t with 4 degrees of freedom. Against a lighter
+# true tail the tests are conservative.
+TAIL_SHAPE = 0.25
+
+
+class Null(Protocol):
+    def draw(self, histories: int, rng: np.random.Generator) -> Floats:
+        """(histories, periods)."""
+
+
+@dataclass(frozen=True)
+class CountNull:
+    """Each period's loss is drawn from its own forecast."""
+
+    laws: Sequence[Floats]  # the probabilities of 0, 1, 2, ...
+
+    def draw(self, histories: int, rng: np.random.Generator) -> Floats:
+        columns = [np.searchsorted(np.cumsum(law[:-1]), rng.random(histories)) for law in self.laws]
+        return np.column_stack(columns).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class ResidualNull:
+    """For forecasts known only by their VaR and ES.
+
+    A period is a breach with its stated chance. Below the VaR, the scaled residuals are bootstrapped after
+    moving their own quantile onto it. Above, too few are seen to resample, so the excess is generalised
+    Pareto with the mean that the ES implies or, without one, that of the top quarter of the residuals.
+    """
+
+    sample: Sample
+
+    def draw(self, histories: int, rng: np.random.Generator) -> Floats:
+        sample = self.sample
+        room = None if sample.es is None else sample.es - sample.var
+        scale = next((s for s in (room, sample.sd) if s is not None and (s > 0).all()), np.ones(len(sample)))
+        residuals = np.sort((sample.loss - sample.var) / scale)
+        if room is None:
+            top = residuals[-max(len(residuals) // 4, 2) :]
+            mean_excess = scale * (top - top[0]).mean()
+        else:
+            mean_excess = room * sample.tail / np.maximum(sample.chances, 1e-300)
+        uniforms, places = rng.random((histories, len(sample))), np.linspace(0, 1, len(sample))
+        body = np.interp(uniforms / (1 - sample.chances) * sample.level, places, residuals)
+        losses: Floats = sample.var + scale * np.minimum(body - np.interp(sample.level, places, residuals), 0)
+        rows, columns = np.nonzero(uniforms > 1 - sample.chances)
+        excess = rng.pareto(1 / TAIL_SHAPE, len(rows)) * (1 / TAIL_SHAPE - 1) * mean_excess[columns]
+        var = sample.var[columns]
+        losses[rows, columns] = np.maximum(var + excess, np.nextafter(var, np.inf))
+        return losses

@@ -1,0 +1,72 @@
+"""What the tests amount to, in plain words.
+
+Ten tests at 5% each would fail a right model far more often than that. The verdict rests on four that
+each look for a different fault, and shares the 5% among them (Bonferroni).
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..report.blocks import Verdict, level_label
+from .battery import Battery
+
+SIZE = 0.05
+ENOUGH_POWER = 0.5
+_FAULTS = {
+    "uc": "the VaR is too {side}",
+    "ind": "breaches depend on the period before",
+    "dq": "breaches can be predicted",
+    "mcneil_frey": "the ES is too low",
+}
+RULE = (
+    "A forecast is rejected if the finite-sample p-value of UC, IND, DQ or McNeil-Frey is at most 5% divided "
+    "by the number of them that are defined. A sample is too short if it would miss a doubled breach rate "
+    "more often than not."
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    status: Literal["rejected", "passed", "too short"]
+    faults: tuple[str, ...] = ()
+
+
+def judge(battery: Battery, size: float = SIZE) -> Finding:
+    tests = {name: battery.tests[name] for name in _FAULTS if not battery.tests[name].reason}
+    values = {name: test.details.get("p_value_with_ties", test.p_value_exact) for name, test in tests.items()}
+    failed = [name for name, value in values.items() if value <= size / len(values)]
+    # DQ also reacts to the number of breaches and to their clustering, which the others name better.
+    if "dq" in failed and {"uc", "ind"}.intersection(failed):
+        failed.remove("dq")
+    if failed:
+        side = "low" if battery.sample.breaches > battery.expected_breaches else "high"
+        return Finding("rejected", tuple(_FAULTS[name].format(side=side) for name in failed))
+    return Finding("passed" if battery.power >= ENOUGH_POWER else "too short")
+
+
+def breaches_in_words(battery: Battery) -> str:
+    sample = battery.sample
+    return (
+        f"{sample.breaches:,} breach{'' if sample.breaches == 1 else 'es'} in {len(sample):,} "
+        f"period{'' if len(sample) == 1 else 's'}, against {battery.expected_breaches:.1f} due"
+    )
+
+
+def verdict_on(battery: Battery) -> Verdict:
+    finding, subject = judge(battery), f"The {level_label(battery.sample.level)} forecasts"
+    count = breaches_in_words(battery)
+    if finding.status == "rejected":
+        return Verdict(f"{subject} fail the backtest: {' and '.join(finding.faults)} ({count}).", "bad")
+    if finding.status == "too short":
+        return Verdict(
+            f"The sample is too short to tell: {count}. Nothing is rejected, but a doubled breach rate would "
+            f"be caught only {battery.power:.0%} of the time."
+        )
+    doubts = sum(
+        test.p_value_exact is not None and test.p_value_exact <= SIZE for test in battery.tests.values()
+    )
+    if doubts:
+        return Verdict(
+            f"{subject} are not rejected overall ({count}), but {doubts} single test(s) fail at 5%."
+        )
+    return Verdict(f"{subject} pass the backtest: {count}.", "good")

@@ -1,0 +1,167 @@
+"""A fitted latent Poisson factor model, which the engine can simulate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.periods import PER_YEAR, period_label
+from ..numerics.arrays import Floats
+from ..portfolio.distribution import LossDistribution
+from .history import DefaultHistory
+from .likelihood import Parameters, hermite_rule, integration_method
+from .outlook import Outlook
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One number of factors. `failure` says why it has no fit."""
+
+    factors: int
+    loglik: float = np.nan
+    bic: float = np.nan
+    failure: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class PoissonFit:
+    """Estimates, the credit cycle they imply, and the forecast for the period after the history.
+
+    A positive factor means more defaults. Coefficients are per standard deviation of their covariate.
+    """
+
+    history: DefaultHistory
+    dynamics: str
+    method: str
+    parameters: Parameters
+    standard_errors: Parameters | None  # NaN where the likelihood is flat
+    loglik: float
+    bic: float
+    candidates: tuple[Candidate, ...]
+    covariates: tuple[str, ...]
+    cycle: Floats  # (periods, factors), given the whole history
+    cycle_sd: Floats
+    fitted: Floats  # (periods, segments) expected defaults, given the cycle
+    outlook: Outlook
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shape = f"{len(self.history)} periods, {len(self.segments)} segments"
+        return f"PoissonFit({self.factors} {self.dynamics} factor(s), {shape}, loglik={self.loglik:.2f})"
+
+    @property
+    def segments(self) -> tuple[str, ...]:
+        return self.history.segments
+
+    @property
+    def factors(self) -> int:
+        return int(self.loadings.shape[1])
+
+    @property
+    def intercepts(self) -> Floats:
+        return self.parameters.intercepts
+
+    @property
+    def loadings(self) -> Floats:
+        return self.parameters.loadings
+
+    @property
+    def autocorrelation(self) -> Floats:
+        return self.parameters.autocorrelation
+
+    @property
+    def integration(self) -> str:
+        return integration_method(self.factors, self.dynamics == "ar1")
+
+    @property
+    def period(self) -> str | None:
+        """The length of time to which the default probabilities refer."""
+        return self.history.unit if self.history.unit in PER_YEAR else None
+
+    @property
+    def next_period(self) -> str:
+        return period_label(int(self.history.periods[-1]) + 1, self.history.unit)
+
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        names = ["credit cycle"] if self.factors == 1 else [f"factor {j + 1}" for j in range(self.factors)]
+        return (*names, "parameter uncertainty") if self.outlook.draws > 1 else tuple(names)
+
+    @property
+    def has_cohorts(self) -> bool:
+        return self.history.obligors is not None
+
+    def conditional_counts(self, normals: Floats) -> Floats:
+        """Expected defaults in each segment's latest cohort."""
+        return self.outlook.rates(normals) * self.history.latest_exposure
+
+    def conditional_pd(self, normals: Floats) -> Floats:
+        if not self.has_cohorts:
+            raise InputError(
+                "The default history has no cohort sizes, so it gives no default probability per obligor. "
+                "Add an obligors column to it."
+            )
+        return -np.expm1(-self.outlook.rates(normals))
+
+    def forecast(self, exposure: Floats | None = None) -> LossDistribution:
+        """The exact law of next period's total defaults, by default among the latest cohorts."""
+        exposure = self.history.latest_exposure if exposure is None else exposure
+        # Wild loadings must not stretch the lattice without end.
+        most = exposure.sum() if self.has_cohorts else 100 * (np.nanmax(self.history.totals) + 10)
+        return LossDistribution.from_lattice(self.outlook.total_defaults(exposure, most))
+
+    def count_correlations(self) -> Floats:
+        """Between the segments' default counts over the cycle, at their average cohort sizes."""
+        shared = self.loadings @ self.loadings.T
+        exposure = self.history.exposure.sum(axis=0) / self.history.observed.sum(axis=0)
+        means = exposure * np.exp(self.intercepts + np.diag(shared) / 2)
+        covariance = np.outer(means, means) * np.expm1(shared) + np.diag(means)
+        spread = np.sqrt(np.diag(covariance))
+        correlations: Floats = covariance / np.outer(spread, spread)
+        return correlations
+
+    def default_correlations(self) -> Floats | None:
+        """Between the defaults of two obligors over the cycle, by their segments. Needs cohort sizes."""
+        if not self.has_cohorts:
+            return None
+        nodes, weights = hermite_rule(1)
+        normals, shared = nodes[:, 0], self.loadings @ self.loadings.T
+        spread = np.sqrt(np.diag(shared))
+        pds = -np.expm1(-np.exp(self.intercepts + normals[:, None] * spread))
+        joint = np.empty_like(shared)
+        for row in range(len(shared)):
+            along = shared[row] / max(spread[row], 1e-300)
+            across = np.sqrt(np.maximum(spread**2 - along**2, 0.0))
+            log_rates = self.intercepts + normals[:, None, None] * along + normals[:, None] * across
+            joint[row] = (weights * pds[:, row]) @ (weights @ -np.expm1(-np.exp(log_rates)))
+        mean = weights @ pds
+        scale = np.sqrt(mean * (1 - mean))
+        correlations: Floats = (joint - np.outer(mean, mean)) / np.outer(scale, scale)
+        return correlations
+
+    def summary(self) -> dict[str, Any]:
+        def listed(values: Parameters) -> dict[str, Any]:
+            found = {"intercepts": values.intercepts.tolist(), "loadings": values.loadings.tolist()}
+            if self.dynamics == "ar1":
+                found["autocorrelation"] = values.autocorrelation.tolist()
+            if self.covariates:
+                found["coefficients"] = dict(zip(self.covariates, values.coefficients.tolist(), strict=True))
+            return found
+
+        obligor_level = self.default_correlations()
+        return {
+            "model": self.dynamics,
+            "method": self.method,
+            "loglik": self.loglik,
+            "bic": self.bic,
+            "factors": self.factors,
+            "periods": self.history.observed_periods,
+            "total_defaults": self.history.total_defaults,
+            "segments": list(self.segments),
+            **listed(self.parameters),
+            "standard_errors": listed(self.standard_errors) if self.standard_errors else None,
+            "bic_by_factors": {str(candidate.factors): candidate.bic for candidate in self.candidates},
+            "count_correlations": self.count_correlations().tolist(),
+            "default_correlations": None if obligor_level is None else obligor_level.tolist(),
+        }

@@ -1,0 +1,56 @@
+"""The Poisson models as forecasters for the rolling backtest."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..backtest.counts import poisson_total
+from ..backtest.rolling import Forecast
+from ..numerics.arrays import Floats
+from .covariates import Covariates
+from .fit import PoissonFit
+from .history import DefaultHistory
+from .model import PoissonFactorModel
+
+_MOST_PAIRED_SEGMENTS = 12
+
+
+@dataclass(frozen=True)
+class ClassicalForecaster:
+    """Saidane's baseline, classical Monte Carlo: independent Poisson defaults at each segment's average
+    rate. Their sum is Poisson, so its law is computed and not simulated."""
+
+    def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
+        return Forecast(classical_total(window, exposure))
+
+
+def classical_total(history: DefaultHistory, exposure: Floats) -> Floats:
+    rates = np.nansum(history.defaults, axis=0) / history.exposure.sum(axis=0)
+    return poisson_total(np.array([rates @ exposure]), np.ones(1))
+
+
+@dataclass(frozen=True)
+class FactorForecaster:
+    model: PoissonFactorModel
+    covariates: Covariates | None = None
+
+    def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
+        fit = self.model.fit(window, self.covariates, seed=int(rng.integers(2**63)), standard_errors=False)
+        return Forecast(fit.forecast(exposure).weights, _parameters(fit))
+
+
+def _parameters(fit: PoissonFit) -> dict[str, float]:
+    found = {f"intercept: {name}": value for name, value in zip(fit.segments, fit.intercepts, strict=True)}
+    found |= {f"loading: {name}": row[0] for name, row in zip(fit.segments, fit.loadings, strict=True)}
+    if fit.dynamics == "ar1":
+        found["autocorrelation"] = fit.autocorrelation[0]
+    if len(fit.candidates) > 1:
+        found["factors"] = fit.factors
+    if len(fit.segments) <= _MOST_PAIRED_SEGMENTS:
+        implied, observed = fit.count_correlations(), fit.history.correlations()
+        for first, second in combinations(range(len(fit.segments)), 2):
+            pair = f"{fit.segments[first]} / {fit.segments[second]}"
+            found[f"correlation: {pair}"] = implied[first, second]
+            found[f"observed correlation: {pair}"] = observed[first, second]
+    return {name: float(value) for name, value in found.items()}

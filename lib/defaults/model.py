@@ -1,0 +1,231 @@
+"""The latent Poisson factor model of default counts (Saidane, "A generalised latent Poisson factor
+modelling approach for default correlations in credit portfolios", 2023), with cohort sizes, macro
+covariates and autoregressive factors added. `likelihood` has the equations."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from pydantic import ValidationError
+
+from ...schemas.settings.defaults import PoissonSettings
+from ..errors import FitError, InputError
+from ..io.faults import listing
+from ..numerics.arrays import Bools, Floats
+from ..numerics.chunks import seeded_rng
+from . import estimation
+from .covariates import Covariates
+from .estimation import Objective
+from .fit import Candidate, PoissonFit
+from .history import DefaultHistory
+from .likelihood import Panel, Parameters, Posterior, integrate
+from .local_em import local_em
+from .outlook import Outlook
+
+FEWEST_PERIODS = 3
+
+
+@dataclass(frozen=True)
+class PoissonFactorModel:
+    """The fields are those of the `[defaults]` section.
+
+    >>> fit = PoissonFactorModel(factors=1, dynamics="ar1").fit(history)
+    >>> fit.forecast().var(0.99)
+    """
+
+    factors: int | Literal["auto"] = 1
+    dynamics: Literal["iid", "ar1"] = "iid"
+    method: Literal["ml", "em"] = "ml"
+    max_factors: int = 3
+    uncertainty: bool = False
+    covariate_lag: int = 1
+
+    def __post_init__(self) -> None:
+        try:
+            PoissonSettings(**vars(self))
+        except ValidationError as error:
+            faults = [" ".join([*map(str, fault["loc"]), fault["msg"]]) for fault in error.errors()]
+            raise InputError("; ".join(faults).replace("Value error, ", "")) from None
+
+    @classmethod
+    def of(cls, settings: PoissonSettings) -> "PoissonFactorModel":
+        return cls(**{name: getattr(settings, name) for name in PoissonSettings.model_fields})
+
+    def fit(
+        self,
+        history: DefaultHistory,
+        covariates: Covariates | None = None,
+        *,
+        seed: int = 1,
+        standard_errors: bool = True,
+    ) -> PoissonFit:
+        """Raises `FitError` rather than return a fit that has not converged."""
+        if history.observed_periods < FEWEST_PERIODS:
+            raise FitError(f"A fit needs {FEWEST_PERIODS} observed periods, not {history.observed_periods}.")
+        history = history.only(history.observed.any(axis=0))
+        design = _standardised(history, covariates, self.covariate_lag)
+        panel = Panel(np.nan_to_num(history.defaults), history.exposure, design[:-1])
+        active = panel.defaults.any(axis=0)
+        if not active.any():
+            return self._without_defaults(history, panel, covariates)
+        core = Panel(panel.defaults[:, active], panel.exposure[:, active], panel.covariates)
+        objective, estimate, candidates = self._select(core, history.observed_periods)
+        chosen = next(candidate for candidate in candidates if candidate.factors == objective.factors)
+
+        def look_ahead(parameters: Parameters) -> tuple[Parameters, Posterior, Outlook]:
+            posterior = objective.posterior(parameters)
+            whole = _with_quiet_segments(parameters, active, panel, posterior)
+            return whole, posterior, Outlook.after(whole, posterior, design[-1])
+
+        parameters, posterior, outlook = look_ahead(estimate)
+        if self.uncertainty:
+            draws = estimation.posterior_draws(objective, estimate, seeded_rng(seed, "parameters"))
+            outlook = Outlook.mixture([look_ahead(draw)[2] for draw in draws], history.latest_exposure)
+        errors = None
+        if standard_errors and self.method == "ml":
+            errors = _spread_out(estimation.standard_errors(objective, estimate), active, np.nan)
+        fit = PoissonFit(
+            history=history,
+            dynamics=self.dynamics,
+            method=self.method,
+            parameters=parameters,
+            standard_errors=errors,
+            loglik=chosen.loglik,
+            bic=chosen.bic,
+            candidates=candidates,
+            covariates=covariates.names if covariates else (),
+            cycle=posterior.mean,
+            cycle_sd=np.sqrt(np.diagonal(posterior.covariance, axis1=1, axis2=2)),
+            fitted=_expected(parameters, panel, posterior),
+            outlook=outlook,
+        )
+        return replace(fit, warnings=_doubts(fit))
+
+    def _select(self, panel: Panel, periods: int) -> tuple[Objective, Parameters, tuple[Candidate, ...]]:
+        """Fit each number of factors in question, and keep the one with the least BIC."""
+        segments, dynamic = panel.defaults.shape[1], self.dynamics == "ar1"
+        most = max(segments - 1, 1)
+        if self.factors != "auto" and self.factors > most:
+            raise FitError(
+                f"{segments} segment(s) with defaults identify at most {most} factor(s). Ask for fewer."
+            )
+        sizes = range(1, min(self.max_factors, most) + 1) if self.factors == "auto" else [self.factors]
+        candidates, fits = [], []
+        for factors in sizes:
+            objective = Objective(panel, factors, dynamic)
+            try:
+                estimate = estimation.identified(self._estimate(objective), dynamic)
+                loglik = objective.posterior(estimate).loglik
+            except FitError as error:
+                candidates.append(Candidate(factors, failure=str(error)))
+                continue
+            free = len(objective.pack(estimate)) - (0 if dynamic else factors * (factors - 1) // 2)
+            candidates.append(Candidate(factors, loglik, float(free * np.log(periods) - 2 * loglik)))
+            fits.append((candidates[-1].bic, objective, estimate))
+        if not fits:
+            raise FitError(candidates[0].failure)
+        _, objective, estimate = min(fits, key=lambda fit: fit[0])
+        return objective, estimate, tuple(candidates)
+
+    def _estimate(self, objective: Objective) -> Parameters:
+        try:
+            if self.method == "ml":
+                return estimation.maximise(objective)
+            with np.errstate(all="ignore"):
+                estimate, settled = local_em(objective.panel, objective.factors)
+        except np.linalg.LinAlgError:
+            raise FitError("The data leave some parameter undetermined. Try a simpler model.") from None
+        if not settled:
+            raise FitError('The local EM did not settle. Use the method "ml".')
+        return estimate
+
+    def _without_defaults(
+        self, history: DefaultHistory, panel: Panel, covariates: Covariates | None
+    ) -> PoissonFit:
+        """No default says nothing about the cycle, so the rates are constant."""
+        series = np.zeros(panel.covariates.shape[1])
+        intercepts = np.log(0.5 / panel.exposure.sum(axis=0))
+        parameters = Parameters(intercepts, np.zeros((len(intercepts), 1)), series, np.zeros(1))
+        posterior = integrate(panel, parameters, dynamic=False)
+        fit = PoissonFit(
+            history=history,
+            dynamics=self.dynamics,
+            method=self.method,
+            parameters=parameters,
+            standard_errors=None,
+            loglik=0.0,
+            bic=0.0,
+            candidates=(),
+            covariates=covariates.names if covariates else (),
+            cycle=posterior.mean,
+            cycle_sd=np.ones_like(posterior.mean),
+            fitted=_expected(parameters, panel, posterior),
+            outlook=Outlook.after(parameters, posterior, series),
+        )
+        return replace(fit, warnings=_doubts(fit))
+
+
+def _standardised(history: DefaultHistory, covariates: Covariates | None, lag: int) -> Floats:
+    """The covariates of each observed period and, in one more row, of the period to forecast."""
+    if covariates is None:
+        return np.zeros((len(history) + 1, 0))
+    needed = np.append(history.observed.any(axis=1), True)
+    values = covariates.aligned(
+        np.append(history.periods, history.periods[-1] + 1)[needed], history.unit, lag
+    )
+    centred = values - values[:-1].mean(axis=0)
+    spread = np.where(np.ptp(values[:-1], axis=0) > 0, centred[:-1].std(axis=0), np.inf)
+    if np.linalg.matrix_rank(centred[:-1] / spread, tol=1e-6) < len(covariates.names):
+        raise FitError(
+            f"Of the covariates {listing(covariates.names)}, one is constant or follows from the others "
+            "over these periods. Remove it."
+        )
+    design = np.zeros((len(needed), len(spread)))
+    design[needed] = centred / spread
+    return design
+
+
+def _expected(parameters: Parameters, panel: Panel, posterior: Posterior) -> Floats:
+    variances = ((parameters.loadings @ posterior.covariance) * parameters.loadings).sum(axis=2)
+    return panel.means(parameters.log_rates(panel.covariates, posterior.mean) + variances / 2)
+
+
+def _spread_out(parameters: Parameters, active: Bools, fill: float | Floats) -> Parameters:
+    intercepts = np.full(len(active), np.nan)
+    loadings = np.full((len(active), parameters.loadings.shape[1]), fill)
+    intercepts[active], loadings[active] = parameters.intercepts, parameters.loadings
+    return replace(parameters, intercepts=intercepts, loadings=loadings)
+
+
+def _with_quiet_segments(
+    estimate: Parameters, active: Bools, panel: Panel, posterior: Posterior
+) -> Parameters:
+    """A segment with no default has a maximum-likelihood rate of zero, which would hold no capital against
+    it. It gets half a default over its whole exposure (Jeffreys' prior) and the others' average loadings."""
+    if active.all():
+        return estimate
+    average = np.average(estimate.loadings, axis=0, weights=panel.defaults.sum(axis=0)[active])
+    whole = _spread_out(estimate, active, average)
+    whole.intercepts[~active] = 0.0
+    whole.intercepts[~active] = np.log(0.5 / _expected(whole, panel, posterior).sum(axis=0)[~active])
+    return whole
+
+
+def _doubts(fit: PoissonFit) -> tuple[str, ...]:
+    names, sizes = np.array(fit.segments), np.linalg.norm(fit.loadings, axis=1)
+    doubts = [f"{c.factors} factor(s) could not be fitted: {c.failure}" for c in fit.candidates if c.failure]
+    if quiet := names[np.nansum(fit.history.defaults, axis=0) == 0].tolist():
+        doubts.append(
+            f"No default in {listing(quiet)}: each is given half a default over its history, and the "
+            "average loadings of the other segments."
+        )
+    if wild := names[sizes > estimation.LARGEST_LOADING - 0.01].tolist():
+        doubts.append(
+            f"The loadings of {listing(wild)} stopped at their bound, so the forecast tail is unreliable. "
+            "Merge sparse segments, or carry the parameter uncertainty."
+        )
+    if sizes.max() < 0.02:
+        doubts.append("The counts vary no more than Poisson counts would, so no credit cycle can be fitted.")
+    elif np.abs(fit.autocorrelation).max() > estimation.LARGEST_AUTOCORRELATION - 0.003:
+        doubts.append("An autocorrelation stopped at its bound: the factor does not revert to a mean here.")
+    return tuple(doubts)

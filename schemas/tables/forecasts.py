@@ -1,0 +1,14 @@
+"""Past forecasts with the losses that followed."""
+
+from .base import TableSchema, column
+
+
+class ForecastsSchema(TableSchema):
+    """One row per period, with losses positive. Without a period column, rows are taken in their order."""
+
+    period: int | None = column("period", "date", "quarter", "month", "year")
+    loss: float = column("number", "realised", "realized", "realised_loss", "realized_loss", "actual")
+    var: float = column("number", "value_at_risk")
+    es: float | None = column("number", "expected_shortfall", "cvar")
+    sd: float | None = column("number", "standard_deviation", "volatility", gt=0)
+    breach_probability: float | None = column("fraction", ge=0, lt=1)
