@@ -63,8 +63,8 @@ def open_competition(path: Path, settings: SstSettings, scratch: Path) -> Record
         raise InputError(f"{path}: year, month and day do not make dates ({error}). Correct them.") from None
     if values.shape != (len(days), len(locations)) or locations.shape[1:] != (2,):
         raise InputError(
-            f"{path}: anom.training has the shape {values.shape} and loc {locations.shape}, for {len(days):,} "
-            "days. anom.training needs a row per day and a column per row of loc, which is lon and lat."
+            f"{path}: anom.training has the shape {values.shape} and loc {locations.shape}, for "
+            f"{len(days):,} days. anom.training needs a row per day and a column per row of loc, which is lon and lat."
         )
     (lon, columns), (lat, rows) = (_axis(axis, path) for axis in locations.T)
     order_latitudes(lat, None, str(path))

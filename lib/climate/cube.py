@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,10 +47,20 @@ class Cube:
 
     def read(self, days: Ints) -> Singles:
         """(day, cell) in °C, with NaN in the gaps. `days` ascend."""
-        run = days[-1] - days[0] == len(days) - 1
-        rows = slice(int(days[0]), int(days[-1]) + 1) if run else days
-        stored = np.asarray(self.values.oindex[rows, : int(self.columns.max()) + 1], np.float32)
-        return stored.take(self.columns, axis=1)
+        numbers, rows = np.divmod(days, self.values.chunks[0])
+        return np.concatenate([self._chunk(int(one))[rows[numbers == one]] for one in np.unique(numbers)])
+
+    @cached_property
+    def _chunk(self) -> Callable[[int], Singles]:
+        """Reads a stored run of days. The last few are kept, since the next read is usually near."""
+        values, columns, size = self.values, self.columns, self.values.chunks[0]
+
+        @lru_cache(maxsize=3)
+        def chunk(number: int) -> Singles:
+            stored = values[number * size : (number + 1) * size, : int(columns.max()) + 1]
+            return np.asarray(stored, np.float32).take(columns, axis=1)
+
+        return chunk
 
     def blocks(self) -> list[Ints]:
         """All days, in runs that are quick to read and small enough to hold."""

@@ -65,7 +65,7 @@ def fill_days(sampler: Sampler, days: Singles) -> tuple[Singles, Singles]:
 def take_snapshot(
     sampler: Sampler, anomalies: Anomalies, day: int, settings: SstSettings, seed: int
 ) -> Snapshot:
-    """A day without gaps is given some, as cross-validation would, so that the maps have something to show."""
+    """A day without gaps is given some, as in cross-validation, so that the maps have something to show."""
     cube, sea = anomalies.cube, sampler.sea
     generated = bool(cube.observed[day] == len(sea) > 1)
     if generated:

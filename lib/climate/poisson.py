@@ -63,6 +63,8 @@ class GapFiller:
             candidates = list(dict.fromkeys(one for method in methods for one in CANDIDATES[method]))
             weights, positions = np.unique([one.weight for one in candidates], return_inverse=True)
             self._plan = [(one.texture, int(at)) for one, at in zip(candidates, positions, strict=True)]
+            alike = [(texture == FLAT, weight) for texture, weight in self._plan]
+            self._twins = np.array([alike.index(one) for one in alike])
             self._options = [np.array([candidates.index(one) for one in CANDIDATES[m]]) for m in methods]
             self._factors = factorise(matrix[order][:, order], weights, dtype)
             self._textures = empty_lanes(3, len(unknown), dtype=dtype)
@@ -102,12 +104,14 @@ class GapFiller:
             return
         _textures(references, self._unknown, self._neighbours, self._textures)
         steps = np.zeros((len(days), len(self._plan), LANES), references.dtype)
+        # Complete reference days have one texture, and then candidates of equal weight are the same.
+        complete = np.array_equal(self._textures[LAPLACIAN], self._textures[GRADIENT])
+        options = [self._twins[own] for own in self._options] if complete else self._options
         for candidate, (texture, weight) in enumerate(self._plan):
-            solve(self._factors, weight, self._textures[texture], self._responses[candidate])
-            _add_steps(self._responses[candidate], self._edges, self._steps, days, candidate, steps)
-        choices = np.array(
-            [options[steps[:, options].argmin(axis=1)] for options in self._options], np.uint32
-        )
+            if not complete or self._twins[candidate] == candidate:
+                solve(self._factors, weight, self._textures[texture], self._responses[candidate])
+                _add_steps(self._responses[candidate], self._edges, self._steps, days, candidate, steps)
+        choices = np.array([own[steps[:, own].argmin(axis=1)] for own in options], np.uint32)
         _lower(self._responses, self._smooth, choices, days, slots, lowest)
 
 
@@ -152,14 +156,12 @@ def _add_steps(
 def _lower(
     responses: Singles, smooth: Singles, choices: NDArray[np.uint32], days: Ints, slots: Ints, lowest: Singles
 ) -> None:
+    flat, stride = responses.reshape(-1), np.uint64(responses[0].size)
     for cell in range(responses.shape[1]):
         for method in range(len(choices)):
             for day in range(len(days)):
-                chosen, own, low = (
-                    choices[method, day],
-                    smooth[days[day], cell],
-                    lowest[method, slots[day], cell],
-                )
+                chosen, own = choices[method, day], smooth[days[day], cell]
+                low = lowest[method, slots[day], cell]
                 for lane in range(LANES):
-                    value = responses[chosen[lane], cell, lane] + own[chosen[lane]]
-                    low[lane] = value if value < low[lane] else low[lane]
+                    response = flat[chosen[lane] * stride + np.uint64(cell * LANES + lane)]
+                    low[lane] = min(low[lane], response + own[chosen[lane]])

@@ -44,8 +44,8 @@ def load_references(anomalies: Anomalies, centres: Ints, window: int) -> Referen
     batches = -(-len(centres) // LANES)
     if (size := 4.0 * batches * LANES * length * cells) > MOST_REFERENCE_BYTES:
         raise InputError(
-            f"{len(centres):,} reference weeks of {cells:,} cells take {size / 1e9:.0f} GB, over the limit of "
-            f"{MOST_REFERENCE_BYTES / 1e9:.0f}. Lower --samples, or choose a smaller --region."
+            f"{len(centres):,} reference weeks of {cells:,} cells take {size / 1e9:.0f} GB, over the "
+            f"limit of {MOST_REFERENCE_BYTES / 1e9:.0f}. Lower --samples, or choose a smaller --region."
         )
     fields = empty_lanes(batches, length, cells)
     fields[-1] = 0

@@ -84,8 +84,8 @@ def _scores(scores: Validation) -> Table:
         "Leave-one-year-out cross-validation",
         ["Method", "10,000 x twCRPS", "Over benchmark", "In 90% interval"],
         rows,
-        f"{scores.points.sum():,} hidden points in {scores.months:,} months of {len(scores.years):,} years. "
-        "A lower score is better; ± is one standard error across years.",
+        f"{scores.points.sum():,} hidden points in {scores.months:,} months of {len(scores.years):,} years, "
+        f"with {scores.weeks:,} reference weeks. Lower is better; ± is one standard error across years.",
     )
 
 
@@ -105,7 +105,7 @@ def _likeliest(forecasts: PointForecasts, extreme: float) -> Table:
         f"Likeliest lasting extremes above {extreme:g} °C",
         ["Point", "Day", "Lat", "Lon", "Probability"],
         rows,
-        f"Of {len(points.cells):,} points, numbered from 0. With --out, result.zarr has each one's whole CDF.",
+        f"Of {len(points.cells):,} points, numbered from 0. Each one's CDF is in result.zarr (--out).",
     )
 
 

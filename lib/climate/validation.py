@@ -27,7 +27,7 @@ from .sampling import gap_patches, spread_sample
 from .survey import survey
 
 SCORED = ("poisson", "least_squares", "screened", "ensemble")
-POINTS_PER_DAY = 500
+POINTS_PER_DAY = 100
 _TAIL = 0.05  # outside the central interval, on each side
 
 
@@ -56,6 +56,7 @@ class Validation:
     totals: Floats  # (year, method): the sum of the scores
     coverage: Floats  # per method: the share of outcomes in the central 90% interval
     months: int
+    weeks: int  # reference weeks, before each year's own are left out
 
     @property
     def twcrps(self) -> Floats:
@@ -84,6 +85,7 @@ def design_validation(
     usual_days = np.arange(max(5, window + 1), 29 - window, max(10, 2 * window + 1))
     centres = well_observed(cube, window)
     centres = centres[np.isin(day_of_month(cube.dates[centres]), usual_days)]
+    weeks = spread_sample(weeks, settings.validation_samples, seeded_rng(seed, "validation weeks"))
     design = Design({}, [], weeks)
     chosen = spread_sample(np.unique(months[centres]), settings.validation_months, seeded_rng(seed, "months"))
     for month in chosen.tolist():
@@ -150,9 +152,8 @@ def cross_validate(
     distinct = np.unique(years)
     members = distinct[:, None] == years
     coverage = np.r_[np.nan, np.sum(covered, axis=0) / np.sum(points)]
-    return Validation(
-        methods, distinct, members @ np.array(points), members @ np.array(totals), coverage, len(months)
-    )
+    by_year = members @ np.array(points), members @ np.array(totals)
+    return Validation(methods, distinct, *by_year, coverage, len(months), len(design.weeks))
 
 
 def _covered(samples: Singles, outcomes: Singles) -> Bools:

@@ -36,8 +36,10 @@ class SstSettings(Settings):
     """Also store the filled field and its spread for every day."""
     fill_from: date | None = None
     """Store them from this day on only."""
-    validation_months: int = Field(default=120, ge=0, le=12_000)
+    validation_months: int = Field(default=12_000, ge=0, le=12_000)
     """At most this many months, spread over the years, are cross-validated. 0 switches it off."""
+    validation_samples: int = Field(default=128, ge=10, le=100_000)
+    """Cross-validation takes at most this many of the reference weeks."""
     validation_gaps: float = Field(default=0.6, ge=0.05, le=0.95)
     """Cross-validation hides patches until this share of the sea is missing."""
     validation_scale: float = Field(default=150.0, gt=0, le=10_000)

@@ -35,7 +35,10 @@ def sst(
         datetime | None, Option(formats=["%Y-%m-%d"], metavar="DATE", help="Fill from this day on only.")
     ] = None,
     validation_months: Annotated[
-        int | None, Option(help="Months to cross-validate. By default 120; 0 for none.")
+        int | None, Option(help="Months to cross-validate. By default all; 0 for none.")
+    ] = None,
+    validation_samples: Annotated[
+        int | None, Option(help="Reference weeks in cross-validation. By default at most 128.")
     ] = None,
 ) -> None:
     """Fill the gaps in sea-surface temperatures, and forecast lasting warm extremes there."""
@@ -59,6 +62,7 @@ def sst(
         "fill": filled is not None,
         "fill_from": day(fill_from),
         "validation_months": validation_months,
+        "validation_samples": validation_samples,
     }
     inputs = {"grid": grid, "points": reading.source(points) if points else None}
     result = answer("sst", output, inputs, {"sst": settings})["sst"]
