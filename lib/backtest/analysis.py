@@ -65,12 +65,7 @@ class ComparisonResult(Result):
         whole = xr.concat(list(parts.values()), "model", join="outer")
         # An outer join sorts the labels as text, which puts period 10 before period 9.
         periods = sorted(whole["period"].values.tolist(), key=lambda label: (len(label), label))
-        whole = whole.sel(period=periods)
-        labels = {
-            name: np.array(whole[name].values.tolist(), dtype=object)
-            for name in ("period", "test", "parameter")
-        }
-        whole = whole.assign_coords(labels, model=np.array([*parts], dtype=object), level=list(self.levels))
+        whole = whole.sel(period=periods).assign_coords(model=[*parts], level=list(self.levels))
         return whole.assign_attrs(window=self.window)
 
     def section(self) -> Section:

@@ -69,12 +69,12 @@ def _fit(sample: Sample, losses: Floats, version: str) -> _JointFit:
 
 
 def _tail_variance(fit: _JointFit) -> Floats:
-    """Of the residuals on or above the quantile line; NaN with fewer than three."""
+    """Of the residuals above the quantile line. The points on it count half, and one must be above."""
     residuals = fit.response - fit.quantile
-    beyond = residuals >= -ON_LINE
-    count, excess = beyond.sum(axis=1, keepdims=True), residuals * beyond
+    above, excess = residuals > ON_LINE, np.maximum(residuals, 0)
+    count = (above + (np.abs(residuals) <= ON_LINE) / 2).sum(axis=1, keepdims=True)
     squares = (excess**2).sum(axis=1, keepdims=True) - excess.sum(axis=1, keepdims=True) ** 2 / count
-    return np.where(count >= 3, squares / np.maximum(count - 1, 1), np.nan)
+    return np.where(above.any(axis=1, keepdims=True), squares / np.maximum(count - 1, 1), np.nan)
 
 
 def _simple_wald(fit: _JointFit) -> Floats:
@@ -97,7 +97,8 @@ def _robust_wald(fit: _JointFit) -> float:
     response, quantile, shortfall = fit.response[0], fit.quantile[0], fit.shortfall[0]
     mean, spread = _location_scale(fit.quantile_x, response)
     shocks, thresholds = np.sort((response - mean) / spread), (quantile - mean) / spread
-    surplus = (1 - np.searchsorted(shocks, thresholds - ON_LINE) / len(shocks)) / tail - 1
+    below = sum(np.searchsorted(shocks, thresholds + side * ON_LINE) for side in (-1, 1)) / 2
+    surplus = (1 - below / len(shocks)) / tail - 1  # of the chance of exceeding the line, over the tail
     variance, gap = spread**2 * _kernel_tail_variance(shocks, thresholds), shortfall - quantile
     first, second = with_constant(fit.quantile_x), with_constant(fit.shortfall_x)
 
@@ -110,7 +111,8 @@ def _robust_wald(fit: _JointFit) -> float:
     bread = blocks(
         local_densities(fit.quantile_x, fit.response, level)[0] / (tail * shortfall),
         surplus / shortfall**2,
-        (1 - 2 * surplus * quantile / shortfall) / shortfall**2,
+        # The derivative has 2 * surplus here. This form reproduces the results of the esback package.
+        (1 - surplus * quantile / shortfall) / shortfall**2,
     )
     meat = blocks(
         (level + (1 - 2 * tail) * surplus) / tail / shortfall**2,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.periods import PER_YEAR, period_label
+from ..io.periods import PeriodUnit, period_label
 from ..numerics.arrays import Floats
 from ..portfolio.distribution import LossDistribution
 from .history import DefaultHistory
@@ -75,9 +75,9 @@ class PoissonFit:
         return integration_method(self.factors, self.dynamics == "ar1")
 
     @property
-    def period(self) -> str | None:
+    def unit(self) -> PeriodUnit:
         """The length of time to which the default probabilities refer."""
-        return self.history.unit if self.history.unit in PER_YEAR else None
+        return self.history.unit
 
     @property
     def next_period(self) -> str:
