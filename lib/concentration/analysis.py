@@ -1,0 +1,174 @@
+"""The `[concentration]` section: how much VaR and ES owe to a book's having few, large borrowers."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtri
+
+from ...schemas.settings.concentration import ConcentrationSettings
+from ..analysis import Context
+from ..errors import InputError
+from ..io.study_file import validate_study
+from ..migration.matrices import TransitionMatrix, read_transition_matrix
+from ..numerics.arrays import Floats
+from ..portfolio.book import Portfolio, read_portfolio
+from .book import Book, book_from
+from .exact import Solution, Tail, fine_grained, solve
+from .first_order import first_order, gordy_luetkebohmert
+from .loans import by_borrower
+from .names import ActuarialNames, Names
+from .neural.network import read_network, shipped_network
+from .result import Concentration
+from .simulation import simulate_tail, usual_scenarios
+from .transitions import fitted_matrix, sovereign_matrix
+from .what_if import CHANGES, Effects, Problem, what_if, with_new_loans
+
+_MOST_NEW_LOANS = 10_000
+
+
+def analyse(settings: ConcentrationSettings, context: Context) -> Concentration:
+    portfolio = read_portfolio(context.source("portfolio"))
+    matrix, origin = None, ""
+    if context.inputs.matrix is not None:
+        if settings.fitted_matrix:
+            raise InputError("Both fitted_matrix and a matrix file are given. Remove one of them.")
+        matrix, origin = read_transition_matrix(context.inputs.matrix), context.inputs.matrix.path.name
+    elif settings.fitted_matrix:
+        model = getattr(context.results.get("calibrate"), "model", None)
+        matrix, origin = fitted_matrix(model), "the calibrated model, as its mean for the coming year"
+    return _measure(portfolio, matrix, origin, settings, context)
+
+
+def measure_concentration(
+    portfolio: Portfolio, matrix: TransitionMatrix | None = None, seed: int = 1, **settings: Any
+) -> Concentration:
+    """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
+    checked = validate_study({"name": "concentration", "concentration": settings}).concentration
+    assert checked is not None
+    return _measure(portfolio, matrix, "the caller", checked, Context(seed=seed))
+
+
+def _measure(
+    portfolio: Portfolio,
+    matrix: TransitionMatrix | None,
+    origin: str,
+    settings: ConcentrationSettings,
+    context: Context,
+) -> Concentration:
+    if matrix is None:
+        matrix, origin = sovereign_matrix(), "S&P's sovereign ratings of 1975-2021, which are built in"
+    book = book_from(portfolio, matrix, settings)
+    problem = Problem(book.loans, matrix, settings)
+    names, level = problem.names(), settings.level
+    solution, limit = solve(names, level, settings.tolerance, context.executor), fine_grained(names, level)
+    exact = solution.tail.less(limit)
+    neural, neural_error, about_network = _neural(problem, names, exact.var)
+    new_loans, about_new = _new_loans(problem, book, exact.var, context)
+
+    sampled, scenarios = None, 0
+    if "importance_sampling" in settings.methods:
+        scenarios = settings.scenarios or usual_scenarios(len(names))
+        sampled = simulate_tail(names, level, scenarios, context.seed, context.executor).less(limit)
+    effects = what_if(problem, names, solution, context.executor)
+    doubts = _doubts(exact, sampled, effects, settings.tolerance)
+    return Concentration(
+        settings=settings,
+        fine_grained=limit,
+        exact=exact,
+        first_order=first_order(names, level),
+        simplified=gordy_luetkebohmert(names, level, True) if isinstance(names, ActuarialNames) else None,
+        sampled=sampled,
+        scenarios=scenarios,
+        neural=neural,
+        neural_error=neural_error,
+        borrowers=_borrower_table(problem, book, effects),
+        what_if_error=effects.error,
+        new_loans=new_loans,
+        tail=_tail_curves(names, solution, level),
+        warnings=(*book.warnings, *matrix.warnings, *about_new, *doubts, *about_network),
+        assumptions=(*book.assumptions, f"The transition matrix comes from {origin}."),
+    )
+
+
+def _neural(problem: Problem, names: Names, exact: float) -> tuple[float | None, float | None, list[str]]:
+    """The adjustment, the network's error on its test books, and any warning."""
+    settings = problem.settings
+    if "neural" not in settings.methods and settings.network is None:
+        return None, None, []
+    network = read_network(settings.network.path) if settings.network else shipped_network(settings.model)
+    value = network.adjustment(problem.loans, names, settings)
+    warnings = []
+    if doubts := network.doubts(problem.loans, problem.matrix, settings):
+        warnings.append(f"The network was not trained for this, so do not rely on it: {'; '.join(doubts)}.")
+    elif abs(value - exact) > max(5 * network.test_error, 0.1 * abs(exact)):
+        warnings.append("The network is far from the exact value. It saw few books like this one.")
+    return value, network.test_error, warnings
+
+
+def _doubts(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: float) -> list[str]:
+    doubts = []
+    if exact.error > tolerance:
+        doubts.append(
+            f"The exact method reached an error of {exact.error:.1g} of exposure on its finest grid, "
+            f"not the tolerance of {tolerance:g}."
+        )
+    if effects.error > max(tolerance, exact.error):
+        doubts.append(
+            "The loss has few possible values near VaR, so VaR moves in jumps. Contributions and small "
+            "what-if changes are rough; a larger --increase smooths them."
+        )
+    if sampled and abs(sampled.var - exact.var) > 4 * sampled.var_error + 2 * exact.var_error + 1e-9:
+        doubts.append(
+            "Importance sampling is over four standard errors from the exact value. Raise --scenarios."
+        )
+    return doubts
+
+
+def _borrower_table(problem: Problem, book: Book, effects: Effects) -> pl.DataFrame:
+    """Ranked by their contribution to the adjustment. Those that were not tried follow by size."""
+    borrowers = by_borrower(problem.loans, problem.settings)
+    changes = np.full((len(book.labels), 1 + len(CHANGES)), np.nan)
+    changes[effects.borrowers] = np.column_stack([effects.contributions, effects.changes])
+    is_market = problem.settings.model == "mtm"
+    columns = {
+        "obligor": book.labels,
+        "grade": [problem.matrix.grades[grade] for grade in borrowers.grade],
+        "exposure": borrowers.exposure,
+        "share": borrowers.exposure / borrowers.exposure.sum(),
+        "pd": problem.matrix.pd[borrowers.grade] if is_market else borrowers.pd,
+        "lgd": borrowers.lgd,
+        **({"correlation": borrowers.correlation} if is_market else {"omega": borrowers.omega}),
+        **dict(zip(("contribution", *CHANGES), changes.T, strict=True)),
+    }
+    table = pl.DataFrame(columns, nan_to_null=True)
+    return table.sort("contribution", "share", "obligor", descending=[True, True, False], nulls_last=True)
+
+
+def _new_loans(
+    problem: Problem, book: Book, adjustment: float, context: Context
+) -> tuple[pl.DataFrame | None, tuple[str, ...]]:
+    source = problem.settings.new_loans
+    if source is None:
+        return None, ()
+    offered = book_from(read_portfolio(source), problem.matrix, problem.settings, joining=book)
+    loans = offered.loans
+    if len(loans.borrower) > _MOST_NEW_LOANS:
+        raise InputError(f"{source.path} has more than {_MOST_NEW_LOANS:,} new loans. Split the file.")
+    values = with_new_loans(problem, loans, context.executor)
+    # The last row, which has no obligor, is for all the loans together.
+    table = {
+        "obligor": [*(offered.labels[borrower] for borrower in loans.borrower), None][: len(values)],
+        "exposure": np.append(loans.exposure, loans.exposure.sum())[: len(values)],
+        "ga": values,
+        "change": values - adjustment,
+    }
+    return pl.DataFrame(table), offered.warnings
+
+
+def _tail_curves(names: Names, solution: Solution, level: float) -> Floats:
+    """(3, points): chances either side of the level's, and the losses exceeded so often with and without
+    concentration. The grid is not made for losses further away."""
+    chances = np.geomspace(min(10 * (1 - level), 0.3), (1 - level) / 10, 41)
+    losses = [solution.law.var(1 - chance) for chance in chances]
+    return np.stack([chances, losses, names.moments(-ndtri(chances))[0]])

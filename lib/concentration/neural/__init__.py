@@ -1,0 +1,1 @@
+"""The neural granularity adjustment: training books, features, networks and their training."""

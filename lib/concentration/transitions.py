@@ -1,0 +1,43 @@
+"""The transition matrices that need no file from the user."""
+
+import csv
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from ...data import concentration as reference
+from ..backtest.counts import normal_nodes
+from ..errors import InputError
+from ..migration.matrices import TransitionMatrix, row_shares
+from ..portfolio.interfaces import MigrationModel
+
+_PER_YEAR = {"quarter": 4, "month": 12}
+
+
+@cache
+def sovereign_matrix() -> TransitionMatrix:
+    """S&P's one-year sovereign transitions, as Table 5.1 of Lütkebohmert and Sester gives them."""
+    text = files(reference).joinpath("sovereign_transitions.csv").read_text(encoding="utf-8")
+    moves = list(csv.DictReader(text.splitlines()))
+    grades = tuple(dict.fromkeys(move["from"] for move in moves))
+    states = (*grades, "D")
+    shares = np.zeros((len(grades), len(states)))
+    for move in moves:
+        shares[states.index(move["from"]), states.index(move["to"])] = float(move["percent"]) / 100
+    # Rounding leaves some rows 0.01% off. The diagonal takes that up, so that the PDs stay as printed.
+    shares[np.diag_indices(len(grades))] += 1 - shares.sum(1)
+    return TransitionMatrix(grades, row_shares(shares))
+
+
+def fitted_matrix(model: object) -> TransitionMatrix:
+    """The mean of next period's matrix under a calibrated model, compounded to a year."""
+    if not isinstance(model, MigrationModel):
+        raise InputError(
+            "fitted_matrix needs a [calibrate] section with a model of rating moves. "
+            'Add one with model = "two-factor" or "logit", or give a matrix file under [inputs].'
+        )
+    normals, weights = normal_nodes(len(model.factor_names))
+    period = TransitionMatrix(model.segments, np.tensordot(weights, model.conditional_matrix(normals), 1))
+    year = np.linalg.matrix_power(period.square, _PER_YEAR.get(getattr(model, "period", None) or "", 1))
+    return TransitionMatrix(model.segments, row_shares(year[:-1]))
