@@ -52,22 +52,23 @@ def time_solves() -> None:
         shifted = (matrix + weight * sparse.eye_array(len(unknown))).tocsc().astype(dtype)
         return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
-    exact, rows = scipy_factors(0, np.float64).solve(sides), []
-    for dtype in (np.float32, np.float64):
+    usual = splu(matrix.tocsc())
+    exact, plain, rows = usual.solve(sides), cpu_seconds(lambda: usual.solve(sides)), []
+    for label, dtype in (("single (used)", np.float32), ("double", np.float64)):
         theirs, given = scipy_factors(0, dtype), sides.astype(dtype)
         factors, out = factorise(ordered, weights, dtype), empty_lanes(len(unknown), dtype=dtype)
         blocks = [as_lanes(part, dtype) for part in np.split(given[order].T, SIDES // LANES)]
-        # SciPy gets its best batch size, since many sides at once fall out of its cache.
+        # Tuned: a symmetric ordering, and the batch size that suits SciPy best.
         slow = min(
             cpu_seconds(lambda: [theirs.solve(given[:, i : i + size]) for i in range(0, SIDES, size)])  # noqa: B023
             for size in (1, 8, SIDES)
         )
         fast = cpu_seconds(lambda: [solve(factors, 0, block, out) for block in blocks], 10)  # noqa: B023
         error = np.abs(out - exact[order, -LANES:]).max() / np.abs(exact).max()
-        times = (f"{1e3 * seconds / SIDES:.4f}" for seconds in (slow, fast))
-        rows.append([dtype.__name__, *times, f"{slow / fast:.0f}", f"{error:.0e}"])
-    header = ["Precision", "splu.solve, ms a side", "obligor, ms a side", "Ratio (target 10)", "Error"]
-    print_table(f"Solves with {len(unknown):,} unknowns", header, rows)
+        against = (f"{1e3 * seconds / SIDES:.3f} ({seconds / fast:.0f} times)" for seconds in (plain, slow))
+        rows.append([label, f"{1e3 * fast / SIDES:.4f}", *against, f"{error:.0e}"])
+    header = ["Precision", "obligor", "splu.solve as it comes", "splu.solve tuned, same precision", "Error"]
+    print_table(f"Milliseconds per solve with {len(unknown):,} unknowns (target: 10 times)", header, rows)
     slow = cpu_seconds(lambda: [scipy_factors(weight, np.float64) for weight in weights])
     fast = cpu_seconds(lambda: (elimination_order(matrix), factorise(ordered, weights)))
     row = [f"{slow:.3f}", f"{fast:.3f}", f"{slow / fast:.1f}"]

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from ...schemas.settings.base import Source
 from ...schemas.settings.sst import SstSettings
 from ..analysis import Context
 from ..errors import InputError
@@ -26,6 +27,8 @@ from .validation import Validation, cross_validate, design_validation
 def analyse(settings: SstSettings, context: Context) -> SstResult:
     if not context.inputs.grid:
         raise InputError('No grid file is given. Add grid = "FILE" under [inputs].')
+    if any(source != Source.of(source.path) for source in context.inputs.grid):
+        raise InputError("A grid takes no options for tables. Set variable and region under [sst] instead.")
     table = read_points(context.inputs.points) if context.inputs.points else None
     cube = open_cube(
         [source.path for source in context.inputs.grid], settings, context.workspace, context.as_of

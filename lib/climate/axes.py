@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..numerics.arrays import Floats, Ints
 
 Days = NDArray[np.datetime64]
-Region = tuple[float, float, float, float]
+Region = tuple[float, ...]  # south, north, west, east
 
 MOST_DAYS = 100_000
 _SAME = 1e-3  # degrees
@@ -116,4 +116,4 @@ def months_of(days: Days) -> Ints:
 
 
 def day_of_month(days: Days) -> Ints:
-    return (days - days.astype("datetime64[M]")).astype(np.int64) + 1
+    return np.asarray(days - days.astype("datetime64[M]")).astype(np.int64) + 1

@@ -64,7 +64,7 @@ def open_competition(path: Path, settings: SstSettings, scratch: Path) -> Record
     if values.shape != (len(days), len(locations)) or locations.shape[1:] != (2,):
         raise InputError(
             f"{path}: anom.training has the shape {values.shape} and loc {locations.shape}, for "
-            f"{len(days):,} days. anom.training needs a row per day and a column per row of loc, which is lon and lat."
+            f"{len(days):,} days. It needs a row per day and a column per row of loc, which is lon and lat."
         )
     (lon, columns), (lat, rows) = (_axis(axis, path) for axis in locations.T)
     order_latitudes(lat, None, str(path))
@@ -85,7 +85,7 @@ def open_competition(path: Path, settings: SstSettings, scratch: Path) -> Record
 
 def _singles(values: NDArray[Any]) -> NDArray[np.float32]:
     with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN, which the sum makes a quiet one
-        return np.add(values, 0, dtype=np.float32, order="C")
+        return np.asarray(np.add(values, 0, dtype=np.float32, order="C"))
 
 
 def _objects(path: Path, scratch: Path) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -91,7 +91,20 @@ def open_cube(
                 record = open_grids(files, settings)
             _write(record, settings.anomalies or bool(in_r), zarr.open_group(aside, mode="w"))
     name = str(files[0]) if len(files) == 1 else "The record"
-    return _known_part(zarr.open_group(store, mode="r"), name, key, as_of)
+    cube = _known_part(zarr.open_group(store, mode="r"), name, key, as_of)
+    if constant := _constant_cells(cube):
+        note = (
+            f"{constant:,} cell(s) keep one value throughout. If they are land or ice, set them to missing."
+        )
+        return replace(cube, warnings=(*cube.warnings, note))
+    return cube
+
+
+def _constant_cells(cube: Cube) -> int:
+    """Judged on days from all over the record. Land that is coded as 0 would otherwise pass for sea."""
+    values = cube.read(np.unique(np.linspace(0, len(cube.dates) - 1, 24).astype(np.int64)))
+    often = np.isfinite(values).sum(axis=0) >= 12
+    return int(np.sum(often & (np.fmin.reduce(values) == np.fmax.reduce(values))))
 
 
 def _write(record: Record, anomalies: bool, group: zarr.Group) -> None:
@@ -121,7 +134,7 @@ def _write(record: Record, anomalies: bool, group: zarr.Group) -> None:
                 f"{record.name} has more than {MOST_SEA_CELLS:,} sea cells. Choose a box with --region."
             )
         if len(sea):
-            block, seen = block.take(sea, axis=1), seen.take(sea, axis=1)
+            block, seen = np.take(block, sea, axis=1), np.take(seen, sea, axis=1)
             first_seen[sea] = np.minimum(first_seen[sea], np.where(seen, at[:, None], len(dates)).min(axis=0))
             counts = seen.sum(axis=1)
             with np.errstate(invalid="ignore", over="ignore"):

@@ -144,6 +144,8 @@ def check_target(target: Path) -> None:
 
 def write_fields(store: Path, target: Path) -> None:
     """Copy the filled fields out of the workspace, as netCDF or zarr by the target's suffix."""
+    import dask
+
     check_target(target)
     fields = open_fields(store)
     with scratch_folder(target.parent) as scratch, storage_errors(target.parent):
@@ -154,10 +156,9 @@ def write_fields(store: Path, target: Path) -> None:
                 name: {"zlib": True, "complevel": 1, "chunksizes": array.data.chunksize}
                 for name, array in fields.data_vars.items()
             }
-            delayed = fields.to_netcdf(
-                scratch / target.name, engine="h5netcdf", encoding=encoding, compute=False
-            )
-            delayed.compute(scheduler="synchronous")
+            # In this thread, since a Dask client that is running would send the writing to its workers.
+            with dask.config.set(scheduler="synchronous"):
+                fields.to_netcdf(scratch / target.name, engine="h5netcdf", encoding=encoding)
         (scratch / target.name).rename(target)
 
 

@@ -141,13 +141,14 @@ def _sample_chunk(sampler: Sampler, chunk: _Chunk) -> list[Minima]:
 
     filler = GapFiller(sampler.sea, chunk.values, sampler.methods)
     discs = [disc[:, filler.gaps] for disc in discs]
-    turns = [(offset, *np.nonzero(offsets == offset)) for offset in range(2 * sampler.window + 1)]
-    turns = [(offset, slots.copy(), days.copy()) for offset, slots, days in turns if len(days)]
+    # For each day of the week, the queries that have it under this mask, and their rows of `chunk.values`.
+    turns = {offset: np.argwhere(offsets == offset).T.copy() for offset in range(2 * sampler.window + 1)}
     lowest = empty_lanes(methods, len(discs), len(filler.gaps))
     for batch, week in enumerate(references.fields):
         lowest[:] = np.inf
-        for offset, slots, days in turns:
-            filler.fill(week[offset], days, slots, lowest)
+        for offset, (slots, days) in turns.items():
+            if len(days):
+                filler.fill(week[offset], days, slots, lowest)
         for method, slot in np.ndindex(methods, len(discs)):
             kept = outcome[slot].samples[method, :, references.batch(batch)]
             np.minimum(kept, disc_minima(discs[slot], lowest[method, slot])[:, : kept.shape[1]], out=kept)

@@ -54,6 +54,8 @@ def grid_files(paths: Sequence[Path]) -> list[Path]:
     for path in paths:
         if path.is_dir() and not _is_zarr(path):
             found = sorted(file for file in path.rglob("*") if file.suffix.lower() in _SUFFIXES)
+            # A hidden folder may be our own workspace.
+            found = [file for file in found if "/." not in f"/{file.relative_to(path).as_posix()}"]
             if not found:
                 raise InputError(f"{path} holds no .nc file and no .zarr store. Check the folder.")
         else:

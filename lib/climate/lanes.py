@@ -32,8 +32,7 @@ def as_lanes(fields: NDArray[Any], dtype: DTypeLike = np.float32) -> NDArray[Any
     return block
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def eliminate(_: Any, block: Any, row: Any, source: Any, scale: Any, entries: Any) -> Any:
+def _eliminate(_: Any, block: Any, row: Any, source: Any, scale: Any, entries: Any) -> Any:
     """block[row] = scale * source[row] - sum of values[k] * block[columns[k]] over start <= k < stop.
 
     `entries` is (columns, values, start, stop). The sum is one LLVM vector and so stays in registers,
@@ -56,10 +55,11 @@ def eliminate(_: Any, block: Any, row: Any, source: Any, scale: Any, entries: An
 
         vector = ir.VectorType(context.get_value_type(block.dtype), LANES)
         align = block.dtype.bitwidth // 8
-        columns, values, start, stop = cgutils.unpack_tuple(builder, arguments[4])
+        columns, values, start, stop = (builder.extract_value(arguments[4], i) for i in range(4))
         columns, values, rows = data(entries[0], columns), data(entries[1], values), data(block, arguments[0])
         given = builder.load(row_of(data(source, arguments[2]), arguments[1]), align=align, typ=vector)
-        total = cgutils.alloca_once_value(builder, builder.fmul(given, repeated(arguments[3])))
+        total = cgutils.alloca_once(builder, vector)  # type: ignore[no-untyped-call]
+        builder.store(builder.fmul(given, repeated(arguments[3])), total)
         with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (k, _):
             column = builder.sext(builder.load(builder.gep(columns, [k])), arguments[1].type)
             other = builder.load(row_of(rows, column), align=align, typ=vector)
@@ -68,3 +68,6 @@ def eliminate(_: Any, block: Any, row: Any, source: Any, scale: Any, entries: An
         builder.store(builder.load(total), row_of(rows, arguments[1]), align=align)
 
     return types.void(block, types.int64, source, block.dtype, entries), generate
+
+
+eliminate: Any = intrinsic(_eliminate)  # for numba kernels, which call it without the first argument

@@ -120,6 +120,5 @@ def step_of(axis: Floats) -> float:
 def cartesian(lat: Floats, lon: Floats) -> Floats:
     """(place, 3), in km from the centre of the Earth."""
     north, east = np.radians(lat), np.radians(lon)
-    return EARTH_RADIUS * np.stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=1
-    )
+    directions = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    return np.asarray(EARTH_RADIUS * np.stack(directions, axis=1))

@@ -18,13 +18,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LISTED = 10
+_FEW_POINTS = 200
 _LAND, _GAP = "#d9d2c3", "#6b7280"
 
 
 def sst_section(result: SstResult) -> Section:
     settings, extent = result.settings, result.extent
     headlines = [
-        Headline("Sea cells", f"{extent.cells:,}", f"in {extent.basins:,} basin(s)"),
+        Headline(
+            "Sea cells", f"{extent.cells:,}", f"in {extent.basins:,} basins" if extent.basins > 1 else ""
+        ),
         Headline("Days", f"{extent.days:,}", f"{extent.first} to {extent.last}"),
         Headline("Missing", percent(extent.missing, 1), "of all sea cells on all days"),
     ]
@@ -38,7 +41,12 @@ def sst_section(result: SstResult) -> Section:
         blocks.append(_scores(scores))
         if not scores.ratios[at] < 1:
             blocks.append(Verdict("The temperature forecasts do not beat the pooled benchmark.", "bad"))
-        if scores.coverage[at] < 0.8:
+        if scores.points.sum() < _FEW_POINTS:
+            notes.append(
+                f"Only {scores.points.sum():,} hidden point(s) could be scored, so the scores say little. "
+                "A smaller --radius or --window leaves more neighbourhoods free of gaps."
+            )
+        elif scores.coverage[at] < 0.8:
             notes.append(
                 f"The forecasts are too sure of themselves: their 90% intervals held "
                 f"{percent(scores.coverage[at], 0)} of the hidden minima."

@@ -16,7 +16,7 @@ class SstSettings(Settings):
     """The grid already holds anomalies, so no seasonal climatology is subtracted."""
     variable: str | None = None
     """The grid's temperature variable, where its name and attributes leave that open."""
-    region: tuple[float, float, float, float] | None = None
+    region: tuple[float, ...] | None = Field(default=None, min_length=4, max_length=4)
     """Read only this box: south, north, west and east, in degrees."""
     method: Method = "ensemble"
     """How gaps are filled. Cross-validation scores the others as well."""

@@ -12,7 +12,7 @@ from obligor.schemas.settings.sst import SstSettings
 
 @pytest.fixture(scope="session")
 def bay():
-    """Three generated years of anomalies without gaps, on 7 by 9 cells with a corner of land. Copy to edit."""
+    """Three generated years of anomalies without gaps, on 7 by 9 cells with some land. Copy to edit."""
     lat, lon = 20 + 0.25 * np.arange(7), 37 + 0.25 * np.arange(9)
     sea = Sea(lat, lon, np.setdiff1d(np.arange(63), [0, 1, 9]))
     dates = np.arange("2003-01-01", "2006-01-01", dtype="datetime64[D]")

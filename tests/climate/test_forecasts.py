@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from obligor.lib.climate import analysis, fields, forecast
+from obligor.lib.climate import analysis, fields, forecast, validation
 from obligor.lib.climate.cube import open_cube
 from obligor.lib.climate.generated import write_demo
 from obligor.lib.climate.references import well_observed
@@ -14,6 +14,7 @@ from obligor.lib.climate.validation import design_validation, run_trials
 from obligor.lib.defaults.covariates import read_covariates
 from obligor.lib.errors import InputError
 from obligor.schemas.settings.sst import SstSettings
+from obligor.tasks import codec
 
 POINTS = [("2003-03-27", 21.0, 38.5), ("2003-03-23", 20.75, 38.0), ("2003-03-27", 21.5, 39.0)]
 
@@ -163,8 +164,6 @@ def test_no_hidden_value_reaches_a_forecast(bay, trials):
 
 
 def test_validation_scores_hidden_cells_against_the_record(bay, run, kilometres, monkeypatch):
-    from obligor.lib.climate import validation
-
     grid, seen = bay.copy(), []
     grid[:, 6, 8] = grid[:, 6, 8].where(grid.time.dt.day % 4 > 0)
     monkeypatch.setattr(validation, "run_trials", lambda *given: seen.extend(run_trials(*given)) or seen)
@@ -183,6 +182,13 @@ def test_validation_scores_hidden_cells_against_the_record(bay, run, kilometres,
         scores += validation.twcrps(cdf[None], outcomes).tolist()
     assert result.summary()["twcrps"]["benchmark"] == pytest.approx(np.mean(scores))
     assert result.summary()["validation_points"] == len(scores) > 100
+
+
+def test_the_result_survives_the_cache(bay, run, tmp_path):
+    result = run(bay, POINTS, validation_months=2, fill=True, fill_from="2005-12-25", thresholds=[0, 0.5])
+    codec.save(result, tmp_path)
+    xr.testing.assert_identical(codec.load(tmp_path).to_dataset(), result.to_dataset())
+    assert result.to_dataset().threshold.to_numpy().tolist() == [0, 0.5]
 
 
 def test_one_year_cannot_be_validated(cloudy, run):

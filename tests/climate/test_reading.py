@@ -94,6 +94,10 @@ def test_absent_days_become_gaps_but_leap_days_do_not(bay, saved, read):
     assert len(cube.dates) == 3 * 365 and not cube.warnings
 
 
+def test_land_coded_as_zero_is_noticed(warm, saved, read):
+    assert "3 cell(s) keep one value" in read(saved(warm.fillna(0))).warnings[0]
+
+
 FAULTS = {
     "monthly steps": lambda a: a[::30],
     "single day": lambda a: a[:1],

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from obligor.cli.options import Output, Reading, day, items
+from obligor.lib.errors import InputError
 
 Method = Literal["laplace", "poisson", "least_squares", "screened", "ensemble"]
 
@@ -46,6 +47,8 @@ def sst(
     from obligor.lib.climate.fields import check_target
     from obligor.lib.climate.result import SstResult
 
+    if not points and reading != Reading():
+        raise InputError("The reading options are for the --points file. For the grid, use --variable.")
     if filled:
         check_target(filled)
     settings = {
