@@ -12,10 +12,12 @@ from ..migration.models import LogitModel, ProbitModel
 from ..migration.outlook import MigrationOutlook
 from ..migration.result import Calibration
 from ..numerics.arrays import Floats
-from ..portfolio.book import read_portfolio
+from ..portfolio.book import Portfolio, read_portfolio
+from ..portfolio.interfaces import LgdLaw
 from . import experiment
-from .book import Book, book_of
+from .book import book_of
 from .capital import Revaluation, exposures_of
+from .cashflows import promised_value
 from .comparison import compare
 from .ecl import Forecast
 from .economy import Economy, Normal
@@ -27,9 +29,10 @@ from .result import BookValuation, GridFacts, ValuationResult
 from .store import stored_grid
 
 
-
 @dataclass(frozen=True)
-class _Model:
+class RatingModel:
+    """A migration model, with the counts to which the low-factor models are fitted."""
+
     economy: Economy  # started from today
     counts: Floats
     name: str
@@ -40,22 +43,21 @@ def analyse(settings: ValuationSettings, context: Context) -> ValuationResult:
     """Value the book. Without one, compare the methods on a unit loan in each grade."""
     calibration = context.result("calibrate", Calibration)
     if calibration is not None:
-        model = _calibrated(calibration)
+        model = rating_model(calibration)
     elif context.inputs.portfolio is None:
-        model = _Model(*experiment.paper_economy(context.seed), name="paper")
+        model = RatingModel(*experiment.paper_economy(context.seed), name="paper")
     else:
         raise InputError(
             "Valuing a book needs a migration model. Add a [calibrate] section, and under [inputs] "
             'ratings = "FILE" with rating actions or migration counts.'
         )
     if context.inputs.portfolio is None:
-        return _compare_on_unit_loans(model, settings, context)
+        return compare_on_unit_loans(model, settings, context)
     law = getattr(context.results.get("recovery"), "lgd_law", None)
-    book = book_of(read_portfolio(context.inputs.portfolio), model.economy, settings, law)
-    return _value(book, model, settings, context)
+    return value_book(read_portfolio(context.inputs.portfolio), model, settings, context, law)
 
 
-def _calibrated(calibration: Calibration) -> _Model:
+def rating_model(calibration: Calibration) -> RatingModel:
     outlook, fit, migrations = calibration.model, calibration.fit, calibration.migrations
     if fit is None or migrations is None or not isinstance(outlook, MigrationOutlook):
         raise InputError(
@@ -73,17 +75,19 @@ def _calibrated(calibration: Calibration) -> _Model:
     undated = (
         () if outlook.period else ("The rating history's periods are not dated, so each counts as a year.",)
     )
-    return _Model(economy, migrations.counts, fit.name, undated)
+    return RatingModel(economy, migrations.counts, fit.name, undated)
 
 
-def _plan(model: _Model, periods: int, settings: ValuationSettings, seed: int) -> GridPlan:
+def _plan(model: RatingModel, periods: int, settings: ValuationSettings, seed: int) -> GridPlan:
     long_run = settings.start == "through-the-cycle"
     economy = model.economy.through_the_cycle() if long_run else model.economy
     horizon = Horizon(economy, settings.horizon * economy.periods_per_year, settings.collateral)
     return GridPlan(horizon, periods, model.counts, settings.grid, long_run, seed)
 
 
-def _compare_on_unit_loans(model: _Model, settings: ValuationSettings, context: Context) -> ValuationResult:
+def compare_on_unit_loans(
+    model: RatingModel, settings: ValuationSettings, context: Context
+) -> ValuationResult:
     if settings.collateral.correlation:
         raise InputError(
             "The unit loans' collateral is independent of the cycle, as in the paper. Remove correlation "
@@ -97,8 +101,15 @@ def _compare_on_unit_loans(model: _Model, settings: ValuationSettings, context: 
     return ValuationResult(settings, facts, comparison, None, (*model.warnings, *grid.warnings))
 
 
-def _value(book: Book, model: _Model, settings: ValuationSettings, context: Context) -> ValuationResult:
-    per_year = model.economy.periods_per_year
+def value_book(
+    portfolio: Portfolio,
+    model: RatingModel,
+    settings: ValuationSettings,
+    context: Context,
+    lgd_law: LgdLaw | None = None,
+) -> ValuationResult:
+    """Capital with migration and expected credit loss. `lgd_law` serves loans with no LGD of their own."""
+    book, per_year = book_of(portfolio, model.economy, settings, lgd_law), model.economy.periods_per_year
     # Whole years, so that one grid serves a book for as long as its longest loan ends in the same year.
     years = max(-(-int(book.loans.periods.max()) // per_year), settings.horizon + 1)
     plan = _plan(model, (years - settings.horizon) * per_year, settings, context.seed)
@@ -111,6 +122,11 @@ def _value(book: Book, model: _Model, settings: ValuationSettings, context: Cont
     revaluation = Revaluation(exposures, Pool.of(exposures, plan.horizon), grid.surrogates[plan.choice(grid)])
     losses = revaluation.simulate(settings.scenarios, context.seed, context.executor)
     comparison = compare(plan, grid, revaluation.expected_losses, ("book",), settings.levels)
-    valued = BookValuation(provisions, losses, int(book.loans.secured.sum()), book.lgd_law is not None)
+    reference_value = (
+        promised_value(performing, settings.discount_rate, per_year) - revaluation.reference_loss
+    )
+    valued = BookValuation(
+        provisions, losses, reference_value, int(book.loans.secured.sum()), book.lgd_law is not None
+    )
     warnings = (*model.warnings, *book.warnings, *grid.warnings)
     return ValuationResult(settings, GridFacts.of(model.name, plan, grid), comparison, valued, warnings)

@@ -98,3 +98,9 @@ def cash_flows(loans: Loans, zero_rates: ArrayLike, periods_per_year: int) -> Ca
     promised = running[ends - 1] - running + present
     ead, log_cover = loans.ead[loan], loans.log_cover[loan] - np.log(left)
     return CashFlows(loan, period, length, ead * left, log_cover, discount, ead * promised)
+
+
+def promised_value(loans: Loans, zero_rates: ArrayLike, periods_per_year: int) -> float:
+    """The present value of the loans if none could default."""
+    parts = (cash_flows(batch, zero_rates, periods_per_year) for batch in loans.batches())
+    return float(sum(flows.promised[flows.period == 0].sum() for flows in parts))

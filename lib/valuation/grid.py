@@ -28,6 +28,7 @@ _USUAL_LATTICE, _MOST_NODES = 2500, 15
 _MOST_VALUES = 100_000_000  # points x grades x periods
 _CHECK_EFFORT = 4e10  # multiplications, about a second's worth
 _WIDE_SHARE = 0.05
+_NOISE = 2e-5  # in a mean relative error
 _SMALL_PD = 1e-6  # errors in a PD below this are measured against this
 SCENARIOS_AT_ONCE = 2000
 
@@ -48,8 +49,8 @@ class GridPlan:
         points = max(lattice + self.settings.random_points, self.check_scenarios)
         if points * len(self.horizon.economy.grades) * self.periods > _MOST_VALUES:
             raise InputError(
-                f"The valuation grid would hold {points:,} term structures of {self.periods:,} periods for each "
-                f"grade, and the limit is {_MOST_VALUES:,} values. Lower nodes, random_points or "
+                f"The valuation grid would hold {points:,} term structures of {self.periods:,} periods "
+                f"for each grade, and the limit is {_MOST_VALUES:,} values. Lower nodes, random_points or "
                 "check_scenarios under [valuation.grid]."
             )
 
@@ -81,8 +82,9 @@ class GridPlan:
         return self.horizon.economy.law_after(self.horizon.periods)
 
     def choice(self, grid: "ValuationGrid") -> str:
-        """The method that values the book."""
-        best = min(grid.pd_errors, key=lambda method: grid.pd_errors[method].mean())
+        """The method that values the book. Of those that differ only by noise, the first."""
+        least = min(errors.mean() for errors in grid.pd_errors.values())
+        best = next(method for method, errors in grid.pd_errors.items() if errors.mean() <= least + _NOISE)
         return best if self.settings.method == "best" else self.settings.method
 
     def points(self) -> tuple[Floats, Floats]:

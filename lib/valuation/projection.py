@@ -38,7 +38,7 @@ class BayesianProjection:
     horizon: int = 1
 
     def smooth(self, paths: Floats) -> Floats:
-        """High factors (points, periods, factors) from the horizon on -> the low model's, in those periods."""
+        """High factors (points, periods, factors) from the horizon on -> the low model's factors."""
         prior = self.low.law_after(self.horizon)
         counts = self.high.matrices(paths) * self.cohorts[:, None]
         found = self.low.model.smooth(counts, prior.mean, prior.covariance, tolerance=1e-6)

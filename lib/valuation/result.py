@@ -42,6 +42,7 @@ class GridFacts:
 class BookValuation:
     provisions: Provisions
     losses: CapitalLosses
+    reference_value: float  # of the performing loans, from which `losses` are measured
     secured_loans: int
     lgd_from_recovery: bool
 
@@ -56,6 +57,7 @@ class BookValuation:
             "loans": self.provisions.loans.height,
             "exposure": self.total("ead"),
             "value": self.total("value"),
+            "reference_value": self.reference_value,
             "ecl": {
                 "total": self.total("ecl"),
                 "stage": {str(stage): by_stage.get(stage, 0.0) for stage in (1, 2, 3)},

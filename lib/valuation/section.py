@@ -126,8 +126,8 @@ def _accuracy(result: ValuationResult) -> Table:
     ]
     what = "The worst rating" if result.book is None else "The book without single-name risk"
     note = (
-        f"{what}, on {result.grid.check_scenarios:,} held-out scenarios with {grid.check_paths:,} paths each. "
-        f"The grid has {result.grid.points:,} points with {grid.paths:,} paths each."
+        f"{what}, on {result.grid.check_scenarios:,} held-out scenarios of {grid.check_paths:,} paths. "
+        f"The grid has {result.grid.points:,} points of {grid.paths:,} paths."
     )
     return Table(
         "Relative error against nested simulation", ["Method", "PD", *_measures(comparison)], rows, note
@@ -186,12 +186,12 @@ def _model_line(result: ValuationResult) -> str:
     grid = result.grid
     if grid.model == "paper":
         return (
-            "The four-factor logit model of He, Khedher and Spreij, with loadings of our own, and 120 periods "
-            f"of generated migrations. Scenarios start {result.settings.start}."
+            "The four-factor logit model of He, Khedher and Spreij, with loadings of our own, and 120 "
+            f"periods of generated migrations. Scenarios start {result.settings.start}."
         )
     return (
-        f"Ratings move by the calibrated {grid.model} model with {grid.factors} factor(s), whose probabilities "
-        f"also serve as risk-neutral ones. Scenarios start {result.settings.start}."
+        f"Ratings move by the calibrated {grid.model} model with {grid.factors} factor(s), whose "
+        f"probabilities also serve as risk-neutral ones. Scenarios start {result.settings.start}."
     )
 
 
@@ -215,9 +215,10 @@ def _assumptions(result: ValuationResult, book: BookValuation) -> list[str]:
     ]
     if book.secured_loans:
         lines.append(
-            f"{book.secured_loans:,} loan(s) take their LGD from ltv and one index of collateral prices, with a "
-            f"volatility of {percent(collateral.volatility, 1)} a period, a haircut of "
-            f"{percent(collateral.haircut, 0)} and a correlation of {collateral.correlation:g} with the cycle."
+            f"{book.secured_loans:,} loan(s) take their LGD from ltv and one index of collateral prices, "
+            f"with a volatility of {percent(collateral.volatility, 1)} a period, a haircut of "
+            f"{percent(collateral.haircut, 0)} and a correlation of {collateral.correlation:g} with the "
+            "credit cycle."
         )
     if unsecured:
         source = "the recovery model" if book.lgd_from_recovery else "the lgd column"

@@ -71,13 +71,13 @@ class GridSettings(Settings):
     paths: int = Field(default=1000, ge=16, le=1_000_000)
     """Paths to maturity from each grid point."""
     check_scenarios: int | None = Field(default=None, ge=200, le=10_000_000)
-    """Held-out scenarios, valued by nested simulation. By default 1,000 to 20,000, as the model's size allows."""
+    """Held-out scenarios for nested simulation. By default 1,000 to 20,000, fewer for a larger model."""
     check_paths: int = Field(default=2000, ge=16, le=1_000_000)
     """Paths to maturity from each held-out scenario."""
 
 
 class ValuationSettings(Settings):
-    scenarios: int = Field(default=100_000, ge=1000, le=20_000_000)
+    scenarios: int = Field(default=50_000, ge=1000, le=20_000_000)
     """Scenarios to the horizon, for economic capital."""
     levels: Levels = (0.95, 0.99, 0.999)
     """Confidence levels."""
