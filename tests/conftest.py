@@ -67,7 +67,7 @@ def _empty_mlflow_store(tmp_path_factory):
 
 @pytest.fixture
 def prefect_server(_prefect_url, _empty_mlflow_store, tmp_path, monkeypatch):
-    """One real Prefect server for all tests, and a ready MLflow store in `tmp_path`. Both are slow to make."""
+    """One real Prefect server for all tests, and a ready MLflow store in `tmp_path`."""
     monkeypatch.setenv("PREFECT_API_URL", _prefect_url)
     shutil.copytree(_empty_mlflow_store, tmp_path / "mlruns")
     return _prefect_url

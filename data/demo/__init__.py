@@ -1,1 +1,1 @@
-"""Example studies. All their data is generated, by `scripts/generate_demo.py`."""
+"""Example studies. Their data is generated (see `scripts/generate_demo.py`) or invented."""

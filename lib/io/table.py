@@ -74,7 +74,7 @@ def fits(cells: Cells, schema: type[TableSchema]) -> bool:
 def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
     """Raises an `InputError` that lists the first several faults of all columns."""
     cells = source if isinstance(source, Cells) else open_cells(source, schema)
-    headers = _match_headers(cells, schema)
+    headers = match_headers(cells, schema)
     columns = schema.to_schema().columns
     parsed: dict[str, pl.Series] = {}
     errors: list[TableError] = []
@@ -134,7 +134,7 @@ def _parse(cells: Cells, header: str, name: str, kind: str) -> pl.Series:
     return values
 
 
-def _match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
+def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
     path, known = cells.source.path, column_names(schema)
     strangers = [ours for ours in cells.source.columns if name_key(ours) not in known]
     if strangers:

@@ -36,3 +36,13 @@ def _fill(folder: Path, full: bool) -> None:
     shutil.copyfile(_SHIPPED / ("full.toml" if full else "study.toml"), folder / "study.toml")
     for name in ("defaults.csv", "portfolio.csv"):
         shutil.copyfile(_SHIPPED / name, folder / name)
+    if full:
+        from ..climate.generated import write_demo
+        from ..migration.generate import generate_rating_actions
+        from ..recovery.loans.generate import generate_loan_files
+
+        for name in ("correlation.csv", "curves.csv"):
+            shutil.copyfile(_SHIPPED / name, folder / name)
+        generate_rating_actions(years=range(1990, 2026)).write_csv(folder / "ratings.csv")
+        generate_loan_files(folder / "loans", loans=12_000)
+        write_demo(folder)

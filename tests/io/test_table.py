@@ -108,11 +108,11 @@ def test_grouped_amounts_read_back_exactly(tmp_path_factory, cents, marks):
         ("id,drawn\na,1", "--columns ead=NAME", {"columns": {"ead": "Drawn"}}, "ead", [1]),
         ("id,ead,EAD\na,1,2", "--columns ead=NAME", {"columns": {"ead": "EAD"}}, "ead", [2]),
         (
-            "id,ead\nФилиал,1".encode("cp1251"),
+            "id,ead\nЖилищный,1".encode("cp1251"),
             "--encoding",
             {"encoding": "cp1251"},
             "obligor",
-            ["Филиал"],
+            ["Жилищный"],
         ),
     ],
 )

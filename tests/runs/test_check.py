@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import pytest
+
+DEMO = Path(__file__).parents[2] / "data" / "demo"
+TABLES = {
+    "portfolio": "Borrower;Exposure;LGD;PD\na;1,5;0,4;0,01\n",
+    "default counts": "quarter,mining,retail\n2020Q1,1,0\n2020Q2,3,2\n",
+    "default events": "name,date,sector\na,2020-01-15,mining\nb,2020-05-02,retail\n",
+    "rating actions": "obligor,date,rating\na,2018-01-15,BB\na,2019-05-02,B\na,2021-05-02,D\n",
+    "migration counts": "year,from,to,count\n2020,A,A,9\n2020,A,D,1\n",
+    "transition matrix": "from,A,B,D\nA,0.9,0.09,0.01\nB,0.1,0.8,0.1\n",
+    "forecasts": "period,loss,var\n1,2,3\n2,4,3\n",
+    "realised losses": "year,loss\n2020,5\n",
+    "pd-lgd pairs": "pd,lgd\n" + "0.01,0.4\n0.02,0.5\n" * 20,
+    "sst points": "time,lat,lon\n2020-01-01,-42,148\n",
+    "correlation matrix": (DEMO / "correlation.csv").read_text(),
+    "curves": (DEMO / "curves.csv").read_text(),
+}
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_each_kind_of_table_is_recognised(cli, tmp_path, kind):
+    (tmp_path / "file.csv").write_text(TABLES[kind])
+    answer = cli("check", "file.csv", "--json").json
+    assert (answer["kind"], answer["rows"]) == (kind, TABLES[kind].count("\n") - 1)
+
+
+def test_check_says_how_the_file_was_read(cli, tmp_path):
+    (tmp_path / "file.csv").write_text("Q4 book\n" + TABLES["portfolio"])
+    answer = cli("check", "file.csv", "--json").json
+    assert answer["columns"] == {"obligor": "Borrower", "ead": "Exposure", "lgd": "LGD", "pd": "PD"}
+    assert (answer["form"]["delimiter"], answer["form"]["decimal"]) == (";", "comma")
+    assert "title row" in answer["warnings"][0]
+
+
+def test_a_near_miss_names_the_column_it_lacks(cli, tmp_path):
+    (tmp_path / "file.csv").write_text("obligor,drawn,rating,sector\na,1,B,retail\n")
+    assert "--columns ead=NAME" in cli("check", "file.csv", expect=2).err
+    assert cli("check", "file.csv", "--columns", "ead=drawn", "--json").json["kind"] == "portfolio"
