@@ -12,10 +12,9 @@ from ...schemas.settings.backtest import BacktestSettings
 from ..defaults.history import DefaultHistory
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng
-from ..portfolio.distribution import LossDistribution
 from .battery import Battery, run_battery
 from .null import CountNull
-from .rolling import RollingForecasts
+from .rolling import Forecast, RollingForecasts
 from .sample import Sample
 
 CONFIDENCE_SET_SIZE = 0.1
@@ -74,15 +73,16 @@ def _test(
 ) -> Battery:
     (rolled, labels, settings, seed), (name, level) = shared, job
     made = rolled[name]
-    laws = [forecast.probabilities for forecast in made.forecasts]
-    sample = count_sample(made.losses, laws, level, [labels[row] for row in made.rows])
-    return run_battery(sample, CountNull(laws), settings, seed)
+    sample = count_sample(made.losses, made.forecasts, level, [labels[row] for row in made.rows])
+    return run_battery(sample, CountNull(made.forecasts), settings, seed)
 
 
-def count_sample(losses: Floats, laws: Sequence[Floats], level: float, periods: Sequence[str]) -> Sample:
-    """The forecasts at `level` that follow from each period's probabilities of 0, 1, 2, ... defaults."""
+def count_sample(
+    losses: Floats, forecasts: Sequence[Forecast], level: float, periods: Sequence[str]
+) -> Sample:
+    """VaR, ES and the chance of a breach at `level`, from each period's forecast law."""
     figures = []
-    for law in map(LossDistribution.from_lattice, laws):
+    for law in map(Forecast.law, forecasts):
         var = law.var(level)
         figures.append((var, max(float(law.exceedance(var)), 1e-15), law.es(level), law.sd))
     var_series, chances, es, sd = np.array(figures).T.copy()

@@ -8,8 +8,10 @@ from numba import njit
 from scipy.special import ndtri
 
 from ..numerics.arrays import Floats
+from ..portfolio.distribution import LossDistribution
 
 _NEGLIGIBLE = 1e-14
+_MOST_CELLS = 200_000
 _REACH = 6.5  # standard deviations
 
 
@@ -28,20 +30,22 @@ def normal_nodes(factors: int) -> tuple[Floats, Floats]:
     return nodes, weights / weights.sum()
 
 
-def poisson_total(means: Floats, weights: Floats) -> Floats:
-    """The probabilities of 0, 1, 2, ... defaults in a mixture of Poisson laws."""
-    # Means within a twentieth of a Poisson standard deviation act as one.
-    _, group = np.unique(np.round(40 * np.sqrt(means)), return_inverse=True)
+def poisson_total(means: Floats, weights: Floats) -> LossDistribution:
+    """A mixture of Poisson laws. Where it is too wide to list, counts are rounded up to a coarser lattice."""
+    # Means within a twentieth of a Poisson standard deviation, or a thousandth of each other, act as one.
+    keys = 40 * np.sqrt(np.minimum(means, 2500)) + 1000 * np.log(np.maximum(means, 2500))
+    _, group = np.unique(np.round(keys), return_inverse=True)
     mass = np.bincount(group, weights)
     kept = mass > _NEGLIGIBLE
     merged = np.bincount(group, weights * means)[kept] / mass[kept]
-    probabilities = np.zeros(_beyond(merged.max()))
-    _add_poissons(merged, mass[kept], probabilities)
-    return _trimmed(probabilities)
+    step = -(-_beyond(merged.max()) // _MOST_CELLS)
+    probabilities = np.zeros(_beyond(merged.max()) // step + 1)
+    _add_poissons(merged, mass[kept], step, probabilities)
+    return LossDistribution.from_lattice(_trimmed(probabilities), step)
 
 
 def binomial_total(conditional_pd: Floats, obligors: Floats, weights: Floats) -> Floats:
-    """The same for cohorts of `obligors` (segments,) that default with `conditional_pd` (nodes, segments)."""
+    """The probabilities of 0, 1, 2, ... defaults among `obligors`, given `conditional_pd` (nodes, segments)."""
     sizes = np.round(obligors)
     length = min(int(sizes.sum()) + 1, _beyond((conditional_pd @ sizes).max()))
     step = np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length) - 1
@@ -63,12 +67,12 @@ def _trimmed(probabilities: Floats) -> Floats:
 
 
 @njit(nogil=True, cache=True)
-def _add_poissons(means: Floats, weights: Floats, total: Floats) -> None:
+def _add_poissons(means: Floats, weights: Floats, step: int, total: Floats) -> None:
     for index in range(len(means)):
         mean = max(means[index], 1e-300)
         count = max(0, int(mean - 9 * math.sqrt(mean)))
         term = math.exp(count * math.log(mean) - mean - math.lgamma(count + 1))
-        while count < len(total) and (count <= mean or term > 1e-18):
-            total[count] += weights[index] * term
+        while count <= step * (len(total) - 1) and (count <= mean or term > 1e-18):
+            total[(count + step - 1) // step] += weights[index] * term
             count += 1
             term *= mean / count

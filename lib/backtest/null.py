@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..numerics.arrays import Floats
+from .rolling import Forecast
 from .sample import Sample
 
 # A generalised Pareto shape of 1/4 is the tail of a Student t with 4 degrees of freedom. Against a lighter
@@ -23,11 +24,14 @@ class Null(Protocol):
 class CountNull:
     """Each period's loss is drawn from its own forecast."""
 
-    laws: Sequence[Floats]  # the probabilities of 0, 1, 2, ...
+    forecasts: Sequence[Forecast]
 
     def draw(self, histories: int, rng: np.random.Generator) -> Floats:
-        columns = [np.searchsorted(np.cumsum(law[:-1]), rng.random(histories)) for law in self.laws]
-        return np.column_stack(columns).astype(np.float64)
+        columns = [
+            f.step * np.searchsorted(np.cumsum(f.probabilities[:-1]), rng.random(histories))
+            for f in self.forecasts
+        ]
+        return np.column_stack(columns)
 
 
 @dataclass(frozen=True)

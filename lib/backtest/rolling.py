@@ -11,6 +11,7 @@ from ..defaults.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
+from ..portfolio.distribution import LossDistribution
 
 _WINDOWS_PER_CHUNK = 8
 
@@ -21,6 +22,14 @@ class Forecast:
 
     probabilities: Floats  # of 0, 1, 2, ... defaults
     parameters: Mapping[str, float] = field(default_factory=dict)  # charted over the windows
+    step: float = 1.0  # where counts are too large to list, the probabilities are of 0, step, 2 step, ...
+
+    @classmethod
+    def of(cls, lattice: LossDistribution, parameters: Mapping[str, float] | None = None) -> "Forecast":
+        return cls(lattice.weights, parameters or {}, float(lattice.losses[1]) if len(lattice) > 1 else 1.0)
+
+    def law(self) -> LossDistribution:
+        return LossDistribution.from_lattice(self.probabilities, self.step)
 
 
 class Forecaster(Protocol):

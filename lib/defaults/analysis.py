@@ -94,7 +94,7 @@ class DefaultsResult(Result):
         coordinates = {name: np.array(values, dtype=object) for name, values in labels.items()}
         return xr.Dataset(
             {name: array for name, array in arrays.items() if array[1] is not None},
-            coordinates | {"factor": np.arange(1, fit.factors + 1), "count": np.arange(len(self.forecast))},
+            coordinates | {"factor": np.arange(1, fit.factors + 1), "count": self.forecast.losses},
             {
                 "dynamics": fit.dynamics,
                 "method": fit.method,
@@ -138,7 +138,7 @@ def analyse(settings: DefaultsSettings, context: Context) -> DefaultsResult:
             f"{settings.factors} factors need more than {len(history.segments)} segment(s). Ask for fewer."
         )
     fit = PoissonFactorModel.of(settings).fit(history, covariates, seed=context.seed)
-    baseline = LossDistribution.from_lattice(classical_total(fit.history, fit.history.latest_exposure))
+    baseline = classical_total(fit.history, fit.history.latest_exposure)
     return DefaultsResult(fit, fit.forecast(), baseline, settings, covariates, (*warnings, *fit.warnings))
 
 

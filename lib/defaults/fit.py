@@ -109,7 +109,7 @@ class PoissonFit:
         exposure = self.history.latest_exposure if exposure is None else exposure
         # Wild loadings must not stretch the lattice without end.
         most = exposure.sum() if self.has_cohorts else 100 * (np.nanmax(self.history.totals) + 10)
-        return LossDistribution.from_lattice(self.outlook.total_defaults(exposure, most))
+        return self.outlook.total_defaults(exposure, most)
 
     def count_correlations(self) -> Floats:
         """Between the segments' default counts over the cycle, at their average cohort sizes."""

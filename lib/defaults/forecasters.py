@@ -8,6 +8,7 @@ import numpy as np
 from ..backtest.counts import poisson_total
 from ..backtest.rolling import Forecast
 from ..numerics.arrays import Floats
+from ..portfolio.distribution import LossDistribution
 from .covariates import Covariates
 from .fit import PoissonFit
 from .history import DefaultHistory
@@ -22,10 +23,10 @@ class ClassicalForecaster:
     rate. Their sum is Poisson, so its law is computed and not simulated."""
 
     def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
-        return Forecast(classical_total(window, exposure))
+        return Forecast.of(classical_total(window, exposure))
 
 
-def classical_total(history: DefaultHistory, exposure: Floats) -> Floats:
+def classical_total(history: DefaultHistory, exposure: Floats) -> LossDistribution:
     rates = np.nansum(history.defaults, axis=0) / history.exposure.sum(axis=0)
     return poisson_total(np.array([rates @ exposure]), np.ones(1))
 
@@ -37,7 +38,7 @@ class FactorForecaster:
 
     def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
         fit = self.model.fit(window, self.covariates, seed=int(rng.integers(2**63)), standard_errors=False)
-        return Forecast(fit.forecast(exposure).weights, _parameters(fit))
+        return Forecast.of(fit.forecast(exposure), _parameters(fit))
 
 
 def _parameters(fit: PoissonFit) -> dict[str, float]:

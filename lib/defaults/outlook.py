@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..backtest.counts import normal_nodes, poisson_total
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
+from ..portfolio.distribution import LossDistribution
 from .likelihood import Parameters, Posterior
 
 _REACH, _STEP = 7.0, 0.125
@@ -62,13 +63,13 @@ class Outlook:
         draw = np.minimum(ndtr(normals[:, -1]) * self.draws, self.draws - 1).astype(np.int64)
         return self._rates(normals[:, :-1], draw)
 
-    def total_defaults(self, exposure: Floats, most: float) -> Floats:
-        """The probabilities of 0, 1, 2, ... defaults. A Poisson mean above `most` counts as `most`."""
+    def total_defaults(self, exposure: Floats, most: float) -> LossDistribution:
+        """The law of the sum over segments. A Poisson mean above `most` counts as `most`."""
         nodes, weights = normal_nodes(self.loadings.shape[2])
         means = np.concatenate([self._rates(nodes, draw) @ exposure for draw in range(self.draws)])
         return poisson_total(np.minimum(means, most), np.tile(weights / self.draws, self.draws))
 
-    def _rates(self, normals: Floats, draw: "int | np.ndarray") -> Floats:
+    def _rates(self, normals: Floats, draw: int | Ints) -> Floats:
         position = (normals[:, 0] + _REACH) / _STEP
         cell = position.clip(0, len(_NORMALS) - 2).astype(np.int64)
         low, high = self.quantiles[draw, cell], self.quantiles[draw, cell + 1]

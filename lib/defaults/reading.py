@@ -18,7 +18,7 @@ from ..io.table import Table, column_names, fits, open_cells, read_table
 from ..numerics.arrays import Floats, Ints
 from .history import DefaultHistory, Gaps
 
-MOST_PERIODS, MOST_SEGMENTS = 5_000, 200
+MOST_PERIODS, MOST_SEGMENTS, MOST_DEFAULTS = 5_000, 200, 10_000_000
 _ONE_SEGMENT = "all"
 _TOTAL = re.compile(r"(grand )?totals?|sum|all")
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)", re.IGNORECASE)
@@ -238,6 +238,11 @@ def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:
     filled = np.flatnonzero(history.observed.any(axis=1))
     if not len(filled):
         raise InputError(f"{cells.source.path} has no count of defaults for any whole period.")
+    if np.nanmax(history.defaults) > MOST_DEFAULTS:
+        raise InputError(
+            f"{cells.source.path} has more than {MOST_DEFAULTS:,} defaults in one period and segment. "
+            "Give numbers of defaults, not amounts."
+        )
     for name in np.array(history.segments)[~history.observed.any(axis=0)]:
         cells.warnings.append(f"Left out {str(name)!r}, which has no counts.")
     history = history.rows(filled[0], filled[-1] + 1).only(history.observed.any(axis=0))
