@@ -5,10 +5,13 @@ from itertools import pairwise
 
 import polars as pl
 
+from ..errors import InputError
+
 WORKOUT_FICO_EDGES = (650.0, 685.0, 725.0)
 PAIR_FICO_EDGES = (579.0, 669.0, 739.0, 799.0)
 SIZE_EDGES = (100e3, 150e3, 200e3, 250e3)
 EVERY_LOAN = "all"
+MAX_CLASSES = 100
 
 
 def banded(values: pl.Series, edges: Sequence[float], name: str) -> pl.Series:
@@ -31,4 +34,7 @@ def classify(loans: pl.DataFrame, by: str, edges: Sequence[float] = ()) -> pl.Se
 
 def class_names(classes: pl.Series) -> list[str]:
     """The classes that occur, in their order."""
-    return [str(name) for name in classes.drop_nulls().unique().sort()]
+    names = classes.drop_nulls().unique().sort()
+    if len(names) > MAX_CLASSES:
+        raise InputError(f"There are {len(names):,} segments, and the limit is {MAX_CLASSES}. Merge some.")
+    return [str(name) for name in names]

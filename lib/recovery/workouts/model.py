@@ -17,8 +17,6 @@ from .priors import FLAT_MONTHS, prior_balls, read_expert_kernel, thesis_kernel
 from .trajectories import RECOVERED, Workouts
 from .urn import RecoveryUrn
 
-MAX_CLASSES = 100
-
 
 @dataclass(frozen=True)
 class UrnRecipe:
@@ -141,7 +139,4 @@ def _classes(workouts: Workouts, settings: RecoverySettings) -> dict[str, Workou
     if settings.class_edges and by not in ("fico", "size"):
         raise InputError("class_edges needs classes by fico or by size. Give one, or leave the edges out.")
     classes = classify(frame.with_columns(pl.col("segment").fill_null("(none)")), by, settings.class_edges)
-    names = class_names(classes)
-    if len(names) > MAX_CLASSES:
-        raise InputError(f"There are {len(names):,} segments, and the limit is {MAX_CLASSES}. Merge some.")
-    return {name: workouts.where(classes == name) for name in names}
+    return {name: workouts.where(classes == name) for name in class_names(classes)}
