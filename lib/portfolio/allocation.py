@@ -10,7 +10,7 @@ from ..io.cells import name_key
 from ..io.faults import listing, quoted
 from ..numerics.arrays import Floats
 from .book import Portfolio
-from .irb import USUAL_MATURITY, irb_capital
+from .irb import IRB_LEVEL, USUAL_MATURITY, irb_capital
 from .specification import PERIODS_A_YEAR, Lending, LossModel
 
 USUAL_COLUMNS = ("sector", "rating", "segment")
@@ -22,13 +22,14 @@ def yearly_pd(lending: Lending, period: str) -> Floats:
     book = lending.obligors.book
     if book.has("pd"):
         return book.numbers("pd")
-    return (1 - (1 - np.minimum(lending.pd, 1.0)) ** PERIODS_A_YEAR[period])[lending.obligors.owner]
+    survival = (1 - np.minimum(lending.pd, 1.0)) ** PERIODS_A_YEAR[period]
+    return np.asarray(1 - survival[lending.obligors.owner])
 
 
-def loan_irb(lending: Lending, period: str) -> Floats:
+def loan_irb(lending: Lending, period: str, level: float = IRB_LEVEL) -> Floats:
     book = lending.obligors.book
     maturity = book.numbers("maturity", USUAL_MATURITY)
-    return book.numbers("ead") * irb_capital(yearly_pd(lending, period), lending.lgd, maturity)
+    return book.numbers("ead") * irb_capital(yearly_pd(lending, period), lending.lgd, maturity, level)
 
 
 def grouping_columns(book: Portfolio, asked: Sequence[str]) -> list[str]:

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ...schemas.settings.capital import CapitalSettings
+from ...schemas.settings.capital import USUAL_SCENARIOS, CapitalSettings
 from ..analysis import Context
-from ..errors import InputError
 from ..numerics.arrays import Floats
 from ..report.blocks import level_label, percent
 from .allocation import allocate, grouping_columns, loan_irb, ranked
@@ -72,7 +71,9 @@ def capital(
     if _on_lattice(specification, settings):
         distribution = _lattice(model).distribution()
     else:
-        plan = plan_for(model.sampler, settings.scenarios, context.seed, levels, settings.plain)
+        plan = plan_for(
+            model.sampler, settings.scenarios or USUAL_SCENARIOS, context.seed, levels, settings.plain
+        )
         plan, distribution = _run_to_target(model, plan, settings, context.executor)
     solver = _Solver(plan, context.executor)
 
@@ -91,7 +92,7 @@ def capital(
         for name, case in stressed.items()
     }
     wrong_way = None
-    if model.lending and isinstance(law := specification.lgd, LgdLaw) and len(law.state_probabilities) > 1:
+    if model.lending and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
         independent = replace(specification, lgd=law.independent()).build()
         wrong_way = Comparison.of(solver.distribution(independent, "Independent LGD"), distribution, levels)
 
@@ -107,26 +108,22 @@ def capital(
         contributions=tables,
         stresses=stresses,
         independent_lgd=wrong_way,
-        assumptions=(*model.assumptions, *_assumptions(specification)),
+        assumptions=model.assumptions,
+        conventions=_conventions(specification),
         warnings=(*warnings, *_doubts(distribution, settings)),
     )
 
 
 def _on_lattice(specification: Specification, settings: CapitalSettings) -> bool:
+    """CreditRisk+ is exact wherever it can be, unless a setting asks for simulation."""
     model = specification.model
-    possible = (
+    return (
         isinstance(model, CreditRiskPlus)
         and model.correlation is None
         and specification.lgd is None
         and not any(case.fix or case.shift for case in settings.stress)
+        and not (settings.scenarios or settings.plain or settings.relative_error)
     )
-    if settings.exact and not possible:
-        raise InputError(
-            "Only CreditRisk+ with independent sectors, fixed LGD and no stress of a factor is exact. "
-            "Leave out `exact` to simulate."
-        )
-    asks_to_simulate = settings.plain or bool({"scenarios", "relative_error"} & settings.model_fields_set)
-    return possible and not asks_to_simulate if settings.exact is None else settings.exact
 
 
 def _lattice(model: LossModel) -> Lattice:
@@ -169,17 +166,19 @@ def _book_figures(model: LossModel, period: str) -> BookFigures | None:
     return BookFigures(len(obligors), len(obligors.book), float(exposure), float(irb), model.unchanged_value)
 
 
-def _assumptions(specification: Specification) -> list[str]:
+def _conventions(specification: Specification) -> tuple[str, ...]:
     period, book = specification.period, specification.portfolio
-    fitted = isinstance(specification.model, Fitted)
-    notes = [f"The horizon is one {period}{', the period of the fitted history' if fitted else ''}."]
+    notes = [f"The horizon is one {period}."]
+    if isinstance(specification.model, Fitted):
+        notes = [f"The horizon is one period of the fitted history, which counts as a {period}."]
     if book is not None:
-        pds = "the book's PDs" if book.has("pd") else "the model's PDs over a year"
+        replaced = specification.matrix is not None and specification.curves is not None
+        pds = "the book's PDs" if book.has("pd") and not replaced else "the model's PDs over a year"
         maturity = "its maturities" if book.has("maturity") else f"a maturity of {USUAL_MATURITY} years"
         notes.append(
             f"IRB capital is the corporate formula on {pds} and {maturity}, without regulatory floors."
         )
-    return notes
+    return tuple(notes)
 
 
 def _doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
@@ -188,12 +187,12 @@ def _doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[s
     doubts, level, target = [], settings.levels[-1], settings.relative_error
     if (count := _tail_scenarios(distribution, level)) < _LEAST_TAIL_SCENARIOS:
         doubts.append(
-            f"Only {count} scenarios reach the {level_label(level)} VaR, too few to trust it or its standard "
-            "error. Run more scenarios."
+            f"Only {count} scenarios reach the {level_label(level)} VaR, too few to trust it or its "
+            "standard error. Run more scenarios."
         )
     if target and (error := _relative_error(distribution, settings.levels)) > target:
         doubts.append(
-            f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, above the "
-            f"{percent(target, 3)} asked for. Raise max_scenarios, or accept a larger error."
+            f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, "
+            f"above the {percent(target, 3)} asked for. Raise max_scenarios, or accept a larger error."
         )
     return doubts

@@ -41,9 +41,9 @@ class SectorCorrelation:
         if values[0] < -_ROUNDING:
             involved = [self.sectors[i] for i in np.argsort(-np.abs(vectors[:, 0]))[:3]]
             raise InputError(
-                f"{self.name} is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}, so no "
-                f"factors can have these correlations. Look first at those among {listing(involved)}, or "
-                f"multiply every correlation between different sectors by {np.floor(1e3 / (1 - values[0])) / 1e3}."
+                f"{self.name} is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}, "
+                f"so no factors can have these correlations. Look first at those among {listing(involved)}, "
+                f"or multiply all off the diagonal by {np.floor(1e3 / (1 - values[0])) / 1e3}."
             )
 
     def root(self) -> Floats:

@@ -15,10 +15,9 @@ import numpy as np
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .distribution import MEASURES, LossDistribution
-from .kernels import Indices, add_by_owner, add_by_scenario
+from .kernels import MOST_SCENARIOS, Indices, add_by_owner, add_by_scenario
 from .sampling import Proposal, tune
 
-_CHUNK = 16_384
 _CHUNK_CELLS = 1 << 21  # scenarios by drivers
 _LARGE_BOOK = 100_000  # obligors; smaller chunks then keep many workers busy
 _BLOCK = 256
@@ -53,6 +52,7 @@ class Plan:
 
     scenarios: int
     seed: int
+    draws: int  # a sampler may use only the first few
     chunk: int
     block: int = 1
     proposal: Proposal | None = None  # None for plain Monte Carlo
@@ -60,11 +60,11 @@ class Plan:
     def chunks(self) -> list[range]:
         return split(self.scenarios, self.chunk)
 
-    def draw(self, chunk: range, draws: int) -> tuple[Floats, Floats, np.random.Generator]:
+    def draw(self, chunk: range) -> tuple[Floats, Floats, np.random.Generator]:
         """A chunk's normals, their likelihood ratios, and the generator of its idiosyncratic risk."""
         rng = seeded_rng(self.seed, "factors", chunk.start)
         if self.proposal is None:
-            normals, ratios = rng.standard_normal((len(chunk), draws)), np.ones(len(chunk))
+            normals, ratios = rng.standard_normal((len(chunk), self.draws)), np.ones(len(chunk))
         else:
             normals, ratios = self.proposal.draw(rng, len(chunk), self.block)
         return normals, ratios, seeded_rng(self.seed, "obligors", chunk.start)
@@ -78,19 +78,22 @@ class Plan:
             return np.concatenate([scenario_losses(sampler, part, rng) for part in parts])
 
         pilot = int(np.clip(self.scenarios // 50, 1000, 8000))
-        return replace(self, proposal=tune(losses, sampler.shape.draws, levels, rng, pilot))
+        return replace(self, proposal=tune(losses, self.draws, levels, rng, pilot))
 
 
 def plan_for(
     sampler: Sampler, scenarios: int, seed: int, levels: Sequence[float], plain: bool = False
 ) -> Plan:
     shape = sampler.shape
-    chunk = min(_CHUNK // 4 if shape.owners > _LARGE_BOOK else _CHUNK, _CHUNK_CELLS // max(shape.drivers, 1))
+    chunk = min(
+        MOST_SCENARIOS // 4 if shape.owners > _LARGE_BOOK else MOST_SCENARIOS,
+        _CHUNK_CELLS // max(shape.drivers, 1),
+    )
     chunk = max(chunk // _BLOCK, 1) * _BLOCK
     if plain:
-        return Plan(scenarios, seed, chunk)
+        return Plan(scenarios, seed, shape.draws, chunk)
     block = 1 << max(min(scenarios // _LEAST_BLOCKS, _BLOCK).bit_length() - 1, 0)
-    return Plan(scenarios, seed, chunk, block).tuned(sampler, levels)
+    return Plan(scenarios, seed, shape.draws, chunk, block).tuned(sampler, levels)
 
 
 def scenario_losses(sampler: Sampler, normals: Floats, rng: np.random.Generator) -> Floats:
@@ -138,13 +141,13 @@ def contributions(
 
 def _chunk_losses(job: tuple[Sampler, Plan], chunk: range) -> tuple[Floats, Floats]:
     sampler, plan = job
-    normals, ratios, rng = plan.draw(chunk, sampler.shape.draws)
+    normals, ratios, rng = plan.draw(chunk)
     return scenario_losses(sampler, normals, rng), ratios
 
 
 def _chunk_contributions(job: tuple[Sampler, Plan], weighted: tuple[range, Floats]) -> Floats:
     (sampler, plan), (chunk, weights) = job, weighted
-    normals, _, rng = plan.draw(chunk, sampler.shape.draws)
+    normals, _, rng = plan.draw(chunk)
     totals = np.zeros((sampler.shape.owners, 2))
     for events in sampler.events(normals, rng):
         add_by_owner(totals, *events, weights)

@@ -16,13 +16,22 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from ..numerics.arrays import Floats, Ints
-from .kernels import LINK_STEPS, Bands, Drivers, Found, Indices, Link, draw_defaults
+from .kernels import (
+    LINK_STEPS,
+    MOST_SCENARIOS,
+    MOST_TERMS,
+    Bands,
+    Drivers,
+    Found,
+    Indices,
+    Link,
+    draw_defaults,
+)
 
 LinkName = Literal["probit", "exponential", "poisson"]  # the last allows repeated defaults
 
 CERTAIN = 1e30  # the threshold of a PD of 1: finite, so that no product with it is undefined
 _BATCH = 1 << 17  # defaults per call of the kernel
-_BAND_SIZE = 8192  # terms, so that a band stays in the processor's cache
 _POOL_WIDTH = 0.1  # of log PD
 
 
@@ -51,6 +60,7 @@ class Hazards:
     slope: Floats
     pd: Floats  # unconditional
     assumptions: tuple[str, ...] = ()
+    steady: bool = True  # the factors' scale is always 1
 
     @property
     def draws(self) -> int:
@@ -84,12 +94,13 @@ class Hazards:
 
     def banded(self) -> Bands:
         live = self.only(np.flatnonzero(self.pd > 0))
-        # Sorting a scenario for one more band costs about as much as one more rejected arrival.
-        width = np.sqrt(0.25 * len(np.unique(live._cells(1.0))) / max(live.pd.sum(), 1e-9))
+        # Narrow bands reject fewer arrivals, but each band has a cost per scenario, here counted in arrivals.
+        band_cost = 0.03 if self.steady else 0.4
+        width = np.sqrt(band_cost * len(np.unique(live._cells(1.0))) / max(live.pd.sum(), 1e-9))
         cells = live._cells(float(np.clip(width, 0.05, 2.0)))
         order = np.argsort(cells, kind="stable")
         live, is_first = live.only(order), np.diff(cells[order], prepend=-1) != 0
-        is_first[::_BAND_SIZE] = True
+        is_first[::MOST_TERMS] = True
         starts = np.flatnonzero(is_first)
         return Bands(
             live.threshold,
@@ -100,13 +111,14 @@ class Hazards:
             np.maximum.reduceat(live.threshold, starts),
             np.minimum.reduceat(live.slope, starts),
             np.maximum.reduceat(live.slope, starts),
+            self.steady,
         )
 
     def _cells(self, width: float) -> Ints:
         """A label shared by the terms of one driver whose hazards agree to about a factor exp(width)."""
         level = np.ceil(-np.log(np.clip(self.pd, 1e-30, 1.0)) / width).astype(np.int64)
         slope = (np.minimum(self.slope, 1e3) * 5 / width).astype(np.int64)
-        return (self.driver << 40) + (slope << 16) + level
+        return np.asarray((self.driver << 40) + (slope << 16) + level)
 
 
 @dataclass(frozen=True)
@@ -150,7 +162,9 @@ def defaults(
 ) -> Iterator[tuple[Indices, Indices]]:
     """Batches of (obligor, scenario), each valid until the next is asked for."""
     drivers = Drivers(np.ascontiguousarray(drivers.values), np.ascontiguousarray(drivers.scale))
-    cursor, found, count = np.zeros(3), Found.of_size(_BATCH), _BATCH
-    while count == _BATCH:
+    if len(drivers.scale) > MOST_SCENARIOS:
+        raise ValueError(f"the kernel takes at most {MOST_SCENARIOS} scenarios at a time")
+    cursor, found = np.zeros(3, dtype=np.int64), Found.of_size(_BATCH)
+    while cursor[0] < len(bands.driver):
         count = draw_defaults(bands, tabulated(link), drivers, rng, cursor, found)
         yield found.owner[:count], found.scenario[:count]

@@ -62,6 +62,11 @@ class LgdLaw:
     def mean(self) -> float:
         return float(self.state_probabilities @ self.probabilities @ self.values)
 
+    @property
+    def is_linked(self) -> bool:
+        """Whether LGD depends on the scenario."""
+        return len(self.state_probabilities) > 1
+
     def independent(self) -> "LgdLaw":
         """The same marginal law, without the link to the scenario."""
         marginal = self.state_probabilities @ self.probabilities

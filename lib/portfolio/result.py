@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -59,7 +60,8 @@ class CapitalResult(Result):
     contributions: dict[str, pl.DataFrame]  # by "obligor" and by other columns, largest ES first
     stresses: dict[str, Comparison]
     independent_lgd: Comparison | None  # where LGD depends on the scenario: the same law without that link
-    assumptions: tuple[str, ...]
+    assumptions: tuple[str, ...]  # of the model
+    conventions: tuple[str, ...]  # the horizon, and what went into the IRB figure
     warnings: tuple[str, ...]
 
     @property
@@ -84,6 +86,7 @@ class CapitalResult(Result):
             "scenarios": self.plan.scenarios if self.plan else None,
             "period": self.period,
             "unit": "exposure" if self.book else "defaults",
+            "assumptions": [*self.assumptions, *self.conventions],
         }
         if book := self.book:
             summary |= {"obligors": book.obligors, "exposure": book.exposure, "irb_capital": book.irb_capital}
@@ -129,4 +132,5 @@ class CapitalResult(Result):
         return capital_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
-        return {f"contributions_by_{name}": table for name, table in self.contributions.items()}
+        tables = self.contributions.items()
+        return {"contributions_by_" + re.sub(r"\W", "_", name)[:80]: table for name, table in tables}

@@ -21,7 +21,7 @@ from .engine import Events, Shape
 from .hazards import Hazards
 from .interfaces import MigrationModel
 from .irb import USUAL_MATURITY
-from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves
+from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves, look_up
 from .models.copula import CopulaFactors
 from .models.fitted import FittedFactors
 from .severity import FixedSeverity, Severity
@@ -148,7 +148,7 @@ class MigrationSampler:
             count = self.moves.draw(normals[part.start : part.stop], rng, found)
             owner, scenario, state = found.owner[:count], found.scenario[:count], found.state[:count]
             scenario += np.uint32(part.start)
-            loss = self.losses.take(owner * np.uint32(states) + state)
+            loss = look_up(self.losses.ravel(), owner * np.uint32(states) + state)
             if not isinstance(self.severity, FixedSeverity):
                 failed = np.flatnonzero(state == states - 1)
                 loss[failed] += (

@@ -55,7 +55,7 @@ class CountSampler:
 
 @dataclass(frozen=True)
 class StressedSampler:
-    """Some factors are fixed or shifted, and the others follow them as their correlations say."""
+    """Some factors are fixed, then some shifted, and the others follow them as their correlations say."""
 
     base: Sampler
     pull: Floats  # (draws, draws): projects onto the fixed factors
@@ -71,10 +71,9 @@ class StressedSampler:
             raise InputError(
                 f"The factors {listing(names)} cannot move apart. Stress fewer of them, each once."
             )
-        inverse = np.linalg.pinv(axes)
-        return cls(
-            base, inverse[:, : len(fix)] @ axes[: len(fix)], inverse @ [*fix.values(), *shift.values()]
-        )
+        fixing, shifting = np.linalg.pinv(axes[: len(fix)]), np.linalg.pinv(axes)[:, len(fix) :]
+        offset = fixing @ np.array([*fix.values()]) + shifting @ np.array([*shift.values()])
+        return cls(base, fixing @ axes[: len(fix)], offset)
 
     @property
     def shape(self) -> Shape:

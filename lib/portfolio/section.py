@@ -6,18 +6,11 @@ import polars as pl
 
 from ...schemas.settings.capital import Stress
 from ..analysis import level_key
-from ..report.blocks import Chart, Headline, Section, Table, amount, level_label, percent
+from ..report.blocks import Chart, Headline, Section, Table, amount, level_label, number, percent
 from .charts import draw_distribution, draw_shares
 from .irb import IRB_LEVEL
 from .result import CapitalResult
 
-_MODELS = {
-    "gaussian": "Gaussian copula",
-    "t": "Student t copula",
-    "creditrisk-plus": "CreditRisk+",
-    "defaults": "fitted default model",
-    "calibrate": "fitted rating model",
-}
 _NAMES, _GROUPS = 10, 12  # rows shown
 
 
@@ -36,12 +29,18 @@ def capital_section(result: CapitalResult) -> Section:
     ]
     if result.stresses:
         blocks.append(_stresses(result))
-    return Section("Capital", _headlines(result), blocks, result.warnings, result.assumptions)
+    assumptions = (*result.assumptions, *result.conventions)
+    return Section("Capital", _headlines(result), blocks, result.warnings, assumptions)
 
 
 def with_error(value: float, error: float, signed: bool = False) -> str:
-    text = f"+{amount(value)}" if signed and value > 0 else amount(value)
-    return f"{text} ± {amount(float(f'{error:.2g}')).replace('00 ', ' ')}" if error else text
+    """As `amount`, with the standard error to two digits in the same unit: "695.6 ± 0.69 m"."""
+    figure, space, unit = amount(value).partition(" ")
+    sign = "+" if signed and value > 0 else ""
+    if not error > 1e-9 * abs(value):
+        return f"{sign}{figure}{space}{unit}"
+    scaled = float(f"{error / {'bn': 1e9, 'm': 1e6}.get(unit, 1.0):.2g}")
+    return f"{sign}{figure} ± {number(scaled, 2)}{space}{unit}"
 
 
 def _headlines(result: CapitalResult) -> list[Headline]:
@@ -85,14 +84,13 @@ def _headlines(result: CapitalResult) -> list[Headline]:
 def _description(result: CapitalResult) -> str:
     book, what = result.book, "The number of defaults"
     if book:
-        loans = f" ({book.loans:,} loans)" if book.loans != book.obligors else ""
-        what = f"{book.obligors:,} obligor{'s' * (book.obligors != 1)}{loans} with an exposure of {amount(book.exposure)}"
+        what = f"{book.obligors:,} obligors" if book.obligors > 1 else "One obligor"
+        what += f" ({book.loans:,} loans)" * (book.loans != book.obligors)
+        what += f" with an exposure of {amount(book.exposure)}"
     how = "computed on a lattice, without simulation"
-    if result.plan:
-        how = f"{result.plan.scenarios:,} scenarios {'with' if result.plan.proposal else 'without'} importance sampling"
-    return f"{what}, over one {result.period}, in the {_MODELS.get(result.model, 'fitted')} model; {how}.".replace(
-        "model model", "model"
-    )
+    if plan := result.plan:
+        how = f"{plan.scenarios:,} scenarios {'with' if plan.proposal else 'without'} importance sampling"
+    return " ".join([f"{what}, over one {result.period}; {how}.", *result.assumptions])
 
 
 def _measures(result: CapitalResult) -> Table:

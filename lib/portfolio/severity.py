@@ -17,7 +17,7 @@ from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng, split
 from .hazards import Hazards, Pools
 from .interfaces import LgdLaw
-from .kernels import Indices, draw_levels
+from .kernels import Indices, draw_levels, look_up
 
 Draw = Callable[[Indices, Indices], Floats]  # (obligors, scenarios) -> losses
 
@@ -46,7 +46,7 @@ class FixedSeverity:
     given_default: Floats
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
-        return lambda owner, _: self.given_default.take(owner)
+        return lambda owner, _: look_up(self.given_default, owner)
 
 
 @dataclass(frozen=True)
@@ -71,30 +71,33 @@ class _LawSeverity:
         states = _states(self.law, normals @ self.downturn)
         reached = np.cumsum(self.law.probabilities, axis=1)
         reached /= reached[:, -1:]
-        starts = np.arange(1024) / 1024
+        values, starts = np.asarray(self.law.values, dtype=np.float64), np.arange(1024) / 1024
         guide = np.array([np.searchsorted(row, starts, side="right") for row in reached], dtype=np.uint32)
 
         def draw(owner: Indices, scenario: Indices) -> Floats:
-            levels = draw_levels(reached, guide, states.take(scenario), rng)
-            return self.intercept.take(owner) + self.slope.take(owner) * self.law.values.take(levels)
+            drawn = look_up(values, draw_levels(reached, guide, states, scenario, rng))
+            return look_up(self.intercept, owner) + look_up(self.slope, owner) * drawn
 
         return draw
 
 
-def severity_of(exposure: Floats, mean: Floats, lgd: BetaLgd | LgdLaw | None, hazards: Hazards) -> Severity:
-    """`exposure` and `mean` LGD are per obligor. Without `lgd`, LGD is fixed."""
+def severity_of(
+    exposure: Floats, amounts: Floats, lgd: BetaLgd | LgdLaw | None, hazards: Hazards
+) -> Severity:
+    """`amounts` is each obligor's exposure times its mean LGD. Without `lgd`, LGD is fixed."""
     if lgd is None:
-        return FixedSeverity(exposure * mean)
+        return FixedSeverity(amounts)
+    mean = np.divide(amounts, exposure, out=np.zeros_like(amounts), where=exposure > 0)
     if isinstance(lgd, BetaLgd):
         shapes = np.maximum([mean, 1 - mean], 1e-12) * (1 / lgd.variance - 1)
-        return _BetaSeverity(exposure * mean, exposure, shapes)
+        return _BetaSeverity(amounts, exposure, shapes)
     ratio = np.ones_like(mean)
     np.divide(mean, lgd.mean, out=ratio, where=(mean < lgd.mean) & (lgd.mean > 0))
     np.divide(1 - mean, 1 - lgd.mean, out=ratio, where=(mean > lgd.mean) & (lgd.mean < 1))
     slope, intercept = exposure * ratio, exposure * (mean - ratio * lgd.mean)
-    if len(lgd.state_probabilities) == 1:
-        return _LawSeverity(exposure * mean, intercept, slope, lgd, np.zeros(hazards.draws))
-    pools = hazards.pooled(exposure * mean)
+    if not lgd.is_linked:
+        return _LawSeverity(amounts, intercept, slope, lgd, np.zeros(hazards.draws))
+    pools = hazards.pooled(amounts)
     downturn = pools.downturn()
     draws = _mean_draws(pools, lgd, downturn)[pools.pool]
     pd, weighted = (np.bincount(hazards.owner, w, len(mean)) for w in (hazards.pd, hazards.pd * draws))
@@ -103,7 +106,7 @@ def severity_of(exposure: Floats, mean: Floats, lgd: BetaLgd | LgdLaw | None, ha
 
 
 def _states(law: LgdLaw, along: Floats) -> Indices:
-    return np.searchsorted(np.cumsum(law.state_probabilities)[:-1], ndtr(along)).astype(np.uint32)
+    return np.asarray(np.searchsorted(np.cumsum(law.state_probabilities)[:-1], ndtr(along)), dtype=np.uint32)
 
 
 def _mean_draws(pools: Pools, law: LgdLaw, downturn: Floats) -> Floats:
@@ -119,4 +122,6 @@ def _mean_draws(pools: Pools, law: LgdLaw, downturn: Floats) -> Floats:
     for part in map(np.array, split(len(normals), 512)):
         pd = pools.hazards.conditional_pd(pools.hazards.factors.drivers(normals[part]))
         sums += pd @ np.column_stack([weights[part] * means[part], weights[part]])
-    return np.asarray(np.divide(*sums.T, out=np.full(len(sums), law.mean), where=sums[:, 1] > 0))
+    return np.asarray(
+        np.divide(sums[:, 0], sums[:, 1], out=np.full(len(sums), law.mean), where=sums[:, 1] > 0)
+    )

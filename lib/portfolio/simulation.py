@@ -1,6 +1,6 @@
 """The engine's Python interface."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Literal, TypedDict, Unpack
 
@@ -24,7 +24,7 @@ from .result import CapitalResult
 from .severity import BetaLgd
 from .specification import PortfolioModel, Specification
 
-Model = Copula | CreditRiskPlus | CreditModel | Result | Literal["gaussian", "t", "creditrisk-plus"]
+Model = PortfolioModel | CreditModel | Result | Literal["gaussian", "t", "creditrisk-plus"]
 
 
 class Options(TypedDict, total=False):
@@ -67,12 +67,12 @@ def risk_contributions(
 
 
 def _capital(
-    portfolio: Portfolio | None, model: Model, seed: int, given: dict[str, object], options: Options
+    portfolio: Portfolio | None, model: Model, seed: int, given: Mapping[str, object], options: Options
 ) -> CapitalResult:
     if unknown := options.keys() - Options.__annotations__:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     given = {
-        key: value for key, value in (given | {"plain": options.get("plain")}).items() if value is not None
+        key: value for key, value in {**given, "plain": options.get("plain")}.items() if value is not None
     }
     settings = validate_study({"name": "capital", "seed": seed, "capital": given}).capital
     assert settings is not None
@@ -86,7 +86,7 @@ def _capital(
 
 
 def _portfolio_model(model: Model) -> PortfolioModel:
-    if isinstance(model, Copula | CreditRiskPlus):
+    if isinstance(model, PortfolioModel):
         return model
     if isinstance(model, str):
         named: dict[str, PortfolioModel] = {

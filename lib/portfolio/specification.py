@@ -58,7 +58,7 @@ class LossModel:
 
 @dataclass(frozen=True)
 class Specification:
-    """`lgd` is fixed if None. `curves` switch migration mode on. `matrix` gives a copula its moves and PDs."""
+    """`curves` switch migration mode on; `matrix` gives a copula its moves. LGD is fixed without `lgd`."""
 
     portfolio: Portfolio | None
     model: PortfolioModel = field(default_factory=Copula)
@@ -84,8 +84,8 @@ class Specification:
         model = self.model.model if isinstance(self.model, Fitted) else None
         if not isinstance(model, CountModel):
             raise InputError(
-                'No portfolio is given. Add portfolio = "FILE" under [inputs]; only a model of default counts, '
-                "as [defaults] fits, can do without one."
+                'No portfolio is given. Add portfolio = "FILE" under [inputs]; only a model of default '
+                "counts, as [defaults] fits, can do without one."
             )
         nodes, weights = normal_nodes(len(model.factor_names))
         if stress.lgd_scale != 1:
@@ -99,14 +99,12 @@ class Specification:
         hazards = self.model.hazards(obligors, stress.pd_scale)
         lgd, about_lgd = self._mean_lgd(book)
         lgd, ead = np.minimum(lgd * stress.lgd_scale, np.maximum(lgd, 1.0)), book.numbers("ead")
-        severity = severity_of(
-            obligors.total(ead), obligors.total(obligors.shares(ead) * lgd), self.lgd, hazards
-        )
+        severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards)
         lending = Lending(obligors, hazards, lgd, severity)
         notes = (*hazards.assumptions, *assumptions, about_lgd)
         if self.curves is not None:
             return self._revalued(lending, self.curves, stress, notes)
-        expected = lending.pd * severity.given_default
+        expected, notes = lending.pd * severity.given_default, (*notes, "Only defaults cause losses.")
         return LossModel(DefaultSampler.of(hazards, severity), hazards.factors, expected, notes, lending)
 
     def _with_matrix_pds(self, obligors: Obligors) -> tuple[Obligors, list[str]]:
@@ -122,8 +120,7 @@ class Specification:
 
     def _mean_lgd(self, book: Portfolio) -> tuple[Floats, str]:
         if isinstance(self.lgd, LgdLaw):
-            tied = len(self.lgd.state_probabilities) > 1
-            link = "and is higher or lower with the scenario's rank" if tied else "independently of defaults"
+            link = "and moves with the scenario's rank" if self.lgd.is_linked else "independently of defaults"
             centre = (
                 "moved to each loan's own lgd" if book.has("lgd") else f"of mean {percent(self.lgd.mean, 1)}"
             )
@@ -151,8 +148,9 @@ class Specification:
             moves, matrix = copula_moves(hazards, rating, self.matrix.probabilities, stress.pd_scale)
         else:
             raise InputError(
-                "Migration mode needs a Gaussian or t copula with a transition matrix (--matrix, or matrix under "
-                "[inputs]), or a model of rating moves from [calibrate] with its own PDs."
+                "Migration mode needs a Gaussian or t copula with a transition matrix (--matrix FILE), "
+                "or a model of rating moves from [calibrate] with its own PDs. Give one, leave out the "
+                "curves, or set migration = false under [capital]."
             )
         horizon = 1 / PERIODS_A_YEAR[self.period]
         by_loan, assumed = loan_values(obligors.book, curves.of(grades), rating[obligors.owner], horizon)

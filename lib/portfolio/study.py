@@ -44,7 +44,8 @@ def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) 
     def suits(name: str) -> float:
         return isinstance(fitted[name], CountModel) if book is None else fit_to(book, fitted[name])
 
-    name = settings.model or max(fitted, key=suits, default="gaussian")
+    best = max(fitted, key=suits, default="gaussian")
+    name = settings.model or best
     if name in ("gaussian", "t"):
         return Copula(correlation, settings.degrees_of_freedom if name == "t" else None)
     if name == "creditrisk-plus":

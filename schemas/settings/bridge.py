@@ -5,7 +5,7 @@ from .capital import Scenarios
 
 
 class BridgeSettings(Settings):
-    """The model, the LGD law and migration mode are those of `[capital]`, at whose figures the bridge ends."""
+    """The model, LGD law and migration mode are those of `[capital]`, at whose figures the bridge ends."""
 
     level: Level = 0.999
     """The confidence level of VaR and ES. Basel's is 0.999."""

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from .base import Level, Levels, Settings
 
-MAX_SCENARIOS = 50_000_000
+USUAL_SCENARIOS, MAX_SCENARIOS = 200_000, 50_000_000
 
 Deviations = Annotated[float, Field(ge=-10, le=10)]
 Scenarios = Annotated[int, Field(ge=100, le=MAX_SCENARIOS)]
@@ -36,8 +36,8 @@ class Stress(Settings):
 class CapitalSettings(Settings):
     model: Literal["gaussian", "t", "creditrisk-plus", "calibrate", "defaults"] | None = None
     """By default the study's fitted model that fits the book, `calibrate` first; without one, `gaussian`."""
-    scenarios: Scenarios = 200_000
-    """How many to simulate. With `relative_error`, how many to begin with."""
+    scenarios: Scenarios | None = None
+    """How many to simulate, by default 200,000. CreditRisk+ is computed exactly unless this is given."""
     levels: Levels = (0.99, 0.999)
     """The confidence levels of VaR and ES."""
     plain: bool = False
@@ -46,8 +46,7 @@ class CapitalSettings(Settings):
     """Add scenarios until every VaR and ES has a standard error below this share of it."""
     max_scenarios: Scenarios = 10_000_000
     """Where `relative_error` gives up, with a warning."""
-    exact: bool | None = None
-    """CreditRisk+ on a lattice. By default wherever possible, unless a setting asks for simulation."""
+
     degrees_of_freedom: float = Field(default=5.0, ge=2, le=1000)
     """Of the t copula."""
     factor_variance: float | None = Field(default=None, ge=0, le=100)

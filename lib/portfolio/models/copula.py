@@ -96,8 +96,10 @@ class Copula:
         pd, own = np.minimum(pd * pd_scale, 1.0), np.sqrt(1 - loading**2)
         distinct, position = np.unique(pd, return_inverse=True)
         threshold = factors.quantile(distinct)[position] / own
-        owner = np.arange(len(obligors))
-        return Hazards(factors, "probit", owner, driver, threshold, loading / own, pd, tuple(assumptions))
+        owner, steady = np.arange(len(obligors)), self.degrees_of_freedom is None
+        return Hazards(
+            factors, "probit", owner, driver, threshold, loading / own, pd, tuple(assumptions), steady
+        )
 
 
 def unit_gamma(variance: float, normals: Floats) -> Floats:

@@ -110,8 +110,8 @@ class Fitted:
                 "sector", self.correlation.sectors, self.correlation.name
             )
             assumptions.append(
-                "Each sector has its own copy of the fitted cycle, correlated as the matrix says. A cycle fitted "
-                "to all sectors together is already diversified, so this can understate the tail."
+                "Each sector has its own copy of the fitted cycle, correlated as the matrix says. "
+                "A cycle fitted to all sectors together is already diversified, so this can understate risk."
             )
         owner, slope = np.arange(len(obligors)), np.ones(len(obligors))
         return Hazards(factors, "exponential", owner, driver, threshold, slope, pd, tuple(assumptions))
@@ -166,7 +166,7 @@ def _log_hazards(model: CreditModel, normals: Floats) -> Floats:
 def _log_multiples(scores: Floats, weights: Floats, pd: Floats) -> Floats:
     """The c for which E[1 - exp(-exp(c + score))] is each `pd`."""
     _, group = np.unique(np.round(scores * 200), return_inverse=True)
-    mass = np.bincount(group, weights)
+    mass = np.bincount(group, weights).astype(np.float64)
     scores = np.bincount(group, weights * scores) / mass
     tried = np.linspace(-45.0, 25.0, 1401) - np.log(mass @ np.exp(scores))
     means = -np.expm1(-np.exp(np.minimum(tried[:, None] + scores, 50.0))) @ mass

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from obligor.cli.options import Levels, Output, Reading, items, pairs
+from obligor.lib.errors import InputError
 
 
 def _model(text: str, metavar: str | None = None) -> Any:
@@ -36,7 +37,9 @@ def capital(
     ] = None,
     matrix: Annotated[Path | None, _model("A rating transition matrix.", "FILE")] = None,
     curves: Annotated[Path | None, _model("Forward curves by rating, for migration mode.", "FILE")] = None,
-    scenarios: Annotated[int | None, Option(metavar="N", help="By default 200,000.")] = None,
+    scenarios: Annotated[
+        int | None, Option(metavar="N", help="By default 200,000. Without it, CreditRisk+ is exact.")
+    ] = None,
     levels: Levels = None,
     plain: Annotated[bool, Option("--plain", help="Switch importance sampling off.")] = False,
     relative_error: Annotated[
@@ -57,6 +60,13 @@ def capital(
     """VaR, ES and risk contributions of a loan book."""
     from obligor.cli.answer import answer
 
+    for flag, value, needs, given in (
+        ("--degrees-of-freedom", degrees_of_freedom, "--model t", model == "t"),
+        ("--factor-variance", factor_variance, "--model creditrisk-plus", model == "creditrisk-plus"),
+        ("--lgd-variance", lgd_variance, "--lgd beta", lgd == "beta"),
+    ):
+        if value is not None and not given:
+            raise InputError(f"{flag} has no effect without {needs}. Add that, or leave it out.")
     stress = {
         "fix": pairs(fix or [], "--fix") or None,
         "shift": pairs(shift or [], "--shift") or None,

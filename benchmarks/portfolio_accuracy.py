@@ -1,0 +1,57 @@
+"""Whether the engine's standard errors are honest, and what importance sampling gains.
+
+Each seed is a whole run, tuning included. The truth is the mean over all seeds, and that mean is compared
+with the reference figures.
+"""
+
+import argparse
+
+import numpy as np
+from harness import print_table
+from portfolio_books import ten_thousand
+
+from obligor.lib.portfolio.models.copula import Copula
+from obligor.lib.portfolio.simulation import simulate
+
+FIGURES = [("var", 0.99), ("es", 0.99), ("var", 0.999), ("es", 0.999)]
+REFERENCE = ["413.5 ± 0.3", "534.7 ± 0.3", "697.0 ± 0.5", "837.0 ± 0.4"]  # gaussian_10k, in millions
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--scenarios", type=int, default=20_000)
+    parser.add_argument("--degrees-of-freedom", type=float, help="use the t copula")
+    options = parser.parse_args()
+    name, book, correlation = ten_thousand()
+    model = Copula(correlation, options.degrees_of_freedom)
+    references = REFERENCE if name == "gaussian_10k" and model.name == "gaussian" else ["-"] * 4
+
+    values, errors = np.empty((2, 2, options.seeds, len(FIGURES)))
+    for plain in (0, 1):
+        for seed in range(options.seeds):
+            law = simulate(book, model, options.scenarios, seed, plain=bool(plain))
+            values[plain, seed] = [getattr(law, measure)(level) / 1e6 for measure, level in FIGURES]
+            errors[plain, seed] = [getattr(law, f"{measure}_se")(level) / 1e6 for measure, level in FIGURES]
+    truth, spread = values[0].mean(axis=0), values.std(axis=1, ddof=1)
+    covered = (np.abs(values - truth) <= 1.96 * errors).mean(axis=1)
+    rows = [
+        [
+            f"{'VaR' if measure == 'var' else 'ES'} {level:.1%}",
+            f"{truth[i]:.2f} ± {spread[0, i] / np.sqrt(options.seeds):.2f}",
+            references[i],
+            f"{spread[0, i]:.2f}",
+            f"{np.sqrt((errors[0, :, i] ** 2).mean()):.2f}",
+            f"{covered[0, i]:.1%}",
+            f"{covered[1, i]:.1%}",
+            f"{(spread[1, i] / spread[0, i]) ** 2:.0f}",
+        ]
+        for i, (measure, level) in enumerate(FIGURES)
+    ]
+    header = ["Figure", "Mean", "Reference", "Spread", "Reported error", "Coverage", "Plain coverage"]
+    title = f"{name}, {model.name}, in millions: {options.seeds} seeds of {options.scenarios:,} scenarios"
+    print_table(title, [*header, "Variance ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()

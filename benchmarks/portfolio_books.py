@@ -1,0 +1,36 @@
+"""The books of the portfolio benchmarks."""
+
+import numpy as np
+import polars as pl
+from harness import SHARED_DATA
+
+from obligor.lib.portfolio.book import Portfolio, read_portfolio
+from obligor.lib.portfolio.correlation import SectorCorrelation, read_correlation
+
+REFERENCE_FOLDER = SHARED_DATA / "portfolios"
+SECTORS = ("S1", "S2", "S3", "S4", "S5")
+
+
+def generated_book(obligors: int) -> tuple[Portfolio, SectorCorrelation]:
+    """Five correlated sectors, log-normal exposures and a mean PD of 1%."""
+    rng = np.random.default_rng(0)
+    sector = rng.integers(5, size=obligors)
+    frame = pl.DataFrame(
+        {
+            "obligor": pl.int_range(obligors, eager=True).cast(pl.String),
+            "ead": np.round(rng.lognormal(np.log(1e6), 1.2, obligors), -3),
+            "lgd": rng.choice([0.25, 0.45, 0.6], obligors),
+            "pd": rng.lognormal(np.log(0.005), 1.2, obligors).clip(0.0003, 0.1).round(6),
+            "sector": pl.Series(SECTORS)[sector],
+            "loading": 0.35 + 0.05 * sector,
+        }
+    )
+    return Portfolio(frame), SectorCorrelation(SECTORS, 0.45 + 0.55 * np.eye(5))
+
+
+def ten_thousand() -> tuple[str, Portfolio, SectorCorrelation]:
+    """The reference book where it is at hand, or else a generated one of the same kind."""
+    if not REFERENCE_FOLDER.is_dir():
+        return "a generated book of 10,000", *generated_book(10_000)
+    correlation = read_correlation(REFERENCE_FOLDER / "gaussian_10k_correlation.csv")
+    return "gaussian_10k", read_portfolio(REFERENCE_FOLDER / "gaussian_10k.csv"), correlation

@@ -1,0 +1,114 @@
+"""The `[bridge]` analysis: Basel's assumptions give way to those of `[capital]`, one at a time.
+
+The one-factor steps are exact. All others run on the same factor draws, and those that change only LGD on
+the same defaults too, so that a step's standard error is that of a paired difference.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ....schemas.settings.bridge import BridgeSettings
+from ....schemas.settings.capital import USUAL_SCENARIOS, CapitalSettings
+from ...analysis import Context
+from ...errors import InputError
+from ..allocation import loan_irb, yearly_pd
+from ..distribution import LossDistribution
+from ..engine import Plan, Sampler, plan_for, run
+from ..interfaces import LgdLaw
+from ..irb import basel_correlation, irb_capital
+from ..models.copula import Copula
+from ..models.fitted import Fitted
+from ..obligors import Obligors
+from ..result import CapitalResult
+from ..specification import Lending, Specification
+from ..study import specification_of
+from .granular import GranularBook
+from .result import BridgeResult, Figure, Step
+
+
+def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
+    capital = context.result("capital", CapitalResult)
+    final, warnings = specification_of(capital.settings if capital else CapitalSettings(), context)
+    if final.portfolio is None:
+        raise InputError(
+            'The bridge starts from the IRB capital of a book. Add portfolio = "FILE" under [inputs].'
+        )
+    model, level = final.build(), settings.level
+    assert model.lending is not None
+    plan = _plan(model.sampler, settings, capital, context.seed)
+
+    steps, previous = _basel_steps(model.lending, final.period, level)
+    for key, stage in _stages(final, model.lending, level):
+        if isinstance(stage, LossDistribution):
+            distribution = stage
+        else:
+            distribution = run(stage, plan, context.executor, f"Bridge: {key.replace('_', ' ')}")
+        steps.append(
+            Step(key, *(Figure.of(distribution, previous, measure, level) for measure in ("var", "es")))
+        )
+        previous = distribution
+
+    if final.period != "year":
+        warnings.append(
+            f"The fitted model's horizon is one {final.period} and Basel's is a year, so the step to the "
+            "fitted cycle is largely a change of horizon. Fit to yearly periods to compare like with like."
+        )
+    fitted = isinstance(final.model, Fitted)
+    return BridgeResult(level, plan.scenarios, fitted, tuple(steps), model.assumptions, tuple(warnings))
+
+
+def _plan(sampler: Sampler, settings: BridgeSettings, capital: CapitalResult | None, seed: int) -> Plan:
+    """Capital's own scenarios where they will do, so that the bridge ends at its very figures."""
+    theirs = capital.plan if capital else None
+    if capital and theirs and settings.scenarios is None and settings.level <= capital.settings.levels[-1]:
+        return theirs
+    scenarios = settings.scenarios or (theirs.scenarios if theirs else USUAL_SCENARIOS)
+    return plan_for(sampler, scenarios, seed, [settings.level])
+
+
+def _basel_steps(lending: Lending, period: str, level: float) -> tuple[list[Step], LossDistribution]:
+    """From IRB capital to the quantile of the loss in the model behind it, which is also returned."""
+    book, pd = lending.obligors.book, yearly_pd(lending, period)
+    ead, loans = book.numbers("ead"), np.arange(len(book))
+    basel_book = book.with_numbers("pd", pd).with_numbers("loading", np.sqrt(basel_correlation(pd)))
+    hazards = Copula().hazards(Obligors(basel_book, loans, loans))
+    basel = GranularBook.of(hazards, ead * lending.lgd, level).on_one_factor()
+    capital = float(loan_irb(lending, period, level).sum())
+    unexpected = float((ead * irb_capital(pd, lending.lgd, level=level)).sum())
+    expected = float((ead * lending.lgd * pd).sum())
+    steps = [
+        Step("irb", Figure(capital)),
+        Step("maturity", Figure(unexpected, change=unexpected - capital)),
+        Step("expected_loss", Figure(unexpected + expected, change=expected), Figure(basel.es(level))),
+    ]
+    return steps, basel
+
+
+def _stages(
+    final: Specification, lending: Lending, level: float
+) -> Iterator[tuple[str, LossDistribution | Sampler]]:
+    """Each assumption in which `final` departs from Basel, with the book once it has been adopted."""
+    model, lgd = final.model, final.lgd
+    normal = replace(model, degrees_of_freedom=None) if isinstance(model, Copula) else model
+    stage = Specification(lending.obligors.book.with_numbers("lgd", lending.lgd), normal)
+    simple = stage.build()
+    assert simple.lending is not None
+    granular = GranularBook.of(simple.lending.hazards, simple.lending.severity.given_default, level)
+    yield "cycle", granular.on_one_factor()
+    if granular.shape.draws > 1:
+        yield "sectors", granular
+    yield "names", simple.sampler
+    stage = replace(stage, model=model)
+    if isinstance(model, Copula) and model.degrees_of_freedom is not None:
+        yield "tails", stage.build().sampler
+    if lgd is not None:
+        yield (
+            "recovery",
+            replace(stage, lgd=lgd.independent() if isinstance(lgd, LgdLaw) else lgd).build().sampler,
+        )
+    if isinstance(lgd, LgdLaw) and lgd.is_linked:
+        yield "wrong_way", replace(final, curves=None, portfolio=lending.obligors.book).build().sampler
+    if final.curves is not None:
+        yield "migration", final.build().sampler

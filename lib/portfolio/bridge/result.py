@@ -1,0 +1,82 @@
+"""The result of `[bridge]`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...analysis import Result
+from ...report.blocks import Section
+from ..distribution import MEASURES, LossDistribution, Measure
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Figure:
+    """VaR or ES after a step. `change` is None where the measure first appears."""
+
+    value: float
+    error: float = 0.0
+    change: float | None = None
+    change_error: float = 0.0
+
+    @classmethod
+    def of(cls, after: LossDistribution, before: LossDistribution, measure: Measure, level: float) -> Figure:
+        value, error = getattr(after, measure)(level), getattr(after, f"{measure}_se")(level)
+        change, change_error = after.change_from(before, measure, level)
+        return cls(value, error, change if abs(change) > 1e-9 * abs(value) else 0.0, change_error)
+
+
+@dataclass(frozen=True)
+class Step:
+    key: str
+    var: Figure  # before the step "expected_loss", capital rather than VaR
+    es: Figure | None = None  # Basel's formula has none
+
+    def figures(self) -> dict[str, float | None]:
+        found: dict[str, float | None] = {}
+        for name, figure in zip(MEASURES, (self.var, self.es), strict=True):
+            values = (
+                (figure.value, figure.error, figure.change, figure.change_error) if figure else [None] * 4
+            )
+            found |= zip((name, f"{name}_se", f"{name}_change", f"{name}_change_se"), values, strict=True)
+        return found
+
+
+@dataclass(frozen=True)
+class BridgeResult(Result):
+    level: float
+    scenarios: int
+    fitted: bool  # whether the step "cycle" is to a fitted model
+    steps: tuple[Step, ...]
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def summary(self) -> dict[str, Any]:
+        final = self.steps[-1].figures()
+        return {
+            "level": self.level,
+            "scenarios": self.scenarios,
+            "irb_capital": self.steps[0].var.value,
+            **{name: final[name] for name in ("var", "var_se", "es", "es_se")},
+            "steps": {step.key: step.figures() for step in self.steps},
+        }
+
+    def to_dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        rows = [step.figures() for step in self.steps]
+        variables = {
+            name: ("step", np.array([row[name] for row in rows], dtype=np.float64)) for name in rows[0]
+        }
+        keys = np.array([step.key for step in self.steps], dtype=object)
+        return xr.Dataset(variables, {"step": keys}, {"level": self.level, "scenarios": self.scenarios})
+
+    def section(self) -> Section:
+        from .section import bridge_section
+
+        return bridge_section(self)
