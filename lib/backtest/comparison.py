@@ -120,7 +120,7 @@ def confidence_set(losses: Floats, simulations: int, seed: int) -> Floats:
         # arch eliminates one model at a time, and cannot choose between two that are exactly level.
         nudged = losses[:, distinct] * (1 + 1e-10 * np.arange(len(distinct)))
         test = MCS(
-            nudged, CONFIDENCE_SET_SIZE, simulations, method="R", seed=seeded_rng(seed, "confidence set")
+            nudged, CONFIDENCE_SET_SIZE, simulations, method="r", seed=seeded_rng(seed, "confidence set")
         )
         test.compute()
         p_values = test.pvalues.sort_index().to_numpy()[:, 0]

@@ -52,7 +52,7 @@ def comparison_section(result: ComparisonResult) -> Section:
             Table("Windows without a forecast", ["Model", "Period", "Cause"], failures, detail=True)
         )
     assumptions = [
-        f"Each model is refitted to the last {result.window} periods and forecasts the next one's total defaults. "
+        f"Each model is refitted to the last {result.window} periods and forecasts the next one's defaults. "
         "The test is of default counts, not of a portfolio's exposures or LGDs.",
         "A breach is a count strictly above the VaR. Breaches due, the traffic light and finite-sample "
         "p-values use each forecast's own chance of that, which for counts is below 1 - level.",
@@ -66,8 +66,9 @@ def comparison_section(result: ComparisonResult) -> Section:
 def _failures(result: ComparisonResult) -> Iterator[str]:
     for name, record in result.models.items():
         for period, cause in [*record.failures.items()][:1]:
+            failed = len(record.failures)
             yield (
-                f"{name} gave no forecast in {len(record.failures)} of {len(record.failures) + len(record.periods)} "
+                f"{name} gave no forecast in {failed} of {failed + len(record.periods)} "
                 f"windows, which its tests leave out. The first is for {period}: {cause}"
             )
 
@@ -144,8 +145,8 @@ def _var_table(result: ComparisonResult) -> Table:
         rows.append([*start, *counts, *tests, loss, battery.traffic_light.zone])
     header = ["VaR", "Model", "Hits", "Due", *(_SHORT[name] for name in VAR_TESTS), "AQL", "Light"]
     note = (
-        "Finite-sample p-values: * rejected at 5%, - undefined on so few breaches. DUR is the duration test, AQL "
-        "the average quantile loss; + marks the 90% model confidence set."
+        "Finite-sample p-values: * rejected at 5%, - undefined on this sample. DUR is the duration test, "
+        "AQL the average quantile loss; + marks the 90% model confidence set."
     )
     return Table("VaR backtests", header, rows, note)
 

@@ -35,7 +35,7 @@ def poisson_total(means: Floats, weights: Floats) -> LossDistribution:
     # Means within a twentieth of a Poisson standard deviation, or a thousandth of each other, act as one.
     keys = 40 * np.sqrt(np.minimum(means, 2500)) + 1000 * np.log(np.maximum(means, 2500))
     _, group = np.unique(np.round(keys), return_inverse=True)
-    mass = np.bincount(group, weights)
+    mass = np.bincount(group, weights).astype(np.float64)
     kept = mass > _NEGLIGIBLE
     merged = np.bincount(group, weights * means)[kept] / mass[kept]
     step = -(-_beyond(merged.max()) // _MOST_CELLS)
@@ -45,13 +45,15 @@ def poisson_total(means: Floats, weights: Floats) -> LossDistribution:
 
 
 def binomial_total(conditional_pd: Floats, obligors: Floats, weights: Floats) -> Floats:
-    """The probabilities of 0, 1, 2, ... defaults among `obligors`, given `conditional_pd` (nodes, segments)."""
+    """The probabilities of 0, 1, 2, ... defaults in cohorts with `conditional_pd` (nodes, segments)."""
     sizes = np.round(obligors)
     length = min(int(sizes.sum()) + 1, _beyond((conditional_pd @ sizes).max()))
     step = np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length) - 1
     transform = np.zeros(len(step), dtype=complex)
     for pds, weight in zip(conditional_pd, weights, strict=True):
-        transform += weight * ((1 + pds[:, None] * step) ** sizes[:, None]).prod(axis=0)
+        # The transform is at most exp(-variance (1 - cos)), so only the low frequencies count.
+        live = int((-step.real * (sizes @ (pds * (1 - pds))) < 40).sum())
+        transform[:live] += weight * ((1 + pds[:, None] * step[:live]) ** sizes[:, None]).prod(axis=0)
     return _trimmed(np.fft.irfft(transform, length).clip(0))
 
 

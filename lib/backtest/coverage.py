@@ -32,9 +32,8 @@ class Pattern(NamedTuple):
     def of(cls, breached: Bools) -> "Pattern":
         """Along the last axis."""
         breaches, repeats = breached.sum(axis=-1), (breached[..., 1:] & breached[..., :-1]).sum(axis=-1)
-        return cls(
-            1.0 * breaches, 1.0 * (breaches - repeats), 1.0 * breached[..., 0], 1.0 * breached[..., -1]
-        )
+        parts = breaches, breaches - repeats, breached[..., 0], breached[..., -1]
+        return cls(*np.array(parts, dtype=np.float64))
 
 
 def likelihood_ratios(pattern: Pattern, periods: int, chance: float) -> dict[str, Floats]:
@@ -82,7 +81,7 @@ def _as_extreme(ratios: Floats, observed: Floats) -> Bools:
 
 
 def _allowing_for_ties(sample: Sample) -> float:
-    """Any right VaR has P[loss > VaR] <= 1 - level <= P[loss >= VaR], so each side counts ties its own way."""
+    """A right VaR has P[loss > VaR] <= 1 - level <= P[loss >= VaR], so each side counts ties its own way."""
     too_many = 1 - bdtr(sample.breaches - 1, len(sample), sample.tail) if sample.breaches else 1.0
     too_few = bdtr(sample.breaches + sample.ties, len(sample), sample.tail)
     return float(min(1.0, 2 * min(too_many, too_few)))
@@ -138,7 +137,10 @@ def _recursed_patterns(chances: Floats, size: int) -> Iterator[tuple[Pattern, Fl
         law = following
     for first, last in product((0, 1), repeat=2):
         breaches, runs = np.nonzero(law[first, last])
-        yield Pattern(1.0 * breaches, 1.0 * runs, first, last), law[first, last, breaches, runs]
+        yield (
+            Pattern(breaches.astype(float), runs.astype(float), first, last),
+            law[first, last, breaches, runs],
+        )
 
 
 @dataclass(frozen=True)

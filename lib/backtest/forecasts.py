@@ -69,6 +69,6 @@ def forecasts_from(table: Table) -> Forecasts:
     if len(gaps) and table.unit != "day":
         warnings.append(
             f"The periods have {len(gaps):,} gap(s), the first after "
-            f"{period_label(frame['period'][int(gaps[0])], table.unit)}. The tests take the rows as consecutive."
+            f"{period_label(frame['period'][int(gaps[0])], table.unit)}. Rows count as consecutive."
         )
     return Forecasts(frame, table.unit, tuple(table.warnings))

@@ -108,9 +108,9 @@ def _forecast(job: _Job, chunk: tuple[str, list[int]]) -> dict[int, Forecast | s
     for row in rows:
         window = job.history.rows(row - job.window, row)
         # A segment that only later periods reveal must not shape this fit.
-        known = window.observed.any(axis=0)
+        known = window.seen
         if window.from_events:
-            known &= (job.history.defaults[:row] > 0).any(axis=0)
+            known &= job.history.rows(0, row).defaulted
         exposure = _exposure(job.history, row, job.window)[known]
         rng = seeded_rng(job.seed, f"window {name}", row)
         try:

@@ -81,21 +81,22 @@ def nolde_ziegel_test(sample: Sample) -> Outcome:
     """In this statistic a loss equal to the VaR counts as a hit, as it does in the esback package."""
     if len(sample) < 3:
         return Outcome(reason="needs at least 3 periods")
-    ones = np.ones((1, len(sample)))
     terms = _identification(sample.nominal(), sample.loss[None], sample.loss[None] >= sample.var)
-    statistic, rank = explained_squares(terms, ones)
+    statistic, rank = explained_squares(terms, np.ones((1, len(sample))))
     details: dict[str, Any] = {"p_value_one_sided": _hommel(terms[0])}
     if sample.sd is not None and sample.sd.all():
         of_var, of_es = terms[0]
-        combined = ((_es(sample) - sample.var) / sample.tail * of_var + of_es) / sample.sd
-        general = Outcome.chi_square(explained_squares(combined[None, None], ones)[0][0], 1)
+        # The general test's one moment reduces to the standardised residuals of the hits.
+        combined = (sample.loss >= sample.var) * (sample.loss - _es(sample)) / sample.sd
+        general = Outcome()
+        if combined.any():
+            general = Outcome.chi_square(combined.sum() ** 2 / (combined**2).sum(), 1)
+        parts = np.stack([of_var, np.abs(sample.var) * of_var, of_es, of_es / sample.sd])
         details["general"] = {
             "statistic": general.statistic,
             "p_value": general.p_value,
-            "p_value_one_sided": _hommel(
-                np.stack([of_var, np.abs(sample.var) * of_var, of_es, of_es / sample.sd])
-            ),
-        }
+            "p_value_one_sided": _hommel(parts),
+        } | ({} if combined.any() else {"reason": "needs a breach"})
     return Outcome.chi_square(statistic[0], int(rank[0]), **details)
 
 

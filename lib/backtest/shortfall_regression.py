@@ -150,7 +150,7 @@ def _kernel_tail_variance(shocks: Floats, thresholds: Floats) -> Floats:
     with np.errstate(all="ignore"):
         first = (centres * mass + height).sum(axis=1) / mass.sum(axis=1)
         second = ((centres**2 + width**2) * mass + centres * height).sum(axis=1) / mass.sum(axis=1)
-    return np.interp(thresholds, cuts[:, 0], second - first**2)
+    return np.asarray(np.interp(thresholds, cuts[:, 0], second - first**2))
 
 
 def _version(sample: Sample, version: str) -> Outcome:

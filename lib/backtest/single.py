@@ -103,8 +103,9 @@ def backtest(
     warnings = []
     if sample.ties and sample.is_nominal:
         warnings.append(
-            f"{sample.ties:,} loss(es) equal the VaR and are not breaches. A discrete loss exceeds its VaR less "
-            f"often than {tail:g} of the time: give each forecast's breach_probability for p-values that use it."
+            f"{sample.ties:,} loss(es) equal the VaR and are not breaches. A discrete loss exceeds its "
+            f"VaR less often than {tail:g} of the time: give each forecast's breach_probability for p-values "
+            "that allow for it."
         )
     battery = run_battery(sample, ResidualNull(sample), settings or BacktestSettings(), seed, executor)
     return BacktestResult(battery, tuple(warnings))

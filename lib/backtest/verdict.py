@@ -33,6 +33,9 @@ class Finding:
 
 def judge(battery: Battery, size: float = SIZE) -> Finding:
     tests = {name: battery.tests[name] for name in _FAULTS if not battery.tests[name].reason}
+    if battery.sample.is_nominal and battery.sample.ties > 0.1 * battery.expected_breaches:
+        # With losses this coarse and no breach probabilities, the other two would blame a right forecast.
+        tests = {name: test for name, test in tests.items() if name in ("uc", "ind")}
     values = {name: test.details.get("p_value_with_ties", test.p_value_exact) for name, test in tests.items()}
     failed = [name for name, value in values.items() if value <= size / len(values)]
     # DQ also reacts to the number of breaches and to their clustering, which the others name better.

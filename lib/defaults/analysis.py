@@ -130,8 +130,8 @@ def analyse(settings: DefaultsSettings, context: Context) -> DefaultsResult:
         known = f" by {context.as_of}" if context.as_of else ""
         within = " with covariates" if covariates else ""
         raise InputError(
-            f"The history has {history.observed_periods} observed period(s){within}{known}, and a fit needs at "
-            f"least {FEWEST_PERIODS}. Give a longer history, or shorter periods."
+            f"The history has {history.observed_periods} observed period(s){within}{known}, and a fit needs "
+            f"at least {FEWEST_PERIODS}. Give a longer history, or shorter periods."
         )
     if settings.factors != "auto" and settings.factors > max(len(history.segments) - 1, 1):
         raise InputError(

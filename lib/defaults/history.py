@@ -35,6 +35,16 @@ class DefaultHistory:
         return ~np.isnan(self.defaults)
 
     @property
+    def seen(self) -> Bools:
+        """The segments that have a count in some period."""
+        return np.asarray(self.observed.any(axis=0))
+
+    @property
+    def defaulted(self) -> Bools:
+        """The segments that have had a default."""
+        return np.asarray((self.defaults > 0).any(axis=0))
+
+    @property
     def observed_periods(self) -> int:
         return int(self.observed.any(axis=1).sum())
 
@@ -103,7 +113,7 @@ class DefaultHistory:
         if as_of is None:
             return self
         past = self.rows(0, int(np.searchsorted(self.periods, last_known(as_of, self.unit), side="right")))
-        seen = (past.defaults > 0 if self.from_events else past.observed).any(axis=0)
+        seen = past.defaulted if self.from_events else past.seen
         if not seen.any():
             raise InputError(
                 f"The default history starts in {self.labels[0]}, and none of it is known by {as_of}. "

@@ -62,10 +62,10 @@ class PoissonFactorModel:
         """Raises `FitError` rather than return a fit that has not converged."""
         if history.observed_periods < FEWEST_PERIODS:
             raise FitError(f"A fit needs {FEWEST_PERIODS} observed periods, not {history.observed_periods}.")
-        history = history.only(history.observed.any(axis=0))
+        history = history.only(history.seen)
         design = _standardised(history, covariates, self.covariate_lag)
         panel = Panel(np.nan_to_num(history.defaults), history.exposure, design[:-1])
-        active = panel.defaults.any(axis=0)
+        active = history.defaulted
         if not active.any():
             return self._without_defaults(history, panel, covariates)
         core = Panel(panel.defaults[:, active], panel.exposure[:, active], panel.covariates)
@@ -214,7 +214,7 @@ def _with_quiet_segments(
 def _doubts(fit: PoissonFit) -> tuple[str, ...]:
     names, sizes = np.array(fit.segments), np.linalg.norm(fit.loadings, axis=1)
     doubts = [f"{c.factors} factor(s) could not be fitted: {c.failure}" for c in fit.candidates if c.failure]
-    if quiet := names[np.nansum(fit.history.defaults, axis=0) == 0].tolist():
+    if quiet := names[~fit.history.defaulted].tolist():
         doubts.append(
             f"No default in {listing(quiet)}: each is given half a default over its history, and the "
             "average loadings of the other segments."

@@ -91,7 +91,7 @@ def _long_counts(table: Table) -> pl.DataFrame:
         )
     elif table.other_headers:
         table.cells.warnings.append(
-            f"Left out {listing(table.other_headers)}. If cohort sizes are there, give --columns obligors=NAME."
+            f"Left out {listing(table.other_headers)}. For cohort sizes, give --columns obligors=NAME."
         )
     return frame if "segment" in frame.columns else frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
 
@@ -154,7 +154,7 @@ def _count_events(table: Table, every: Frequency | None) -> DefaultHistory:
     history = _fill_gaps(_arrange(counts.len("defaults"), every, cells), cells)
     cells.warnings.append(
         f"Counted each row as one default, from {days.min()!s} to {days.max()!s}, and took "
-        f"{history.labels[0]} and {history.labels[-1]} to be complete. If the last is not, give an as-of date."
+        f"{history.labels[0]} and {history.labels[-1]} to be complete. If the last is not, give --as-of."
     )
     return _finished(replace(history, from_events=True), table)
 
@@ -243,9 +243,9 @@ def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:
             f"{cells.source.path} has more than {MOST_DEFAULTS:,} defaults in one period and segment. "
             "Give numbers of defaults, not amounts."
         )
-    for name in np.array(history.segments)[~history.observed.any(axis=0)]:
+    for name in np.array(history.segments)[~history.seen]:
         cells.warnings.append(f"Left out {str(name)!r}, which has no counts.")
-    history = history.rows(filled[0], filled[-1] + 1).only(history.observed.any(axis=0))
+    history = history.rows(filled[0], filled[-1] + 1).only(history.seen)
     missing = np.argwhere(~history.observed)
     if len(missing):
         row, column = missing[0]

@@ -71,7 +71,7 @@ def defaults_section(result: DefaultsResult) -> Section:
     assumptions = [
         f"Default counts are Poisson given {kind}, fitted by {method}; the likelihood is computed by "
         f"{_INTEGRATION[fit.integration]}.",
-        f"The forecast {'carries' if fit.outlook.draws > 1 else 'ignores'} the uncertainty of the parameters.",
+        f"The forecast {'carries' if fit.outlook.draws > 1 else 'ignores'} parameter uncertainty.",
         "Cohorts keep their latest sizes."
         if fit.has_cohorts
         else "There are no cohort sizes, so the population at risk is taken as constant.",
