@@ -28,7 +28,7 @@ _SERIES = (
 
 @dataclass(frozen=True)
 class RatingActions:
-    """`frame` has `obligor` (a number), `date` and `state`, in that order. A default comes first in its day."""
+    """`frame` has `obligor` (a number), `date` and `state`, sorted. A default comes first in its day."""
 
     frame: pl.DataFrame
     grades: tuple[str, ...]
@@ -108,36 +108,29 @@ def _refuse_mixed_series(table: Table) -> None:
         values = table.cells.frame[header]
         pairs = table.frame.select("obligor", series=values.str.to_lowercase()).drop_nulls().unique()
         if pairs["obligor"].is_duplicated().any():
-            commonest = (
-                values.drop_nulls().alias("value").value_counts().sort("count", "value", descending=True)
-            )
+            counted = values.drop_nulls().alias("value").value_counts()
+            usual = counted.sort("count", "value", descending=True)["value"].to_list()
             raise InputError(
                 f"{table.cells.source.path} mixes several rating histories of one obligor: {header!r} is "
-                f'{listing(commonest["value"].to_list())}. Choose one, as with --where "{header}={commonest[0, 0]}".'
+                f'{listing(usual)}. Choose one, as with --where "{header}={usual[0]}".'
             )
 
 
 def _one_per_day(frame: pl.DataFrame, default: int, rule: str, cells: Cells) -> pl.DataFrame:
-    """A default always counts. Under `worst`, a withdrawal follows the day's ratings, and ends the history."""
+    """A default always counts. Under `worst`, a withdrawal outranks any performing rating of its day."""
     state = pl.col("state")
-    worst = (
-        pl.when((state == WITHDRAWN).any() & (state != default).all()).then(WITHDRAWN).otherwise(state.max())
-    )
     days = frame.group_by("obligor", "date").agg(
-        closing={"worst": worst, "first": state.first(), "last": state.last()}[rule],
-        defaulted=(state == default).any(),
-        differ=state.n_unique() > 1,
-        row=pl.col("row").first(),
+        best=state.min(), worst=state.max(), first=state.first(), last=state.last(), row=pl.col("row").first()
     )
+    withdrawn = (pl.col("best") == WITHDRAWN) & (rule == "worst")
+    days = days.with_columns(state=pl.when(withdrawn).then(WITHDRAWN).otherwise(rule))
     if merged := frame.height - days.height:
-        open_days = days.filter("differ")["row"]
-        choice = f" On {len(open_days):,} day(s) the grades differ and the {rule} stands (--same-day): {_rows(open_days)}."
+        cells.warnings.append(f"Merged {merged:,} action(s) into another of the same obligor and day.")
+    if len(differing := days.filter(pl.col("best") != pl.col("worst"))["row"]):
         cells.warnings.append(
-            f"Merged {merged:,} action(s) into another of the same obligor and day.{choice if len(open_days) else ''}"
+            f"On {len(differing):,} day(s) an obligor has several grades, and the {rule} stands "
+            f"(see --same-day): {_rows(differing)}."
         )
-    passing = days.filter(pl.col("defaulted") & (pl.col("closing") != default))
-    parts = [
-        passing.select("obligor", "date", state=pl.lit(default)),
-        days.select("obligor", "date", state="closing"),
-    ]
-    return pl.concat(parts, how="vertical_relaxed").sort("obligor", "date", maintain_order=True)
+    passing = days.filter((pl.col("worst") == default) & (state != default)).with_columns(state="worst")
+    both = pl.concat([passing, days], how="vertical_relaxed")
+    return both.select("obligor", "date", "state").sort("obligor", "date", maintain_order=True)

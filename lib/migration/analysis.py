@@ -24,35 +24,40 @@ def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
     history, migrations = _read(settings, context)
     grades, unit = history.segments, history.unit
     counts = survivors_and_defaults(history) if migrations is None else migrations.counts
-    durations = migrations and migrations.durations
-    rng = seeded_rng(context.seed, "durations")
-    pooled = cohort_estimate(counts), durations and duration_estimate(durations, 1 / PER_YEAR[unit], rng)
+    cohort, duration = cohort_estimate(counts), None
+    if migrations is not None and migrations.durations is not None:
+        rng = seeded_rng(context.seed, "durations")
+        duration = duration_estimate(migrations.durations, 1 / PER_YEAR[unit], rng)
     warnings = list(history.warnings)
     if settings.model is None and history.observed_periods < FEWEST_PERIODS:
         warnings.append(
             f"No model was fitted: a cycle needs at least {FEWEST_PERIODS} periods, and the history has "
             f"{history.observed_periods}. Only the pooled matrix is given."
         )
-        return Calibration(settings, history, migrations, *pooled, None, None, None, tuple(warnings))
+        return Calibration(settings, history, migrations, cohort, duration, None, None, None, tuple(warnings))
 
-    covariates = macro = None
+    covariates = None
     if context.inputs.covariates is not None:
         covariates = read_covariates(context.inputs.covariates).until(context.as_of)
-        macro = macro_for(covariates, history.periods, unit, settings.lag)
         warnings += covariates.warnings
+    macro = macro_for(covariates, history.periods, unit, settings.lag)
     fit = fit_counts(counts, grades, settings, macro, context.seed, context.executor)
     modelled = counts if fit.model.has_migrations else probit_rows(counts, migrations=False)
     warnings += doubts_about(fit, modelled, macro, settings)
 
     outlook = outlook_of(fit, unit, macro, settings.pd_floor)
-    laws, horizon = (outlook, outlook.through_the_cycle()), settings.horizon * PER_YEAR.get(unit, 1)
+    average, horizon = outlook.through_the_cycle(), settings.horizon * PER_YEAR.get(unit, 1)
     projection = Projection(
         outlook,
-        *(law.expected_matrix() for law in laws),
-        *(law.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")) for law in laws),
-        fitted=fit.model.matrices(fit.cycle, macro.values if macro else None),
+        outlook.expected_matrix(),
+        average.expected_matrix(),
+        outlook.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
+        average.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
+        fit.model.matrices(fit.cycle, macro.values if macro else None),
     )
-    return Calibration(settings, history, migrations, *pooled, fit, projection, covariates, tuple(warnings))
+    return Calibration(
+        settings, history, migrations, cohort, duration, fit, projection, covariates, tuple(warnings)
+    )
 
 
 def _read(settings: CalibrateSettings, context: Context) -> tuple[DefaultHistory, MigrationHistory | None]:
@@ -76,4 +81,4 @@ def _default_counts(cells: Cells, settings: CalibrateSettings, context: Context)
     history = history.rows(int((~kept).sum()), len(history))
     if not history.observed.any():
         raise InputError(f"{path} has no period from {settings.start} on. Give an earlier --start.")
-    return history.only(history.observed.any(axis=0))
+    return history.only(history.observed.sum(axis=0) > 0)

@@ -75,20 +75,16 @@ def _whole_periods(
     periods = np.arange(period_of(first, every) + 1, period_of(last, every) + 1)
     periods = periods[between(periods, every, start, as_of)]
     if len(periods) and (period_end(int(periods[-1]), every) - last).days > _CLOSING_DAYS[every]:
-        label = period_label(int(periods[-1]), every)
+        label, stop = period_label(int(periods[-1]), every), f"the actions stop on {last}"
         if as_of is None:
             periods = periods[:-1]
-            notes.append(
-                f"Left out {label}, since the actions stop on {last}. If it is complete, give its end as --as-of."
-            )
+            notes.append(f"Left out {label}, since {stop}. If it is complete, give its end as --as-of.")
         else:
-            notes.append(
-                f"Took {label} as complete because of the as-of date, though the actions stop on {last}."
-            )
+            notes.append(f"Took {label} as complete because of the as-of date, though {stop}.")
     if not len(periods):
         raise InputError(
-            f"The rating actions run from {first} to {last}, which leaves no whole {every} to follow a cohort "
-            "through. Give a longer history, an earlier --start or a shorter --every."
+            f"The rating actions run from {first} to {last}, which leaves no whole {every} to follow a "
+            "cohort through. Give a longer history, an earlier --start or a shorter --every."
         )
     return periods
 

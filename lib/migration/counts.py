@@ -87,8 +87,8 @@ def _times_cohorts(
     cells = rows.cells
     if rows.sizes is None:
         raise InputError(
-            f"{cells.source.path} has transition rates but not the numbers of obligors behind them, so it has "
-            "no likelihood to fit. Give one matrix per period with a column of cohort sizes (--columns "
+            f"{cells.source.path} has transition rates but not the numbers of obligors behind them, so it "
+            "has no likelihood to fit. Give one matrix per period with a column of cohort sizes (--columns "
             "obligors=NAME), or use this one as it is with obligor capital --matrix."
         )
     wrong = ~((rows.sizes >= 0) & (rows.sizes % 1 == 0)) & needed
@@ -131,7 +131,7 @@ def _tabulate(
     cells.warnings.extend(f"{number:,.0f} {fact}" for fact, number in facts.items() if number)
     if empty := [period_label(first + int(t), unit) for t in np.flatnonzero(~counts.any(axis=(1, 2)))]:
         cells.warnings.append(f"There are no counts for {listing(empty)}. These periods count as missing.")
-    if (counts.any(axis=0)[:, :-1].diagonal() == 0).all() and counts.any():
+    if counts.any() and not counts.sum(axis=0).trace():
         raise InputError(
             f"{cells.source.path} has no obligor that keeps its grade, so the cohort sizes are unknown. "
             "Add the counts from each grade to itself."

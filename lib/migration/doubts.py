@@ -7,6 +7,7 @@ from ..io.faults import listing
 from ..numerics.arrays import Floats
 from .fitting import Fit
 from .macro import Macro
+from .models import LogitModel
 
 _POOR_FIT = 3.0  # times the multinomial variance
 
@@ -27,17 +28,17 @@ def doubts_about(fit: Fit, counts: Floats, macro: Macro | None, settings: Calibr
         if estimate.on_bound:
             notes.append(f"{what} is on its bound, {estimate.value:.3f}, and has no standard error.")
         elif estimate.kind == "loading" and not estimate.value > 2 * estimate.error:
-            notes.append(
-                f"{what} cannot be told from zero, so its cycle and asset correlation are unreliable."
-            )
+            notes.append(f"{what} cannot be told from zero: its cycle and asset correlation are unreliable.")
         elif estimate.kind in ("autocorrelation", "factor correlation") and np.isnan(estimate.error):
             notes.append(f"{what} is not determined by the data.")
+    if isinstance(fit.model, LogitModel) and not safe.all() and not fit.model.loadings[:, -1].any():
+        notes.append("Defaults occur in too few periods to get a loading, so they hardly follow the cycle.")
     dispersion = _dispersion(fit, counts, macro)
     if (dispersion > _POOR_FIT).any():
         notes.append(
             f"Given the cycle, the counts of {listing(list(grades[dispersion > _POOR_FIT]))} vary up to "
-            f"{dispersion.max():.1f} times as much as the model allows, so its standard errors are too small. "
-            "Check those rows, or try the logit model with more factors."
+            f"{dispersion.max():.1f} times as much as the model allows, so its standard errors are too "
+            "small. Check those rows, or try the logit model with more factors."
         )
     return notes
 

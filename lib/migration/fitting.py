@@ -44,7 +44,7 @@ class Fit:
 
     @property
     def loadings(self) -> list[float]:
-        """One per factor. For the logit model, the root mean square over the moves, weighted by their chances."""
+        """One per factor. In the logit model, the root mean square over moves, weighted by frequency."""
         loadings: list[float] = self.model.factor_loadings.tolist()
         return loadings
 
@@ -110,7 +110,7 @@ class _Solver:
         return self._filtered(ParticleFilter(whole, self.settings.particles, self.seed), joined, gap)
 
     def _filtered(self, particles: ParticleFilter, found: Maximum, gap: float | None) -> _Solution:
-        """The likelihood that is reported comes from new runs of the filter, not from the smoothed surface."""
+        """The reported likelihood comes from new runs of the filter, not from the smoothed surface."""
         correction, error = particles.laplace_error(found.point)
         loglik = LaplaceLikelihood(particles.parameters)(found.point)[0] + correction
         return _Solution(replace(found, value=loglik), "particle", gap, error)
@@ -211,8 +211,8 @@ def _model_name(counts: Floats, settings: CalibrateSettings) -> ModelName:
         )
     if name != "logit" and not ((counts[..., -1].any(axis=0)) & counts[..., :-1].any(axis=(0, 2))).any():
         raise InputError(
-            f"No grade has both defaults and survivors, so the {name} model has nothing to fit. Name the ratings "
-            "that mean default with --default-ratings, or fit the other moves with --model logit."
+            f"No grade has both defaults and survivors, so the {name} model has nothing to fit. Name the "
+            "ratings that mean default with --default-ratings, or fit the other moves with --model logit."
         )
     if name == "two-factor" and (counts[..., :grades].any(axis=0).sum(axis=1) <= 1).all():
         raise InputError("No obligor moves between grades in the history. Give --model default-only.")

@@ -33,7 +33,7 @@ class TransitionForecaster:
         if settings.method == "auto":  # a grid of filters in every window is only for those who ask
             settings = settings.model_copy(update={"method": "laplace"})
         try:
-            macro = self.covariates and macro_for(self.covariates, window.periods, window.unit, settings.lag)
+            macro = macro_for(self.covariates, window.periods, window.unit, settings.lag)
             fit = fit_counts(counts, grades, settings, macro, int(rng.integers(2**31)))
         except InputError as error:
             raise FitError(str(error)) from error
@@ -41,4 +41,12 @@ class TransitionForecaster:
         nodes, weights = normal_nodes(outlook.root.shape[1])
         pds = outlook.conditional_pd(nodes)[:, [grades.index(segment) for segment in window.segments]]
         parameters = {"loading": fit.loadings[0], "autocorrelation": float(fit.model.autocorrelation[0])}
-        return Forecast(binomial_total(pds, exposure, weights), parameters)
+        return Forecast(_total(pds, exposure, weights), parameters)
+
+
+def _total(pds: Floats, obligors: Floats, weights: Floats) -> Floats:
+    """Nodes whose expected defaults lie within about a tenth of a standard deviation act as one."""
+    _, group = np.unique(np.round(20 * np.sqrt(pds @ obligors)), return_inverse=True)
+    mass = np.bincount(group, weights).astype(np.float64)
+    merged = np.column_stack([np.bincount(group, weights * column) for column in pds.T]) / mass[:, None]
+    return binomial_total(merged, obligors, mass)

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from ..errors import InputError
+from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng
 from ..numerics.statespace import Autoregression
 from .models import ProbitModel, TransitionModel
@@ -29,17 +30,20 @@ def generate_rating_actions(
     years: range = range(1995, 2025),
     seed: int = 1,
     model: TransitionModel | None = None,
+    factors: Floats | None = None,
 ) -> pl.DataFrame:
     """`obligor`, `date` and `rating` for a population that `model` moves once a year, on a random day.
 
     Obligors are first rated in the year before `years`. Some are withdrawn, and some are rated again after
     a default; newcomers replace the others. Letter grades get notches, which carry no information.
+    `factors` (years, factors) is the cycle, by default drawn from the model.
     """
     model = model or example_model()
     if not model.has_migrations:
         raise InputError("Rating actions need a model of moves between grades, not a default-only one.")
     rng, default = seeded_rng(seed, "rating actions"), len(model.grades)
-    factors = model.dynamics.simulate(rng.standard_normal((len(years), model.dynamics.factors)))
+    if factors is None:
+        factors = model.dynamics.simulate(rng.standard_normal((len(years), model.dynamics.factors)))
     mix = np.sin(np.pi * (np.arange(default) + 0.5) / default)  # most obligors are in the middle grades
     name, state = np.arange(obligors), rng.choice(default, obligors, p=mix / mix.sum())
     parts = [(name.copy(), years[0] - 1, rng.integers(0, 365, obligors), state.copy())]
@@ -56,7 +60,7 @@ def generate_rating_actions(
         state[returns] = default - 1
         parts.append((name[gone], year, rng.integers(day[gone] + 1, 365), state[gone]))
 
-    names, states = (np.concatenate([part[i] for part in parts]) for i in (0, 3))  # type: ignore[misc]
+    names, states = (np.concatenate([part[i] for part in parts]) for i in (0, 3))
     days = np.concatenate([np.datetime64(f"{year:04d}-01-01") + day for _, year, day, _ in parts])
     signs = np.where(
         np.isin([*model.grades, "D", "NR"], LETTERS[1:])[states], rng.choice(["+", "", "-"], len(states)), ""

@@ -38,7 +38,7 @@ class MigrationHistory:
     def during(self, keep: Bools) -> "MigrationHistory":
         """The periods marked in `keep`, and the grades that anyone holds in them."""
         counts = self.counts[keep]
-        held = counts.any(axis=(0, 2)) | counts.any(axis=(0, 1))[:-1]
+        held = counts.sum(axis=(0, 2)) + counts.sum(axis=(0, 1))[:-1] > 0
         grades = tuple(grade for grade, kept in zip(self.grades, held, strict=True) if kept)
         counts = counts[:, held][..., np.append(held, True)]
         return replace(self, periods=self.periods[keep], grades=grades, counts=counts, durations=None)
@@ -58,8 +58,8 @@ def survivors_and_defaults(history: DefaultHistory) -> Floats:
     """(periods, segments, 2), with zeros where a count is missing."""
     if history.obligors is None:
         raise InputError(
-            "The default counts come without cohort sizes, which a probability of default needs. Add a column "
-            "of obligors (--columns obligors=NAME), or model the counts themselves with obligor defaults."
+            "The default counts come without cohort sizes, which a probability of default needs. Add a "
+            "column of obligors (--columns obligors=NAME), or model the counts with obligor defaults."
         )
     defaults = np.nan_to_num(history.defaults)
     return np.stack([history.exposure - defaults, defaults], axis=-1)

@@ -47,16 +47,15 @@ class LogitParameters(Parameters):
         kind = np.where(self.state_of == self.possible.shape[0], 2, self.state_of > self.row_of)
         group = np.where(seen.sum(axis=0) >= enough, 3 + np.arange(len(kind)), kind)
         members = (group[:, None] == np.unique(group)) & self.is_move[:, None]
-        members = members[:, (seen @ members).sum(axis=0) >= enough].astype(np.float64)
-        ordered: Floats = members[:, np.argsort(-self.counts[0].sum(axis=0) @ members, kind="stable")]
-        return ordered
+        members = members[:, (seen @ members).sum(axis=0) >= enough]
+        commonest = np.argsort(-self.counts[0].sum(axis=0) @ members, kind="stable")
+        return np.asarray(members[:, commonest], dtype=np.float64)
 
     def _matching_draws(self) -> Floats:
         """Fixed symmetric draws with exactly the factors' covariance, over which averages are taken."""
         half = stratified_normals(np.random.default_rng(0), (len(self.covariance), _MATCHING_DRAWS // 2))
         half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
-        draws: Floats = (np.linalg.cholesky(self.covariance) @ np.hstack([half, -half])).T
-        return draws
+        return np.asarray(np.hstack([half, -half]).T @ np.linalg.cholesky(self.covariance).T, np.float64)
 
     def start(self) -> Floats:
         """Principal components of the periods' log odds, rotated to separate their autocorrelations."""

@@ -26,13 +26,15 @@ class Macro:
         return Autoregression.stationary(persistence, np.atleast_2d(np.corrcoef(shocks.T)))
 
 
-def macro_for(covariates: Covariates, periods: Ints, unit: PeriodUnit, lag: int) -> Macro:
+def macro_for(covariates: Covariates | None, periods: Ints, unit: PeriodUnit, lag: int) -> Macro | None:
     """The series that lead each of `periods` by `lag`."""
+    if covariates is None:
+        return None
     raw = covariates.aligned(np.append(periods, periods[-1] + 1) if lag else periods, unit, lag)
     past, names = raw[: len(periods)], covariates.names
     if 3 * (len(names) + 1) > len(periods):
         raise InputError(
-            f"{len(periods)} periods are too few for {len(names)} covariate(s). Give fewer series or more periods."
+            f"{len(periods)} periods are too few for {len(names)} covariate(s). Give fewer series."
         )
     spread = past.std(axis=0)
     values = (raw - past.mean(axis=0)) / np.where(spread > 0, spread, 1)

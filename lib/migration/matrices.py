@@ -146,7 +146,7 @@ def transition_matrix_from(cells: Cells) -> TransitionMatrix:
     elif states[0] in defaults:
         grades.reverse()
     columns = [rows.values[:, rows.states.index(grade)] for grade in grades]
-    columns.append(sum(rows.values[:, rows.states.index(state)] for state in defaults))
+    columns.append(rows.values[:, np.isin(rows.states, defaults)].sum(axis=1))
     values = _in_order(rows, np.column_stack(columns), grades)
 
     warnings = list(cells.warnings)

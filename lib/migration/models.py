@@ -202,8 +202,8 @@ class LogitModel(TransitionModel):
 
 def log_coefficients(counts: Floats) -> Floats:
     """The log multinomial coefficients of histories (..., periods, rows, states), summed over each."""
-    by_row: Floats = gammaln(counts.sum(axis=-1) + 1) - gammaln(counts + 1).sum(axis=-1)
-    return by_row.sum(axis=(-1, -2))
+    by_row = gammaln(counts.sum(axis=-1) + 1) - gammaln(counts + 1).sum(axis=-1)
+    return np.asarray(by_row.sum(axis=(-1, -2)))
 
 
 def _flat(rows: Floats, possible: Bools, intercepts: Floats, loadings: Floats) -> Signals:

@@ -44,7 +44,7 @@ class DefaultOutlook:
 
     def through_the_cycle(self) -> "DefaultOutlook":
         """The same model with the factors at their stationary law, whatever today's state."""
-        root = np.linalg.cholesky(self.dynamics.initial)
+        root = np.linalg.cholesky(self.dynamics.initial).astype(np.float64)
         names = (*self.model.factor_names, *(f"macro {i + 1}" for i in range(len(root))))[: len(root)]
         return replace(self, mean=np.zeros(len(root)), root=root, factor_names=names)
 
@@ -110,12 +110,12 @@ def outlook_of(
 
 
 def _floored(outlook: DefaultOutlook, floor: float) -> DefaultOutlook:
-    for _ in range(20 if floor else 0):
+    raised = np.zeros(len(outlook.segments), dtype=bool)
+    for _ in range(50 if floor else 0):
         present = outlook.through_the_cycle().expected_matrix()[:, -1]
-        low = present < floor * (1 - 1e-4)
-        if not low.any():
+        raised |= present < floor
+        wanted = np.where(raised, floor, present)
+        if np.allclose(present, wanted, rtol=1e-4, atol=0):
             break
-        outlook = replace(
-            outlook, model=outlook.model.with_pd_scaled_to(present, np.where(low, floor, present))
-        )
+        outlook = replace(outlook, model=outlook.model.with_pd_scaled_to(present, wanted))
     return outlook

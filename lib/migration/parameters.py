@@ -37,7 +37,7 @@ class Parameters(ABC):
     def __init__(self, rows: Floats, macro: Floats, factors: int, settings: CalibrateSettings) -> None:
         self.macro, self.factors = macro, factors
         self.persistent, self.matched = settings.dynamics == "ar1", settings.thresholds == "matched"
-        self.possible: Bools = rows.any(axis=0)
+        self.possible: Bools = rows.sum(axis=0) > 0
         for row in np.flatnonzero(~self.possible.any(axis=1)):
             self.possible[row, self._resting_state(int(row))] = True
         self.row_of, self.state_of = np.nonzero(self.possible)
@@ -45,10 +45,8 @@ class Parameters(ABC):
         self.counts = np.ascontiguousarray(rows[None][..., self.possible], dtype=np.float64)
         self.constant = float(log_coefficients(rows))
         self.sizes: Floats = rows.sum(axis=2)[:, self.row_of]
-        # Matching uses the mean of the periods' rates, as the paper does; a start is better pooled.
-        weights = (self.sizes > 0) / self.sizes.clip(min=1e-9) if self.matched else np.ones_like(self.sizes)
-        seen = (weights * self.sizes).sum(axis=0)
-        self.rates: Floats = np.where(seen > 0, (weights * self.counts[0]).sum(axis=0) / seen.clip(1e-9), 1)
+        seen = self.sizes.sum(axis=0)
+        self.rates: Floats = np.where(seen > 0, self.counts[0].sum(axis=0) / seen.clip(1e-9), 1)
         self.covariance = np.eye(factors + macro.shape[1])  # of the latent and the macro factors
         self.covariance[factors:, factors:] = macro.T @ macro / len(macro)
 
@@ -107,7 +105,7 @@ class Parameters(ABC):
         return chained
 
     def signs(self, vector: Floats) -> Floats:
-        """What to multiply the vector by so that a high factor is a bad period. The likelihood is the same."""
+        """The vector times these has the same likelihood, and a high factor is a bad period."""
         loadings = self.members @ self.coefficients(vector).slopes[:, : self.factors]
         flips = np.ones(self.free_slopes.shape)
         flips[:, : self.factors] = np.where(self._harm() @ loadings < 0, -1, 1)

@@ -61,7 +61,7 @@ class Calibration(Result):
         if self.projection is None:
             raise InputError(
                 f"[calibrate] fitted no model to build on, since its history has fewer than {FEWEST_PERIODS} "
-                "periods. Give a longer history, or remove the section and give the matrix as [inputs] matrix."
+                "periods. Give a longer history, or remove the section and give an [inputs] matrix."
             )
         return self.projection.outlook
 

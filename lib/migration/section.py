@@ -43,17 +43,18 @@ def calibration_section(result: Calibration) -> Section:
     )
     headlines = [
         Headline("Next period's PD", percent(now), f"of the last cohort; {percent(usual)} through the cycle"),
-        Headline("Asset correlation", percent(fit.asset_correlations[0], 1), f"{fit.model.factor_names[0]}"),
+        Headline(
+            "Asset correlation",
+            percent(fit.asset_correlations[0], 1),
+            "of defaults" if fit.name != "logit" else "of a typical move",
+        ),
         Headline("Log-likelihood", f"{fit.loglik:,.3f}", _NAMES[fit.name], "loglik"),
         *data,
     ]
-    blocks = [
-        _method(fit, result),
-        *_parameters(fit),
-        _pd_table(result),
-        *_model_blocks(result, fit, projection),
-    ]
-    return Section(_TITLE, headlines, [*blocks, *_pooled(result)], result.warnings, _assumptions(result, fit))
+    main, by_move = _parameters(fit)
+    blocks: list[Block] = [_method(fit, result), main, _pd_table(result)]
+    blocks += [*_model_blocks(result, fit, projection), *_pooled(result), by_move]
+    return Section(_TITLE, headlines, blocks, result.warnings, _assumptions(result, fit))
 
 
 def _method(fit: Fit, result: Calibration) -> str:
@@ -199,18 +200,17 @@ def _period(result: Calibration) -> str:
 
 def _assumptions(result: Calibration, fit: Fit) -> list[str]:
     settings = result.settings
-    stated = {
-        "Given the factors, obligors move independently, and only the present grade matters.": True,
-        f"Probabilities are per {_period(result)}. They allow for doubt about today's factors, but not about "
-        "the parameters.": True,
-        "A rating stands until the obligor's next action, and a withdrawal says nothing about its credit.": bool(
-            result.duration
-        ),
-        "In the term structures an obligor keeps its grade until it defaults.": not fit.model.has_migrations,
-        f"Macro series lead by {settings.lag} period(s), and their loadings are per standard deviation.": bool(
-            result.covariates
-        ),
-        f"Long-run PDs are raised to at least {percent(settings.pd_floor, 3)} after the fit.": settings.pd_floor
-        > 0,
-    }
-    return [text for text, applies in stated.items() if applies]
+    stated = [
+        "Given the factors, obligors move independently, and only the present grade matters.",
+        f"Probabilities are per {_period(result)}. They allow for doubt about today's factors, but not "
+        "about the parameters.",
+    ]
+    if result.duration is not None:
+        stated.append("A rating stands until the next action, and a withdrawal says nothing about credit.")
+    if not fit.model.has_migrations:
+        stated.append("In the term structures an obligor keeps its grade until it defaults.")
+    if result.covariates is not None:
+        stated.append(f"Macro series lead by {settings.lag} period(s). Loadings are per standard deviation.")
+    if settings.pd_floor:
+        stated.append(f"Long-run PDs are raised to at least {percent(settings.pd_floor, 3)} after the fit.")
+    return stated

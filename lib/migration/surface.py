@@ -5,12 +5,12 @@ has the Laplace likelihood as its prior mean and learns only the filter's correc
 units where the likelihood itself spans thousands.
 """
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ..errors import FitError
 from ..numerics.arrays import Floats
@@ -49,7 +49,7 @@ def _unit_grid(dimensions: int, points: int, seed: int) -> Floats:
         return np.stack(np.meshgrid(*[np.linspace(-1, 1, per_axis)] * dimensions), -1).reshape(-1, dimensions)
     columns = np.tile(np.linspace(-1, 1, points), (dimensions, 1))
     # In many dimensions the corners of a box are very far from its centre.
-    return seeded_rng(seed, "grid").permuted(columns, axis=1).T * min(1.0, (6 / dimensions) ** 0.5)
+    return np.asarray(seeded_rng(seed, "grid").permuted(columns, axis=1).T * min(1, (6 / dimensions) ** 0.5))
 
 
 def smoothed_likelihood(particles: ParticleFilter, grid: Floats, corrections: Floats) -> Objective:
@@ -73,7 +73,6 @@ def smoothed_likelihood(particles: ParticleFilter, grid: Floats, corrections: Fl
 
 def gaussian_process(grid: Floats, values: Floats) -> Callable[[Floats], tuple[float, Floats]]:
     """The predictive mean and its gradient under a squared-exponential kernel plus white noise."""
-    from sklearn.exceptions import ConvergenceWarning
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
@@ -85,9 +84,14 @@ def gaussian_process(grid: Floats, values: Floats) -> Callable[[Floats], tuple[f
     kernel = ConstantKernel(10.0, (1e-2, 1e4)) * RBF(4.0, (2.0, 20.0)) + WhiteKernel(0.1, (1e-4, 10.0))
     # Tuning is cubic in the number of points, and three numbers need no more than a sample of them.
     sample = np.random.default_rng(0).permutation(len(grid))[: max(100, 3 * dimensions)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # a flat or a noiseless surface ends on a bound
-        kernel = GaussianProcessRegressor(kernel).fit(inputs[sample], outputs[sample]).kernel_
+    trial = GaussianProcessRegressor(kernel, optimizer=None).fit(inputs[sample], outputs[sample])
+
+    def misfit(theta: Floats) -> tuple[float, Floats]:
+        value, gradient = trial.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
+        return -value, -gradient
+
+    # Not the regressor's own tuning, which warns where a flat or noiseless surface ends on a bound.
+    kernel.theta = minimize(misfit, kernel.theta, jac=True, bounds=kernel.bounds).x
     weights = GaussianProcessRegressor(kernel, optimizer=None).fit(inputs, outputs).alpha_
     weights, length = weights * spread * kernel.k1.k1.constant_value, kernel.k1.k2.length_scale
 

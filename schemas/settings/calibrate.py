@@ -44,9 +44,9 @@ class CalibrateSettings(Settings):
     start: date | None = None
     """Leave out the periods that begin before this day."""
     grades: Literal["letters", "notches"] | Ratings | dict[str, Ratings] | None = None
-    """`letters` (the default for rating actions), `notches`, a list best first, or grades with their ratings."""
+    """`letters` (the default for rating actions), `notches`, a list best first, or a table of groups."""
     default_ratings: Ratings = ()
-    """Ratings that mean default, beside D, SD and RD. Moody's has none, so there it is Ca and C unless given."""
+    """Ratings that mean default, beside D, SD and RD. For Moody's rating actions, by default Ca and C."""
     withdrawn_ratings: Ratings = ()
     """Ratings that mean withdrawal, beside NR, WR and WD."""
     same_day: Literal["worst", "first", "last"] = "worst"

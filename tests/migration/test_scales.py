@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from obligor.lib.errors import InputError
+from obligor.lib.migration.matrices import read_transition_matrix
+from obligor.lib.migration.scales import (
+    LETTERS,
+    MOODYS_NOTCHES,
+    NOTCHES,
+    WITHDRAWN,
+    RatingScale,
+    match_grade,
+    notch,
+)
+
+
+def test_the_agencies_share_one_ladder():
+    assert [notch(r) for r in NOTCHES] == [notch(r) for r in MOODYS_NOTCHES] == list(range(21))
+    spellings = ["bbb-", "Baa3", "BBB (low)", "BBB\u2212", "(P)Baa3", "BBB- (sf)", "BBB- *-", "BBB-u"]
+    assert {notch(rating) for rating in spellings} == {9}
+
+
+@pytest.mark.parametrize(
+    ("rating", "grades", "expected"),
+    [
+        ("Baa2", LETTERS, 3),
+        ("C", LETTERS, 6),
+        ("Cs", LETTERS, 6),
+        ("CCC+", ("B", "B-", "Cs"), 2),
+        ("B+", ("Ba", "B", "Caa-C"), 1),
+        ("RD", LETTERS, 7),
+        ("NR", LETTERS, None),
+        ("AAA", ("BB", "B"), None),
+        ("D", ("A", "B", "C", "D", "E"), 3),
+        ("A2", ("A1", "X", "B1"), None),
+    ],
+)
+def test_a_rating_finds_its_grade(rating, grades, expected):
+    assert match_grade(rating, grades) == expected
+
+
+def test_a_scale_of_groups():
+    groups = {"good": ("AAA", "AA", "A", "BBB"), "weak": ("BB", "B", "CCC")}
+    scale = RatingScale(tuple(groups), groups, defaults=("C",), withdrawals=("paid",))
+    assert [scale.state(r) for r in ("BBB-", "Ba1", "CC", "c", "SD", "Paid", "WR", "?")] == [
+        *(0, 1, 1, 2, 2, WITHDRAWN, WITHDRAWN, None)
+    ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,A,B,D\nA,0.9,0.08,0.02\nB,0.1,0.7,0.2\n",
+        ",A,B,D\nB,10,70,20\nA,90,8,2\nD,0,0,100\n",
+        "rating;A;B;Default;Total\nA;90,0%;8,0%;2,0%;100%\nB;10,0%;70,0%;20,0%;100%\n",
+        "from,A,B,D,NR\nA,450,40,10,33\nB,20,140,40,7\n",
+        "from,D,B,A\nB,0.2,0.7,0.1\nA,0.02,0.08,0.9\n",
+    ],
+)
+def test_one_matrix_in_any_unit_or_order(tmp_path, text):
+    (tmp_path / "m.csv").write_text(text)
+    matrix = read_transition_matrix(tmp_path / "m.csv")
+    assert matrix.grades == ("A", "B")
+    assert matrix.probabilities == pytest.approx(np.array([[0.9, 0.08, 0.02], [0.1, 0.7, 0.2]]))
+    assert matrix.cumulative_pd(3)[-1] == pytest.approx(np.linalg.matrix_power(matrix.square, 3)[:2, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("from,A,B,D\nA,0.9,0.08,0.02\nB,0.1,0.6,0.2\n", "row 3: B sums to 90.00%"),
+        ("from,A,B\nA,0.9,0.1\nB,0.1,0.9\n", "no default column"),
+        ("from,A,B,D\nA,0.9,0.08,0.02\n", "no figures in a row for 'B'"),
+        ("from,A,B,D\nA,1.1,-0.12,0.02\nB,0.1,0.7,0.2\n", "negative"),
+        ("from,A,B,D\nA,0.9,0.08,0.02\nX,0.1,0.7,0.2\n", "no column has this grade"),
+    ],
+)
+def test_a_faulty_matrix_is_refused(tmp_path, text, message):
+    (tmp_path / "m.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_transition_matrix(tmp_path / "m.csv")
