@@ -107,7 +107,7 @@ def _verdict(result: ComparisonResult) -> Verdict:
     if failed := [level for level, finding in findings.items() if finding.status == "rejected"]:
         faults = dict.fromkeys(fault for finding in findings.values() for fault in finding.faults)
         return Verdict(
-            f"{subject} fails the backtest at {', '.join(failed)}: {' and '.join(faults)}.{ending}", "bad"
+            f"{subject} fails the backtest at {', '.join(failed)}: {'; '.join(faults)}.{ending}", "bad"
         )
     count = f"{len(record.periods):,} forecast{'' if len(record.periods) == 1 else 's'}"
     if doubts := [

@@ -27,7 +27,7 @@ RULE = (
 
 @dataclass(frozen=True)
 class Finding:
-    status: Literal["rejected", "passed", "too short"]
+    status: Literal["rejected", "not rejected", "too short"]
     faults: tuple[str, ...] = ()
 
 
@@ -44,7 +44,7 @@ def judge(battery: Battery, size: float = SIZE) -> Finding:
     if failed:
         side = "low" if battery.sample.breaches > battery.expected_breaches else "high"
         return Finding("rejected", tuple(_FAULTS[name].format(side=side) for name in failed))
-    return Finding("passed" if battery.power >= ENOUGH_POWER else "too short")
+    return Finding("not rejected" if battery.power >= ENOUGH_POWER else "too short")
 
 
 def breaches_in_words(battery: Battery) -> str:
@@ -59,7 +59,7 @@ def verdict_on(battery: Battery) -> Verdict:
     finding, subject = judge(battery), f"The {level_label(battery.sample.level)} forecasts"
     count = breaches_in_words(battery)
     if finding.status == "rejected":
-        return Verdict(f"{subject} fail the backtest: {' and '.join(finding.faults)} ({count}).", "bad")
+        return Verdict(f"{subject} fail the backtest: {'; '.join(finding.faults)} ({count}).", "bad")
     if finding.status == "too short":
         return Verdict(
             f"The sample is too short to tell: {count}. Nothing is rejected, but a doubled breach rate would "

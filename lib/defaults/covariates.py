@@ -15,6 +15,7 @@ from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
 from ..io.table import open_cells, read_table
 from ..numerics.arrays import Floats, Ints
+from .reading import series_headers
 
 MOST_SERIES = 50
 
@@ -77,7 +78,7 @@ def read_covariates(path: str | Path | Source, **options: Unpack[ReadOptions]) -
 def covariates_from(cells: Cells) -> Covariates:
     table = read_table(cells, PeriodSeriesSchema)
     table.refuse_repeats("period")
-    names = table.other_headers
+    names = series_headers(table)
     if not 1 <= len(names) <= MOST_SERIES:
         raise InputError(
             f"{cells.source.path} has {len(names)} series beside its periods. Give 1 to {MOST_SERIES}."

@@ -128,14 +128,14 @@ def _climb(objective: Objective, vector: Floats) -> tuple[float, Floats]:
     raise FitError("The search for the maximum of the likelihood did not converge.")
 
 
-def identified(parameters: Parameters, dynamic: bool) -> Parameters:
-    """Factors in order of size, each signed so that its loadings have a positive sum. Independent factors,
+def identified(objective: Objective, parameters: Parameters) -> Parameters:
+    """Factors in order of size, each signed so that it raises the total of defaults. Independent factors,
     which any rotation leaves alike, are also turned so that their loadings are orthogonal."""
-    loadings = parameters.loadings
-    if not dynamic:
+    loadings, totals = parameters.loadings, objective.panel.defaults.sum(axis=0)
+    if not objective.dynamic:
         loadings = loadings @ np.linalg.eigh(loadings.T @ loadings)[1]
     order = np.argsort(-(loadings**2).sum(axis=0), kind="stable")
-    loadings = (loadings * np.where(loadings.sum(axis=0) < 0, -1, 1))[:, order]
+    loadings = (loadings * np.where(totals @ loadings < 0, -1, 1))[:, order]
     return replace(parameters, loadings=loadings, autocorrelation=parameters.autocorrelation[order])
 
 

@@ -114,7 +114,7 @@ class PoissonFactorModel:
         for factors in sizes:
             objective = Objective(panel, factors, dynamic)
             try:
-                estimate = estimation.identified(self._estimate(objective), dynamic)
+                estimate = estimation.identified(objective, self._estimate(objective))
                 loglik = objective.posterior(estimate).loglik
             except FitError as error:
                 candidates.append(Candidate(factors, failure=str(error)))
@@ -226,6 +226,10 @@ def _doubts(fit: PoissonFit) -> tuple[str, ...]:
         )
     if sizes.max() < 0.02:
         doubts.append("The counts vary no more than Poisson counts would, so no credit cycle can be fitted.")
-    elif np.abs(fit.autocorrelation).max() > estimation.LARGEST_AUTOCORRELATION - 0.003:
+    elif fit.autocorrelation.min() < -0.5:
+        doubts.append(
+            "A factor flips from period to period, which is seasonality or noise, not a credit cycle."
+        )
+    elif fit.autocorrelation.max() > estimation.LARGEST_AUTOCORRELATION - 0.003:
         doubts.append("An autocorrelation stopped at its bound: the factor does not revert to a mean here.")
     return tuple(doubts)

@@ -22,7 +22,7 @@ MOST_PERIODS, MOST_SEGMENTS, MOST_DEFAULTS = 5_000, 200, 10_000_000
 _ONE_SEGMENT = "all"
 _TOTAL = re.compile(r"(grand )?totals?|sum|all")
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)", re.IGNORECASE)
-_NUMBER = r"^[-+]?[\d.,' ]+%?$"
+_NUMBER = r"^[-+]?[\d.,' ]+([eE][-+]?\d+)?%?$"
 
 
 def open_history(source: Source) -> Cells:
@@ -73,6 +73,15 @@ def history_from(cells: Cells, every: Frequency | None = None, gaps: Gaps = "mis
     return _finished(history, table)
 
 
+def series_headers(table: Table) -> list[str]:
+    """The columns beside the period, less those without a single number, such as remarks."""
+    frame = table.cells.frame
+    headers = [header for header in table.other_headers if frame[header].str.contains(_NUMBER).any()]
+    if remarks := [header for header in table.other_headers if header not in headers]:
+        table.cells.warnings.append(f"Left out {listing(remarks)}, where there are no numbers.")
+    return headers
+
+
 def _long_counts(table: Table) -> pl.DataFrame:
     frame = table.frame
     if "segment" not in frame.columns and frame["period"].is_duplicated().any() and table.unit != "day":
@@ -98,7 +107,7 @@ def _long_counts(table: Table) -> pl.DataFrame:
 
 def _wide_counts(table: Table) -> pl.DataFrame:
     """One column per segment, or two named like `BB defaults` and `BB obligors`."""
-    cells, headers = table.cells, table.other_headers
+    cells, headers = table.cells, series_headers(table)
     if table.unit != "day":
         table.refuse_repeats("period")
     values = dict(zip(headers, parse_block(cells, headers, whole=True).T, strict=True))
@@ -122,6 +131,8 @@ def _wide_counts(table: Table) -> pl.DataFrame:
             raise InputError(
                 f"{cells.source.path}: {listing([roles[role], header])} are one segment. Keep one."
             )
+    if not found:
+        raise InputError(f"{cells.source.path} has no counts beside its periods. Add a column of defaults.")
     wanted = {"defaults"}.union(*found.values())
     parts = []
     for segment, roles in found.items():
@@ -246,6 +257,11 @@ def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:
     for name in np.array(history.segments)[~history.seen]:
         cells.warnings.append(f"Left out {str(name)!r}, which has no counts.")
     history = history.rows(filled[0], filled[-1] + 1).only(history.seen)
+    stems = [label_key(name).strip(" .,;:") for name in history.segments]
+    if alike := [name for name, stem in zip(history.segments, stems, strict=True) if stems.count(stem) > 1]:
+        cells.warnings.append(
+            f"{listing(alike)} count as different segments. Spell them alike if they are one."
+        )
     missing = np.argwhere(~history.observed)
     if len(missing):
         row, column = missing[0]

@@ -76,6 +76,12 @@ def defaults_section(result: DefaultsResult) -> Section:
         if fit.has_cohorts
         else "There are no cohort sizes, so the population at risk is taken as constant.",
     ]
+    if fit.has_cohorts:
+        rate = np.max(np.nansum(history.defaults, axis=0) / history.exposure.sum(axis=0))
+        assumptions.append(
+            f"An obligor's PD is 1 - exp(-rate): {percent(-np.expm1(-rate))} at the riskiest segment's "
+            f"observed rate of {percent(rate)}."
+        )
     return Section("Default model", headlines, blocks, result.warnings, assumptions)
 
 

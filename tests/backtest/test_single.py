@@ -88,7 +88,7 @@ def test_a_right_var_of_counts_is_not_blamed_for_having_few_breaches():
     told = backtest(loss, 2.0, 0.9, breach_probability=stats.poisson.sf(2, 0.6), settings=QUICK).battery
     assert told.tests["uc"].p_value < 1e-6 and told.tests["uc"].p_value_exact > 0.05
     assert blind.battery.tests["uc"].details["p_value_with_ties"] > 0.05
-    assert "breach_probability" in blind.warnings[0] and blind.summary()["verdict"] == "passed"
+    assert "breach_probability" in blind.warnings[0] and blind.summary()["verdict"] == "not rejected"
 
 
 @pytest.mark.parametrize(

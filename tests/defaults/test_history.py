@@ -12,6 +12,7 @@ LAYOUTS = {
     "long": "year,sector,defaults\n2001,steel,2\n2001,oil,1\n"
     "2003,oil,0\n2002,Oil ,0\n2002,steel,0\n2003,steel,1",
     "wide": "Year;steel;oil\n2003;1;0\n2001;2;1\n2002;0;0",
+    "wide with remarks": "year,steel,oil,note\n2001,2E+00,1,revised\n2002,0,0,\n2003,1,0,",
     "wide with a total": "year,steel,oil,Total\n2001,2,1,3\n2002,0,0,0\n2003,1,0,1",
     "events": "name,date,sector\na,2001-02-03,steel\nb,2001-05-01,oil\n"
     "c,2003-12-31,steel\nd,2001-12-31,steel",
