@@ -15,8 +15,9 @@ import numpy as np
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .distribution import MEASURES, LossDistribution
-from .kernels import MOST_SCENARIOS, Indices, add_by_owner, add_by_scenario
+from .kernels import MOST_SCENARIOS, Indices
 from .sampling import Proposal, tune
+from .tallies import add_by_owner, add_by_scenario
 
 _CHUNK_CELLS = 1 << 21  # scenarios by drivers
 _LARGE_BOOK = 100_000  # obligors; smaller chunks then keep many workers busy

@@ -1,4 +1,4 @@
-"""The compiled loops of the engine. They call each other, so numba's cache needs them in one file.
+"""The compiled loops that draw defaults and moves. They call each other, so they share a file.
 
 Defaults are not drawn obligor by obligor. Take a tile: a band of similar obligors by the scenarios in
 which that band's highest hazard is about the same, h. Lay its cells end to end, each of length h, and run
@@ -26,6 +26,8 @@ _CELL_BITS = 34
 _CELL = 1 << _CELL_BITS
 _FAR = 2.0**62
 _GAPS = 1024  # drawn at a time, so that the inner loop calls nothing
+_BITS_OF_ONE = np.float64(1.0).view(np.uint64)
+_BITS_OF_ROOT_HALF = np.float64(0.5**0.5).view(np.int64)
 
 
 class Link(NamedTuple):
@@ -75,6 +77,37 @@ class _Tiles(NamedTuple):
     order: Indices  # the scenarios, bucket by bucket
     starts: Indices  # of each bucket in `order`
     bounds: Floats  # on the band's hazard in each bucket
+
+
+@njit(nogil=True, cache=True)
+def fill_uniform(rng: np.random.Generator, out: Floats) -> None:
+    """Uniforms in (0, 1) from SplitMix64 (Steele, Lea and Flood, 2014), started at a draw of `rng`.
+
+    Unlike NumPy's generators it has no chain from one number to the next, so the loop is vectorised.
+    """
+    start = np.uint64(rng.random() * 2.0**53) << np.uint64(11)
+    for i in range(len(out)):
+        bits = start + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        bits ^= bits >> np.uint64(31)
+        out[i] = np.uint64((bits >> np.uint64(12)) | _BITS_OF_ONE).view(np.float64) - (1.0 - 2.0**-53)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def fill_exponential(rng: np.random.Generator, out: Floats) -> None:
+    """-log(uniform), by the series of 2 atanh((m - 1) / (m + 1)) for the mantissa m, which vectorises."""
+    fill_uniform(rng, out)
+    for i in range(len(out)):
+        bits = np.float64(out[i]).view(np.int64)
+        exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
+        mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+        ratio = (mantissa - 1.0) / (mantissa + 1.0)
+        x = ratio * ratio
+        series = 1 + x * (
+            1 / 3 + x * (1 / 5 + x * (1 / 7 + x * (1 / 9 + x * (1 / 11 + x * (1 / 13 + x * (1 / 15))))))
+        )
+        out[i] = -2.0 * ratio * series - np.int32(exponent) * math.log(2.0)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -164,8 +197,7 @@ def draw_defaults(
                     if count + _GAPS > len(owners):
                         cursor[0], cursor[1], cursor[2] = band, bucket, position
                         return int(count)
-                    for i in range(_GAPS):
-                        gaps[i] = rng.standard_exponential()
+                    fill_exponential(rng, gaps)
                     used = np.uint64(0)
                 doubtful, score, offset = False, 0.0, 0.0
                 while used < _GAPS:
@@ -194,6 +226,15 @@ def draw_defaults(
     return int(count)
 
 
+@njit(nogil=True, cache=True, inline="always")
+def _count_passed(values: Floats, cuts: Floats, passed: Indices) -> None:
+    passed[:] = 0
+    for grade in range(len(cuts)):
+        cut = cuts[grade]
+        for i in range(len(passed)):
+            passed[i] += values[i] >= cut
+
+
 @njit(nogil=True, cache=True, error_model="numpy")
 def draw_moves(
     reached: Floats, ratings: Ints, edges: Ints, members: Indices, rng: np.random.Generator, found: Found
@@ -202,34 +243,36 @@ def draw_moves(
 
     `reached` is (scenarios, classes, grades): the chance of ending in each grade or a better one.
     """
-    count = np.uint64(0)
+    owners, scenarios, states = found
+    moves = np.empty(len(members))
+    gaps, uniforms, used, count = np.empty(_GAPS), np.empty(_GAPS), np.uint64(_GAPS), np.uint64(0)
     for s in range(reached.shape[0]):
         for group in range(reached.shape[1]):
             rating, end = ratings[group], edges[group + 1]
             up = reached[s, group, rating - 1] if rating else 0.0
-            stay = min(max(reached[s, group, rating] - up, 0.0), 1.0)
-            if stay == 1.0:
-                continue
-            mean_gap, at = -1.0 / math.log(stay), edges[group]
+            stay = min(max(reached[s, group, rating] - up, 0.0), 1.0 - 1e-16)
+            mean_gap, at, first = -1.0 / math.log(stay), edges[group], count
             while at < end:
-                at += int(min(rng.standard_exponential() * mean_gap, _FAR)) + 1
-                if at > end:
-                    break
-                uniform = rng.random() * (1.0 - stay)
-                uniform += stay * (uniform >= up)
-                state = 0
-                for grade in range(reached.shape[2]):
-                    state += uniform >= reached[s, group, grade]
-                found.owner[count], found.scenario[count] = members[np.uint64(at - 1)], s
-                found.state[count] = state
-                count += np.uint64(1)
+                if used == _GAPS:
+                    fill_exponential(rng, gaps)
+                    fill_uniform(rng, uniforms)
+                    used = np.uint64(0)
+                at += int(min(gaps[used] * mean_gap, _FAR)) + 1
+                uniform = uniforms[used] * (1.0 - stay)
+                used += np.uint64(1)
+                if at <= end:
+                    moves[count - first] = uniform + stay * (uniform >= up)
+                    owners[count] = members[np.uint64(at - 1)]
+                    count += np.uint64(1)
+            scenarios[first:count] = s
+            _count_passed(moves, reached[s, group], states[first:count])
     return int(count)
 
 
 class Ladder(NamedTuple):
-    """An obligor passes grade g if (noise - slope * driver) / scale is below cuts[obligor, g]."""
+    """An obligor ends below grade g if (noise + slope * driver) / scale reaches cuts[obligor, g]."""
 
-    cuts: Floats  # (obligors, grades), falling
+    cuts: Floats  # (obligors, grades), rising
     slope: Floats
     driver: Indices
     rating: Indices
@@ -238,56 +281,19 @@ class Ladder(NamedTuple):
 @njit(nogil=True, cache=True, error_model="numpy")
 def draw_each_move(ladder: Ladder, drivers: Drivers, rng: np.random.Generator, found: Found) -> int:
     """Rating moves with a draw per obligor, for books in which hardly any two share a loading."""
-    count = np.uint64(0)
-    for owner in range(len(ladder.slope)):
-        values, slope, rating = (
-            drivers.values[ladder.driver[owner]],
-            ladder.slope[owner],
-            ladder.rating[owner],
-        )
-        for s in range(len(values)):
-            asset = (rng.standard_normal() - slope * values[s]) / drivers.scale[s]
-            state = 0
-            for grade in range(ladder.cuts.shape[1]):
-                state += asset < ladder.cuts[owner, grade]
-            found.owner[count], found.scenario[count], found.state[count] = owner, s, state
-            count += np.uint64(state != rating)
+    owners, scenarios, states = found
+    cuts, per_scale, count = ladder.cuts, 1 / drivers.scale, np.uint64(0)
+    falls = np.empty(len(per_scale))
+    for owner in range(len(cuts)):
+        values, slope = drivers.values[ladder.driver[owner]], ladder.slope[owner]
+        rating, first = ladder.rating[owner], count
+        upgrade, downgrade = cuts[owner, rating - 1] if rating else -np.inf, cuts[owner, rating]
+        for s in range(len(falls)):
+            falls[s] = rng.standard_normal()
+        for s in range(len(falls)):
+            fall = (falls[s] + slope * values[s]) * per_scale[s]
+            falls[count - first], scenarios[count] = fall, s
+            count += np.uint64((fall < upgrade) | (fall >= downgrade))
+        owners[first:count] = owner
+        _count_passed(falls, cuts[owner], states[first:count])
     return int(count)
-
-
-@njit(nogil=True, cache=True)
-def draw_levels(
-    reached: Floats, guide: Indices, states: Indices, scenario: Indices, rng: np.random.Generator
-) -> Indices:
-    """Draws from the cumulative probabilities of each scenario's state. `guide` says where to search."""
-    levels = np.empty(len(scenario), dtype=np.uint32)
-    for i in range(len(scenario)):
-        state, uniform = states[scenario[i]], rng.random()
-        level = guide[state, np.uint32(uniform * guide.shape[1])]
-        while reached[state, level] <= uniform:
-            level += np.uint32(1)
-        levels[i] = level
-    return levels
-
-
-@njit(nogil=True, cache=True)
-def look_up(table: Floats, index: Indices) -> Floats:
-    """`table[index]`, without NumPy's conversion of the index."""
-    values = np.empty(len(index))
-    for i in range(len(index)):
-        values[i] = table[index[i]]
-    return values
-
-
-@njit(nogil=True, cache=True)
-def add_by_scenario(totals: Floats, scenario: Indices, loss: Floats) -> None:
-    for i in range(len(loss)):
-        totals[scenario[i]] += loss[i]
-
-
-@njit(nogil=True, cache=True)
-def add_by_owner(totals: Floats, owner: Indices, scenario: Indices, loss: Floats, weights: Floats) -> None:
-    """`totals` is (owners, 2) and `weights` (scenarios, 2): a column for VaR and one for ES."""
-    for i in range(len(loss)):
-        totals[owner[i], 0] += loss[i] * weights[scenario[i], 0]
-        totals[owner[i], 1] += loss[i] * weights[scenario[i], 1]

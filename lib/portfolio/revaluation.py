@@ -21,12 +21,13 @@ from .engine import Events, Shape
 from .hazards import Hazards
 from .interfaces import MigrationModel
 from .irb import USUAL_MATURITY
-from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves, look_up
+from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves
 from .models.copula import CopulaFactors
 from .models.fitted import FittedFactors
 from .severity import FixedSeverity, Severity
+from .tallies import look_up_cells
 
-_BATCH_CELLS = 1 << 20  # obligors by scenarios: the most moves that one call of a kernel can find
+_BATCH_CELLS = 1 << 19  # obligors by scenarios: the most moves that one call of a kernel can find
 _CLASS_SIZE = 25  # with fewer obligors to a class, a draw for each costs less than the class's row
 
 
@@ -66,7 +67,7 @@ class _CopulaMoves:
         if len(first) * _CLASS_SIZE > len(ladder.slope):
             return draw_each_move(ladder, drivers, rng, found)
         pull = ladder.slope[first] * drivers.values[ladder.driver[first]].T
-        reached = ndtr(-ladder.cuts[first] * drivers.scale[:, None, None] - pull[:, :, None])
+        reached = ndtr(ladder.cuts[first] * drivers.scale[:, None, None] - pull[:, :, None])
         return self.classes.draw(reached, rng, found)
 
 
@@ -96,7 +97,7 @@ def copula_moves(hazards: Hazards, rating: Ints, matrix: Floats, pd_scale: float
     assert isinstance(factors, CopulaFactors)
     matrix = _with_pd(matrix, np.minimum(matrix[:, -1] * pd_scale, 1.0))
     worse = np.cumsum(matrix[:, :0:-1], axis=1)[:, ::-1]
-    cuts = factors.quantile(worse)[rating] * np.hypot(1.0, hazards.slope)[:, None]
+    cuts = -factors.quantile(worse)[rating] * np.hypot(1.0, hazards.slope)[:, None]
     ladder = Ladder(cuts, hazards.slope, hazards.driver.astype(np.uint32), rating.astype(np.uint32))
     return _CopulaMoves(factors, ladder, _Classes.of(hazards, rating)), matrix
 
@@ -148,7 +149,7 @@ class MigrationSampler:
             count = self.moves.draw(normals[part.start : part.stop], rng, found)
             owner, scenario, state = found.owner[:count], found.scenario[:count], found.state[:count]
             scenario += np.uint32(part.start)
-            loss = look_up(self.losses.ravel(), owner * np.uint32(states) + state)
+            loss = look_up_cells(self.losses, owner, state)
             if not isinstance(self.severity, FixedSeverity):
                 failed = np.flatnonzero(state == states - 1)
                 loss[failed] += (

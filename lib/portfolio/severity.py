@@ -17,7 +17,8 @@ from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng, split
 from .hazards import Hazards, Pools
 from .interfaces import LgdLaw
-from .kernels import Indices, draw_levels, look_up
+from .kernels import Indices
+from .tallies import draw_levels, look_up
 
 Draw = Callable[[Indices, Indices], Floats]  # (obligors, scenarios) -> losses
 
@@ -56,7 +57,10 @@ class _BetaSeverity:
     shapes: Floats  # (2, obligors)
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
-        return lambda owner, _: self.exposure[owner] * rng.beta(self.shapes[0, owner], self.shapes[1, owner])
+        def draw(owner: Indices, scenario: Indices) -> Floats:
+            return look_up(self.exposure, owner) * rng.beta(*(look_up(row, owner) for row in self.shapes))
+
+        return draw
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from obligor.lib.portfolio.engine import scenario_losses
+from obligor.lib.portfolio.kernels import fill_exponential, fill_uniform
 from obligor.lib.portfolio.models.copula import Copula
 from obligor.lib.portfolio.models.creditrisk import CreditRiskPlus
 from obligor.lib.portfolio.specification import Specification
@@ -97,6 +98,15 @@ def test_moves_match_a_draw_per_obligor(mixed_book, correlation, matrix, curves,
     rows = matrix.probabilities[book.codes("rating", matrix.grades, "")]
     states = (values[:, :, None] < law.ppf(1 - rows.cumsum(axis=1)[:, :-1])).sum(axis=2)
     assert_alike(drawn(sampler, normals, rng), sampler.losses[np.arange(300), states], normals)
+
+
+def test_the_bulk_generator_is_uniform_and_its_logarithm_right():
+    uniforms, exponentials = np.empty((2, 200_000))
+    fill_uniform(np.random.default_rng(7), uniforms)
+    fill_exponential(np.random.default_rng(7), exponentials)
+    np.testing.assert_allclose(exponentials, -np.log(uniforms), rtol=1e-12)
+    pairs = np.histogram2d(uniforms[::2], uniforms[1::2], 30, [[0, 1], [0, 1]])[0]
+    assert stats.chisquare(pairs.ravel()).pvalue > 0.001
 
 
 def test_a_book_that_cannot_lose_has_no_events(make_book):
