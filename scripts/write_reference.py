@@ -19,13 +19,15 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 _INTRODUCTION = """# Reference
 
-The study file and the commands. `scripts/write_reference.py` writes this page from the code. Each model's page lists
-the keys of its `--json` output; `obligor run --json` has `run_id`, `output`, and those keys under each section's name.
+The study file and the commands. `scripts/write_reference.py` writes this page from the code.
+Each model's page lists the keys of its `--json` output. `obligor run --json` has `run_id`, `output`,
+and those keys under each section's name.
 
 ## The study file
 
-A section's presence switches its analysis on, and a `history` switches `[defaults]` on unless `[calibrate]` reads it.
-An input is a path relative to the study file, or a table with [reading options](inputs.md#settling-an-ambiguous-file).
+A section's presence switches its analysis on. A `history` switches `[defaults]` on, unless `[calibrate]`
+reads it. An input is a path relative to the study file, or a table with
+[reading options](inputs.md#settling-an-ambiguous-file).
 """
 
 
@@ -87,7 +89,7 @@ def flags(parameters: list[Any]) -> str:
 def commands() -> Iterator[str]:
     group: Any = typer.main.get_command(build_app())
     shared = {*Output.__annotations__, *Reading.__annotations__}
-    yield "## Commands\n\nEvery one-question command takes these flags, and those of its file where it reads a table."
+    yield "## Commands\n\nThe one-question commands share these flags."
     yield flags([p for p in group.commands["capital"].params if p.name in shared]).lstrip()
     for name, command in group.commands.items():
         arguments = [p for p in command.params if p.param_type_name == "argument"]

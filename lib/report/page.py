@@ -38,7 +38,7 @@ def render_report(manifest: Manifest, sections: Mapping[str, Section], previous:
         previous=previous,
         sections=sections,
         changes=_changes(manifest, previous) if previous else {},
-        verdicts=[b for section in sections.values() for b in section.blocks if isinstance(b, Verdict)],
+        verdicts=[(s.title, b) for s in sections.values() for b in s.blocks if isinstance(b, Verdict)],
         warnings=_by_section({section.title: list(section.warnings) for section in sections.values()}),
         assumptions=_by_section({section.title: list(section.assumptions) for section in sections.values()}),
         settings={
