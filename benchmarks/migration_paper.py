@@ -85,7 +85,7 @@ def paper_calibration(counts, seed=1):
 
 def exact(counts, variances=1 - AXIS**2):
     """The maximum of a grid filter's likelihood, in code that shares nothing with the package."""
-    nodes, rates = np.linspace(-6, 6, 121), (counts[..., 1] / counts.sum(axis=2)).mean(axis=0)
+    nodes, rates = np.linspace(-6, 6, 121), counts[..., 1].sum(axis=0) / counts.sum(axis=(0, 2))
     scaled = AXIS[:, None, None]
     signals = np.sqrt(1 + scaled**2) * ndtri(rates) + scaled * nodes[:, None]
     logs = np.tensordot(counts, np.stack([log_ndtr(-signals), log_ndtr(signals)], -1), ((1, 2), (2, 3)))

@@ -57,11 +57,22 @@ def actions_from(cells: Cells, settings: CalibrateSettings, as_of: date | None =
         )
     scale = choose_scale(ratings, settings.model_copy(update=changes))
     states = states_of(table.cells, table.headers["rating"], scale)
-    names = table.frame["obligor"]
-    if names.str.to_lowercase().n_unique() < names.n_unique():
-        cells.warnings.append("Some obligors' names differ only in case. They count as different obligors.")
-    frame = table.frame.select(pl.col("obligor").rank("dense"), "date", state=states, row=table.cells.rows)
+    obligors = _identify(table.frame["obligor"], cells)
+    frame = table.frame.select("date", obligor=obligors, state=states, row=table.cells.rows)
     return RatingActions(_one_per_day(frame, len(scale.grades), settings.same_day, cells), scale.grades)
+
+
+def _identify(names: pl.Series, cells: Cells) -> pl.Series:
+    """A number per obligor. One spelt in two ways would count twice, so near misses are reported."""
+    names = names.str.replace_all(r"\s+", " ").str.replace_all("[\u2018\u2019]", "'")
+    distinct = names.unique().sort()
+    alike = distinct.filter(distinct.str.to_lowercase().str.replace_all(r"[\W_]", "").is_duplicated())
+    if len(alike):
+        cells.warnings.append(
+            "Names that differ only in case or punctuation count as different obligors: "
+            f"{listing(alike.to_list(), 6)}."
+        )
+    return names.rank("dense")
 
 
 def _leave_out(cells: Cells, drop: pl.Series, why: str) -> Cells:

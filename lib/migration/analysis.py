@@ -1,8 +1,10 @@
 """`[calibrate]`: from a rating or default history to a transition model that the engine can simulate."""
 
+from typing import Any
+
 from ...schemas.settings.calibrate import CalibrateSettings
 from ..analysis import Context
-from ..defaults.covariates import read_covariates
+from ..defaults.covariates import Covariates, read_covariates
 from ..defaults.history import DefaultHistory
 from ..defaults.reading import history_from, open_history
 from ..errors import InputError
@@ -15,13 +17,38 @@ from .history import MigrationHistory, between, survivors_and_defaults
 from .macro import macro_for
 from .outlook import outlook_of
 from .pooled import cohort_estimate, duration_estimate
-from .reading import layout, migrations_from, open_ratings
+from .reading import calibrate_settings, layout, migrations_from, open_ratings
 from .result import Calibration, Projection
 from .signals import probit_rows
 
+_READING = ("every", "start", "grades", "default_ratings", "withdrawn_ratings", "same_day", "bad_rows")
+
 
 def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
-    history, migrations = _read(settings, context)
+    source = context.inputs.covariates
+    covariates = None if source is None else read_covariates(source).until(context.as_of)
+    return _calibrate(_read(settings, context), covariates, settings, context)
+
+
+def calibrate(
+    history: MigrationHistory | DefaultHistory,
+    covariates: Covariates | None = None,
+    seed: int = 1,
+    **settings: Any,
+) -> Calibration:
+    """Fit a transition model. `settings` are the keys of the `[calibrate]` section."""
+    if misplaced := [key for key in _READING if key in settings]:
+        raise InputError(f"{misplaced[0]} says how to count a file. Give it to the reader instead.")
+    return _calibrate(history, covariates, calibrate_settings(settings), Context(seed=seed))
+
+
+def _calibrate(
+    given: MigrationHistory | DefaultHistory,
+    covariates: Covariates | None,
+    settings: CalibrateSettings,
+    context: Context,
+) -> Calibration:
+    history, migrations = (given.defaults(), given) if isinstance(given, MigrationHistory) else (given, None)
     grades, unit = history.segments, history.unit
     counts = survivors_and_defaults(history) if migrations is None else migrations.counts
     cohort, duration = cohort_estimate(counts), None
@@ -36,10 +63,7 @@ def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
         )
         return Calibration(settings, history, migrations, cohort, duration, None, None, None, tuple(warnings))
 
-    covariates = None
-    if context.inputs.covariates is not None:
-        covariates = read_covariates(context.inputs.covariates).until(context.as_of)
-        warnings += covariates.warnings
+    warnings += covariates.warnings if covariates else ()
     macro = macro_for(covariates, history.periods, unit, settings.lag)
     fit = fit_counts(counts, grades, settings, macro, context.seed, context.executor)
     modelled = counts if fit.model.has_migrations else probit_rows(counts, migrations=False)
@@ -60,14 +84,13 @@ def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
     )
 
 
-def _read(settings: CalibrateSettings, context: Context) -> tuple[DefaultHistory, MigrationHistory | None]:
+def _read(settings: CalibrateSettings, context: Context) -> MigrationHistory | DefaultHistory:
     if context.inputs.ratings is None and context.inputs.history is not None:
-        return _default_counts(open_history(context.inputs.history), settings, context), None
+        return _default_counts(open_history(context.inputs.history), settings, context)
     cells = open_ratings(context.source("ratings"))
     if layout(cells) == "defaults":
-        return _default_counts(cells, settings, context), None
-    migrations = migrations_from(cells, settings, context.as_of)
-    return migrations.defaults(), migrations
+        return _default_counts(cells, settings, context)
+    return migrations_from(cells, settings, context.as_of)
 
 
 def _default_counts(cells: Cells, settings: CalibrateSettings, context: Context) -> DefaultHistory:

@@ -54,8 +54,8 @@ class LogitParameters(Parameters):
     def _matching_draws(self) -> Floats:
         """Fixed symmetric draws with exactly the factors' covariance, over which averages are taken."""
         half = stratified_normals(np.random.default_rng(0), (len(self.covariance), _MATCHING_DRAWS // 2))
-        half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
-        return np.asarray(np.hstack([half, -half]).T @ np.linalg.cholesky(self.covariance).T, np.float64)
+        white = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+        return np.asarray(np.hstack([white, -white]).T @ np.linalg.cholesky(self.covariance).T, np.float64)
 
     def start(self) -> Floats:
         """Principal components of the periods' log odds, rotated to separate their autocorrelations."""

@@ -85,11 +85,17 @@ class MatrixRows:
 
 def matrix_rows(cells: Cells, label: str, skip: Sequence[str] = ()) -> MatrixRows:
     """Parse every column but `label`, `skip`, totals and cohort sizes, and find out their unit."""
+    names = pl.any_horizontal(
+        pl.selectors.by_name({label, *skip}).str.to_lowercase().is_in(_TOTAL_NAMES).fill_null(False)
+    )
+    cells = cells.filter(~cells.frame.select(names).to_series())
     cells.refuse(label, cells.frame[label].is_null(), "the row has no grade. Fill it in.")
-    cells = cells.filter(~cells.frame[label].str.to_lowercase().is_in(_TOTAL_NAMES))
     size = cells.find(*SIZE_NAMES)
     others = (label, size, *skip)
     states = [h for h in cells.frame.columns if h not in others and name_key(h) not in _TOTAL_NAMES]
+    if remarks := [h for h in states if _is_remark(cells.frame[h])]:
+        cells.warnings.append(f"Left out {listing(remarks)}, which hold words and no figures.")
+        states = [header for header in states if header not in remarks]
     if len(states) < 2 or cells.frame.is_empty():
         raise InputError(
             f"{cells.source.path} is no transition matrix: it needs a row and a column per grade."
@@ -112,6 +118,11 @@ def matrix_rows(cells: Cells, label: str, skip: Sequence[str] = ()) -> MatrixRow
     cells.form["unit"] = "counts" if are_counts else "percent" if usual > 10 else "fractions"
     sizes = parse_block(cells, [size], whole=True)[:, 0] if size else None
     return MatrixRows(cells, label, tuple(states), values, are_counts, sizes, bad)
+
+
+def _is_remark(column: pl.Series) -> bool:
+    wordy = column.str.contains(r"\p{L}{2}").any() and not column.str.contains(r"^[\d\W]*\d[\d\W]*$").any()
+    return wordy and notch(column.name) is None and not is_default(column.name)
 
 
 def read_transition_matrix(path: str | Path | Source, **options: Unpack[ReadOptions]) -> TransitionMatrix:

@@ -1,9 +1,10 @@
 """Telling the layouts of a rating history apart, and reading each into counts per period."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import Literal, Unpack
+from typing import Any, Literal
 
 from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.calibrate import CalibrateSettings
@@ -13,12 +14,14 @@ from ..defaults import reading as default_counts
 from ..errors import InputError
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing
+from ..io.study_file import validate_study
 from ..io.table import column_names
 from .actions import actions_from
 from .cohorts import count_cohorts
 from .counts import long_counts_from, matrices_from, matrix_headers
 from .history import MigrationHistory, between
 from .matrices import HEADER_HINTS
+from .scales import is_default, notch
 
 
 def open_ratings(source: Source) -> Cells:
@@ -37,7 +40,9 @@ def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"]
         return "counts"
     _, label = matrix_headers(cells)
     grades = set(map(label_key, cells.frame[label].drop_nulls().unique().head(200))) if label else set()
-    if len(grades.intersection(map(label_key, cells.frame.columns))) >= 2:
+    headers = cells.frame.columns
+    rated = [h for h in headers if label_key(h) in grades or notch(h) is not None or is_default(h)]
+    if len(rated) >= 2 and (cells.find("from", "rating", "grade") or grades & set(map(label_key, rated))):
         return "matrices"
     if has(DefaultCountsSchema, "defaults"):
         return "defaults"
@@ -46,14 +51,20 @@ def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"]
     return "defaults" if default_counts.layout(cells) == "wide" else None
 
 
-def read_migrations(
-    path: str | Path | Source,
-    settings: CalibrateSettings | None = None,
-    as_of: date | None = None,
-    **options: Unpack[ReadOptions],
-) -> MigrationHistory:
-    """Read rating actions, migration counts, or one matrix per period with its cohort sizes."""
-    return migrations_from(open_ratings(Source.of(path, **options)), settings, as_of)
+def calibrate_settings(given: Mapping[str, Any]) -> CalibrateSettings:
+    """Keyword arguments as settings, refused in the same words as in a study file."""
+    checked = validate_study({"name": "calibrate", "calibrate": given}).calibrate
+    assert checked is not None
+    return checked
+
+
+def read_migrations(path: str | Path | Source, as_of: date | None = None, **options: Any) -> MigrationHistory:
+    """Read rating actions, migration counts, or one matrix per period with its cohort sizes.
+
+    `options` are those of every reader, and the keys of `[calibrate]` on counting, such as `grades`.
+    """
+    reading: Any = {key: options.pop(key) for key in ReadOptions.__annotations__ if key in options}
+    return migrations_from(open_ratings(Source.of(path, **reading)), calibrate_settings(options), as_of)
 
 
 def migrations_from(

@@ -72,7 +72,7 @@ def _method(fit: Fit, result: Calibration) -> str:
             else "."
         )
     if fit.loglik_error is not None:
-        text += f" The log-likelihood has a Monte Carlo error of {fit.loglik_error:.3f}."
+        text += f" The log-likelihood has a Monte Carlo error of {fit.loglik_error:.2g}."
     return text
 
 

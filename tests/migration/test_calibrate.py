@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 
 from obligor.lib.analysis import Context
 from obligor.lib.io.study_file import validate_study
+from obligor.lib.migration.analysis import calibrate
 from obligor.lib.migration.generate import example_model, generate_rating_actions
 from obligor.lib.migration.matrices import read_transition_matrix
+from obligor.lib.migration.reading import read_migrations
 from obligor.lib.portfolio.interfaces import CreditModel, MigrationModel
 from obligor.lib.registry import run_inline
 from obligor.lib.report.blocks import Chart
@@ -40,7 +42,7 @@ def run(inputs, as_of=None, **sections):
 
 @pytest.fixture(scope="module")
 def result(folder):
-    return run({"ratings": folder / "actions.csv"}, calibrate={"method": "laplace"})["calibrate"]
+    return calibrate(read_migrations(folder / "actions.csv"), method="laplace")
 
 
 def test_generated_actions_give_their_model_back(result):

@@ -10,7 +10,6 @@ from obligor.lib.errors import InputError
 from obligor.lib.migration.history import Durations
 from obligor.lib.migration.pooled import cohort_estimate, duration_estimate
 from obligor.lib.migration.reading import read_migrations
-from obligor.schemas.settings.calibrate import CalibrateSettings
 
 ACTIONS = """obligor,date,rating
 stays,2000-06-01,A+
@@ -33,9 +32,9 @@ stays,2003-12-30,A
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("ratings") / "ratings.csv"
 
-    def run(text, as_of=None, where=None, **settings):
+    def run(text, as_of=None, **options):
         path.write_text(text)
-        return read_migrations(path, CalibrateSettings(**settings), as_of, where=where or {})
+        return read_migrations(path, as_of, **options)
 
     return run
 
@@ -92,6 +91,12 @@ def test_cohorts_and_durations_equal_a_walk_through_each_day(read, actions):
     assert history.durations.years == pytest.approx([(before == grade).sum() / 365.25 for grade in (0, 1)])
     changes = [[((before == i) & (after == j)).sum() * (i != j) for j in range(3)] for i in range(2)]
     assert history.durations.changes.tolist() == changes
+
+
+def test_one_obligor_in_two_spellings(read):
+    text = "obligor,date,rating\nO'Neil Co,2000-01-01,A\nO\u2019Neil\u00a0Co,2001-12-31,B\n"
+    assert read(text).counts.tolist() == [[[0, 1, 0], [0, 0, 0]]]
+    assert "differ only in case" in read(text + "ONEIL CO,2000-01-01,A\n").warnings[0]
 
 
 def test_an_in_house_scale_needs_its_order(read):

@@ -54,6 +54,7 @@ def test_a_scale_of_groups():
         ",A,B,D\nB,10,70,20\nA,90,8,2\nD,0,0,100\n",
         "rating;A;B;Default;Total\nA;90,0%;8,0%;2,0%;100%\nB;10,0%;70,0%;20,0%;100%\n",
         "from,A,B,D,NR\nA,450,40,10,33\nB,20,140,40,7\n",
+        "from,A,B,D,Note\nA,0.9,0.08,0.02,see page 3\nB,0.1,0.7,0.2,\n",
         "from,D,B,A\nB,0.2,0.7,0.1\nA,0.02,0.08,0.9\n",
     ],
 )
