@@ -18,11 +18,13 @@ from .covariates import Covariates
 from .estimation import Objective
 from .fit import Candidate, PoissonFit
 from .history import DefaultHistory
-from .likelihood import Panel, Parameters, Posterior, integrate
+from .likelihood import Panel, Parameters, Posterior
 from .local_em import local_em
 from .outlook import Outlook
 
 FEWEST_PERIODS = 3
+
+_Selection = tuple[Objective, Parameters, tuple[Candidate, ...]]
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,11 @@ class PoissonFactorModel:
         design = _standardised(history, covariates, self.covariate_lag)
         panel = Panel(np.nan_to_num(history.defaults), history.exposure, design[:-1])
         active = history.defaulted
-        if not active.any():
-            return self._without_defaults(history, panel, covariates)
-        core = Panel(panel.defaults[:, active], panel.exposure[:, active], panel.covariates)
-        objective, estimate, candidates = self._select(core, history.observed_periods)
+        if estimable := active.any():
+            core = Panel(panel.defaults[:, active], panel.exposure[:, active], panel.covariates)
+            objective, estimate, candidates = self._select(core, history.observed_periods)
+        else:
+            objective, estimate, candidates = _without_defaults(panel)
         chosen = next(candidate for candidate in candidates if candidate.factors == objective.factors)
 
         def look_ahead(parameters: Parameters) -> tuple[Parameters, Posterior, Outlook]:
@@ -78,11 +81,11 @@ class PoissonFactorModel:
             return whole, posterior, Outlook.after(whole, posterior, design[-1])
 
         parameters, posterior, outlook = look_ahead(estimate)
-        if self.uncertainty:
+        if self.uncertainty and estimable:
             draws = estimation.posterior_draws(objective, estimate, seeded_rng(seed, "parameters"))
             outlook = Outlook.mixture([look_ahead(draw)[2] for draw in draws], history.latest_exposure)
         errors = None
-        if standard_errors and self.method == "ml":
+        if standard_errors and self.method == "ml" and estimable:
             errors = _spread_out(estimation.standard_errors(objective, estimate), active, np.nan)
         fit = PoissonFit(
             history=history,
@@ -101,7 +104,7 @@ class PoissonFactorModel:
         )
         return replace(fit, warnings=_doubts(fit))
 
-    def _select(self, panel: Panel, periods: int) -> tuple[Objective, Parameters, tuple[Candidate, ...]]:
+    def _select(self, panel: Panel, periods: int) -> _Selection:
         """Fit each number of factors in question, and keep the one with the least BIC."""
         segments, dynamic = panel.defaults.shape[1], self.dynamics == "ar1"
         most = max(segments - 1, 1)
@@ -139,30 +142,12 @@ class PoissonFactorModel:
             raise FitError('The local EM did not settle. Use the method "ml".')
         return estimate
 
-    def _without_defaults(
-        self, history: DefaultHistory, panel: Panel, covariates: Covariates | None
-    ) -> PoissonFit:
-        """No default says nothing about the cycle, so the rates are constant."""
-        series = np.zeros(panel.covariates.shape[1])
-        intercepts = np.log(0.5 / panel.exposure.sum(axis=0))
-        parameters = Parameters(intercepts, np.zeros((len(intercepts), 1)), series, np.zeros(1))
-        posterior = integrate(panel, parameters, dynamic=False)
-        fit = PoissonFit(
-            history=history,
-            dynamics=self.dynamics,
-            method=self.method,
-            parameters=parameters,
-            standard_errors=None,
-            loglik=0.0,
-            bic=0.0,
-            candidates=(),
-            covariates=covariates.names if covariates else (),
-            cycle=posterior.mean,
-            cycle_sd=np.ones_like(posterior.mean),
-            fitted=_expected(parameters, panel, posterior),
-            outlook=Outlook.after(parameters, posterior, series),
-        )
-        return replace(fit, warnings=_doubts(fit))
+
+def _without_defaults(panel: Panel) -> _Selection:
+    """A history without a default says nothing about the cycle, so its rates are constant."""
+    intercepts, series = np.log(0.5 / panel.exposure.sum(axis=0)), panel.covariates.shape[1]
+    parameters = Parameters(intercepts, np.zeros((len(intercepts), 1)), np.zeros(series), np.zeros(1))
+    return Objective(panel, 1, dynamic=False), parameters, (Candidate(1, 0.0, 0.0),)
 
 
 def _standardised(history: DefaultHistory, covariates: Covariates | None, lag: int) -> Floats:
@@ -202,7 +187,7 @@ def _with_quiet_segments(
 ) -> Parameters:
     """A segment with no default has a maximum-likelihood rate of zero, which would hold no capital against
     it. It gets half a default over its whole exposure (Jeffreys' prior) and the others' average loadings."""
-    if active.all():
+    if len(estimate.intercepts) == len(active):
         return estimate
     average = np.average(estimate.loadings, axis=0, weights=panel.defaults.sum(axis=0)[active])
     whole = _spread_out(estimate, active, average)
