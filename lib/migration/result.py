@@ -77,6 +77,11 @@ class Calibration(Result):
         """The names of a matrix's columns."""
         return (*self.grades, "default") if matrix.shape[-1] > 2 else ("survival", "default")
 
+    def average_pd(self, matrix: Floats) -> float:
+        """Over the grades, weighted as in the last cohort."""
+        totals = self.counts.sum(axis=2)
+        return float(np.average(matrix[:, -1], weights=totals[totals.sum(axis=1) > 0][-1]))
+
     def forecasters(self) -> Mapping[str, Forecaster]:
         if self.fit is None:
             return {}
@@ -111,6 +116,7 @@ class Calibration(Result):
             "loadings": fit.loadings,
             "asset_correlation": fit.asset_correlations,
             "cycle": fit.cycle[-1].tolist(),
+            "next_pd": self.average_pd(projection.point_in_time),
             **figures,
             "parameters": [
                 asdict(e) | {"error": None if np.isnan(e.error) else e.error} for e in fit.estimates

@@ -23,26 +23,27 @@ Block = Table | Chart | Verdict | str
 
 def calibration_section(result: Calibration) -> Section:
     history, fit, projection = result.history, result.fit, result.projection
-    span = f"{history.labels[0]} to {history.labels[-1]}" if len(history) > 1 else ""
+    span = f"{history.labels[0]} to {history.labels[-1]}, " if len(history) > 1 else ""
     data = [
-        Headline("Periods", number(history.observed_periods), span, "periods"),
         Headline(
-            "Defaults",
-            number(history.total_defaults),
-            f"in {result.counts.sum():,.0f} obligor-periods",
-            "total_defaults",
-        ),
+            "Periods",
+            number(history.observed_periods),
+            f"{span}{history.total_defaults:,} defaults",
+            "periods",
+        )
     ]
     if fit is None or projection is None:
         verdict = Verdict("Too few periods to fit a credit cycle: only the pooled matrix is given.")
         return Section(_TITLE, data, [verdict, _pd_table(result), *_pooled(result)], result.warnings)
 
-    sizes = history.exposure[history.observed.any(axis=1)][-1]
-    now, usual = (
-        sizes @ m[:, -1] / sizes.sum() for m in (projection.point_in_time, projection.through_the_cycle)
-    )
+    now, usual = map(result.average_pd, (projection.point_in_time, projection.through_the_cycle))
     headlines = [
-        Headline("Next period's PD", percent(now), f"of the last cohort; {percent(usual)} through the cycle"),
+        Headline(
+            "Next period's PD",
+            percent(now),
+            f"of the last cohort; {percent(usual)} through the cycle",
+            "next_pd",
+        ),
         Headline(
             "Asset correlation",
             percent(fit.asset_correlations[0], 1),
