@@ -28,6 +28,8 @@ from .provisions import provisions_for
 from .result import BookValuation, GridFacts, ValuationResult
 from .store import stored_grid
 
+_BOOK_KEYS = ("scenarios", "discount_rate", "schedule", "lgd", "staging", "macro")
+
 
 @dataclass(frozen=True)
 class RatingModel:
@@ -98,7 +100,10 @@ def compare_on_unit_loans(
     loans = experiment.unit_loans(plan.horizon)
     comparison = compare(plan, grid, loans.after_horizon, model.economy.grades, settings.levels)
     facts = GridFacts.of(model.name, plan, grid)
-    return ValuationResult(settings, facts, comparison, None, (*model.warnings, *grid.warnings))
+    warnings = [*model.warnings, *grid.warnings]
+    if unused := [key for key in _BOOK_KEYS if getattr(settings, key) != getattr(ValuationSettings(), key)]:
+        warnings.append(f"With no portfolio under [inputs], these have no effect: {', '.join(unused)}.")
+    return ValuationResult(settings, facts, comparison, None, tuple(warnings))
 
 
 def value_book(

@@ -46,10 +46,6 @@ def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings,
         warnings.append("The book has no coupon column, so each loan pays the discount rate.")
     ltv = _ltv(portfolio, settings)
     lgd, law = _unsecured_lgd(portfolio, np.isnan(ltv), settings, law)
-    if (coupon > 0.5).any():
-        warnings.append(
-            "Some coupons are above 50% a year. If the column is in percent, give --percent coupon."
-        )
     loans = Loans(
         obligor=portfolio.frame["obligor"].rank("dense").cast(pl.Int64).to_numpy(),
         grade=grade,

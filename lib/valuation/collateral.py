@@ -54,7 +54,7 @@ def log_price_mean(collateral: CollateralSettings, periods: int, last_return: Ar
     """The mean of log(c_t / c_0) for t = 1..periods, along a new last axis."""
     weights = autoregress(np.ones(periods), collateral.autocorrelation)
     carried: Floats = np.multiply.outer(last_return, collateral.autocorrelation * weights)
-    return collateral.drift * weights.cumsum() + carried
+    return np.asarray(collateral.drift * weights.cumsum() + carried)
 
 
 def log_price_variance(collateral: CollateralSettings, periods: int) -> Floats:

@@ -77,7 +77,7 @@ class Economy:
     def paths(self, starts: Floats, shocks: Floats) -> Floats:
         """x_0 (..., factors) and e (..., periods, factors) -> x_1, x_2, ... The leading axes broadcast."""
         steps = shocks @ np.linalg.cholesky(self.dynamics.innovation).T
-        paths = np.empty(np.broadcast_shapes(steps.shape, starts[..., None, :].shape))
+        paths: Floats = np.empty(np.broadcast_shapes(steps.shape, starts[..., None, :].shape))
         state = starts
         for period in range(paths.shape[-2]):
             paths[..., period, :] = state = state @ self.dynamics.transition.T + steps[..., period, :]

@@ -9,6 +9,7 @@ Both kernels add to `sums` (blocks, 2, grades, periods, LANES): each path's prob
 each period, and that times `drivers` (paths, periods). `nested.default_flows` is their plain version.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
+# mypy: allow-untyped-calls
+_intrinsic: Callable[[Any], Any] = intrinsic  # callers leave out the first parameter
+
 Singles = NDArray[np.float32]
 Size = tuple[int, ...]  # its length is the number of grades
 
@@ -27,7 +31,14 @@ LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+def aligned_zeros(shape: tuple[int, ...]) -> Singles:
+    """An array whose vectors each fill one cache line, where NumPy's own would span two."""
+    spare = np.zeros(math.prod(shape) + LANES, np.float32)
+    first = -spare.ctypes.data // spare.itemsize % LANES
+    return spare[first : first - LANES].reshape(shape)
+
+
+class _LanesType(types.Type):
     pass
 
 
@@ -53,7 +64,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _load(_: Any, array: Any, index: Any) -> Any:
     """`array.reshape(-1, LANES)[index]`, for a C-ordered array."""
 
@@ -63,7 +74,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     return _lanes(array, types.intp), generate
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -71,7 +82,7 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _lanes), generate
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _repeat(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
@@ -80,7 +91,7 @@ def _repeat(_: Any, value: Any) -> Any:
     return _lanes(types.float32), generate
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _scratch(_: Any, size: Any) -> Any:
     """Room on the stack for one transition matrix of vectors."""
 

@@ -20,11 +20,11 @@ from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .collateral import driver
 from .economy import Economy, matched_normals
-from .kernels import LANES, Singles, logit_flows, probit_flows
+from .kernels import LANES, Singles, aligned_zeros, logit_flows, probit_flows
 
 _PATH_SETS = 16
 _CELLS_AT_ONCE = 1 << 22  # matrix cells of a chunk's start points
-_PATHS_AT_ONCE = 100  # summed in single precision before they join the total
+_PATHS_AT_ONCE = 200  # summed apart before they join the total, which keeps rounding small
 _TABLE_NODES, _TABLE_REACH = 2049, 8.0  # long-run standard deviations either way
 
 
@@ -91,13 +91,13 @@ def _average(simulation: NestedSimulation, chunk: tuple[Floats, np.random.Genera
         _logit(economy, model, means) if isinstance(model, LogitModel) else _probit(economy, model, means)
     )
     size = (0,) * len(economy.grades)
-    totals = np.zeros((blocks, 2, len(size), periods, LANES))
+    totals = np.zeros((blocks, 2, len(size), periods, LANES), np.float32)
     for some in split(len(shocks), _PATHS_AT_ONCE):
-        sums = np.zeros(totals.shape, np.float32)
+        sums = aligned_zeros(totals.shape)
         kernel(prepare(noise[some.start : some.stop]), drivers[some.start : some.stop], sums, size)
         totals += sums
     by_point = totals.transpose(1, 2, 3, 0, 4).reshape(2, len(size), periods, -1)[..., : len(starts)]
-    return (by_point / len(shocks)).astype(np.float32)
+    return by_point / np.float32(len(shocks))
 
 
 # A kernel that has been given its start points, and what turns factor noise into its next argument.
@@ -107,16 +107,21 @@ _Prepared = tuple[Callable[..., None], Callable[[Floats], Singles]]
 def _logit(economy: Economy, model: LogitModel, means: Floats) -> _Prepared:
     """`means` is (blocks, periods, factors, LANES)."""
     slopes, possible = economy.slopes, np.isfinite(model.intercepts)
-    signals = (slopes.reshape(-1, economy.factors) @ means).reshape(*means.shape[:2], *possible.shape, LANES)
-    signals += model.intercepts[..., None]
-    starts = _odds(signals - signals.max(axis=-2, keepdims=True)) * possible[..., None]
-    return partial(logit_flows, starts), lambda noise: _odds(np.tensordot(noise, slopes, (-1, -1)))
+    starts = aligned_zeros((*means.shape[:2], *possible.shape, LANES))
+    flat = slopes.reshape(-1, economy.factors).astype(np.float32)
+    np.matmul(flat, means.astype(np.float32, order="C"), out=starts.reshape(*means.shape[:2], -1, LANES))
+    starts += (model.intercepts - model.intercepts.max(axis=1, keepdims=True)).astype(np.float32)[..., None]
+    _exponentiate(starts)[:, :, ~possible] = 0
+
+    def noise_odds(noise: Floats) -> Singles:
+        return _exponentiate(noise.astype(np.float32) @ flat.T).reshape(*noise.shape[:2], *possible.shape)
+
+    return partial(logit_flows, starts), noise_odds
 
 
-def _odds(signals: Floats) -> Singles:
-    """Bounded so that no product of two leaves the range of single precision."""
-    odds: Singles = np.exp(np.ascontiguousarray(signals, np.float32).clip(-40, 40))
-    return odds
+def _exponentiate(signals: Singles) -> Singles:
+    """In place, and bounded so that no product of two leaves the range of single precision."""
+    return np.exp(signals.clip(-40, 40, out=signals), out=signals)
 
 
 def _probit(economy: Economy, model: ProbitModel, means: Floats) -> _Prepared:

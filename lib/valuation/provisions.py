@@ -14,7 +14,7 @@ from ..migration.scales import match_grade
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks
 from .book import Book, grades_in
-from .ecl import ALL_PATHS, Forecast, impaired_loss, lifetime_pd, loan_figures
+from .ecl import ALL_PATHS, Forecast, LoanFigures, impaired_loss, lifetime_pd, loan_figures
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,11 @@ def provisions_for(
     stages = _stages(book, grades, flows, year_pd, settings.staging)
 
     stage, lost = stages["stage"].to_numpy(), impaired_loss(loans)
-    if_impaired = (1.0, 1.0, lost, lost, loans.ead - lost)
-    figures = figures._make(np.where(stage == 3, *pair) for pair in zip(if_impaired, figures, strict=True))
+    certain = np.ones(len(loans))
+    impaired = LoanFigures(certain, certain, lost, lost, loans.ead - lost)
+    figures = LoanFigures(*np.where(stage == 3, np.array(impaired)[:, None], figures))
     ecl = np.where(stage == 1, figures.ecl_12m, figures.ecl_lifetime)
-    columns = {name: weights @ values for name, values in figures._asdict().items()}
+    columns = {name: weights @ values for name, values in zip(figures._fields, figures, strict=True)}
     apart = {f"ecl ({scenario.name})": ecl[i] for i, scenario in enumerate(settings.macro)}
     table = pl.DataFrame(
         {
@@ -59,9 +60,8 @@ def provisions_for(
             **apart,
         }
     )
-    names = [scenario.name for scenario in scenarios]
-    by_name = (dict(zip(names, values.tolist(), strict=True)) for values in (weights, ecl.sum(axis=1)))
-    return Provisions(table, *by_name, cumulative_pd=flows.cumsum(axis=1))
+    totals = {scenario.name: float(ecl[i].sum()) for i, scenario in enumerate(scenarios)}
+    return Provisions(table, {each.name: each.weight for each in scenarios}, totals, flows.cumsum(axis=1))
 
 
 def _stages(
@@ -91,7 +91,7 @@ def _stages(
         (1, "no significant increase in risk", np.ones(len(loans), dtype=bool)),
     ]
     stages, reasons, met = zip(*triggers, strict=True)
-    return pl.DataFrame({"stage": stages, "stage_reason": reasons})[np.argmax(met, axis=0)]
+    return pl.DataFrame({"stage": stages, "stage_reason": reasons})[pl.Series(np.argmax(met, axis=0))]
 
 
 def _watch_grade(rating: str | None, grades: Sequence[str]) -> int:

@@ -58,6 +58,7 @@ def valuation_section(result: ValuationResult) -> Section:
     chart = Chart(
         "Held-out error in cumulative PD", partial(_draw_pd_errors, result), "Mean over the grades."
     )
+    blocks: list[Table | Chart | Verdict]
     if result.book is None:
         blocks = [*_ranking(comparison), _accuracy(result), _by_rating(comparison), chart]
         return Section(
