@@ -14,7 +14,7 @@ from ..migration.matrices import TransitionMatrix, read_transition_matrix
 from ..numerics.arrays import Floats
 from ..portfolio.book import Portfolio, read_portfolio
 from .book import Book, book_from
-from .exact import Solution, Tail, fine_grained, solve
+from .exact import Solution, Tail, fine_grained, smooth_var, solve
 from .first_order import first_order, gordy_luetkebohmert
 from .loans import by_borrower
 from .names import ActuarialNames, Names
@@ -170,5 +170,5 @@ def _tail_curves(names: Names, solution: Solution, level: float) -> Floats:
     """(3, points): chances either side of the level's, and the losses exceeded so often with and without
     concentration. The grid is not made for losses further away."""
     chances = np.geomspace(min(10 * (1 - level), 0.3), (1 - level) / 10, 41)
-    losses = [solution.law.var(1 - chance) for chance in chances]
+    losses = [smooth_var(solution.law, 1 - chance, solution.grid.step) for chance in chances]
     return np.stack([chances, losses, names.moments(-ndtri(chances))[0]])

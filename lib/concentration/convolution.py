@@ -2,7 +2,7 @@
 
 Given the factor the names are independent, so the transform of the book's loss is the product of
 theirs. The lattice is circular and need only be as long as one conditional law is wide, which
-Bernstein's inequality bounds. Its step therefore shrinks as the book grows finer.
+Bennett's inequality bounds. Its step therefore shrinks as the book grows finer.
 
 The quadrature is the trapezoid rule in a variable that crowds the nodes around the factor's
 quantile. There P(loss > VaR | factor) climbs from 0 to 1, the more steeply the finer the book.
@@ -16,7 +16,7 @@ from operator import add
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import irfft, rfft
-from scipy.special import ndtri
+from scipy.special import lambertw, ndtri
 
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, split
@@ -76,10 +76,16 @@ def plan_grid(names: Names, level: float, points: int, density: float = 1.0) -> 
     scores, weights = _nodes(centre, climb, top, density)
 
     least, most = names.bounds()
-    lump = _LOG_ODDS * (most - least).max() / 3
-    reach = lump + np.sqrt(lump**2 + 2 * _LOG_ODDS * variance.max())
-    period = min(2 * reach, (most - least).sum())
+    period = min(2 * _reach(float(variance.max()), float((most - least).max())), (most - least).sum())
     return Grid(scores, weights, names.factor(scores), max(float(period), 1e-12), points)
+
+
+def _reach(variance: float, lump: float) -> float:
+    """How far from its mean a sum can plausibly be, if no term is further than `lump` from its own."""
+    if variance <= 0 or lump <= 0:
+        return np.inf
+    ratio = float(np.exp(1 + lambertw((_LOG_ODDS * lump**2 / variance - 1) / np.e).real)) - 1
+    return ratio * variance / lump
 
 
 def _nodes(centre: float, climb: float, top: float, density: float) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
 from ..numerics.arrays import Floats
@@ -22,12 +23,13 @@ from .names import Names
 _FIRST_POINTS = 1024
 _MOST_POINTS = 65_536
 _MOST_DENSITY = 16
+_RIPPLE = 11  # points
 # A grid is refined only while it has fewer cells (nodes * points) than this, and cells * names than that.
 _MOST_CELLS, _MOST_WORK = 2e6, 1.5e9
 # Cubic interpolation from the four nearest cell edges to points across a cell, all in steps from its centre.
 _EDGES, _ACROSS = np.arange(-1.5, 2), np.linspace(-0.5, 0.5, 513)
 _ACROSS_WEIGHTS = np.vander(_ACROSS, 4) @ np.linalg.inv(np.vander(_EDGES))
-_TAIL_RULE = np.polynomial.legendre.leggauss(48)
+_TAIL_RULE = np.polynomial.legendre.leggauss(96)
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,16 @@ def fine_grained(names: Names, level: float) -> Tail:
 def solve(names: Names, level: float, tolerance: float, executor: Executor | None = None) -> Solution:
     """The book's tail. Its error exceeds `tolerance` only if the finest affordable grid does too."""
     points, density = _FIRST_POINTS, 1
+    more_points, var_error, es_error = True, 0.0, 0.0
     while True:
         grid = plan_grid(names, level, points, density)
         solution = solve_on(convolve(names, grid, executor, "Convolving"), grid, level)
-        coarse = replace(grid, points=points // 2)
-        rough = solve_on(convolve(names, coarse, executor, "Checking the lattice"), coarse, level).tail
         found = solution.tail
-        var_error = max(abs(found.var - rough.var), _graininess(solution.law, found.var, grid.step))
-        es_error = abs(found.es - rough.es)
+        if more_points:  # more nodes alone leave the lattice's error as it was
+            coarse = replace(grid, points=points // 2)
+            rough = solve_on(convolve(names, coarse, executor, "Checking the lattice"), coarse, level).tail
+            var_error = max(abs(found.var - rough.var), _graininess(solution.law, found.var, grid.step))
+            es_error = abs(found.es - rough.es)
         tail = replace(found, var_error=found.var_error + var_error, es_error=found.es_error + es_error)
 
         more_points = max(var_error, es_error) > tolerance / 2 and points < _MOST_POINTS
@@ -92,7 +96,7 @@ def solve_on(total: PartialSum, grid: Grid, level: float) -> Solution:
     start, masses = mixtures(total, grid)
     law, sparse = (LossDistribution.from_lattice(_without_ripples(row), grid.step, start) for row in masses)
     var, sparse_var = np.clip(
-        [_smooth_var(each, level, grid.step) for each in (law, sparse)], total.least, total.most
+        [smooth_var(each, level, grid.step) for each in (law, sparse)], total.least, total.most
     )
     es = float(np.clip(law.es(level), var, total.most))
     return Solution(
@@ -101,13 +105,17 @@ def solve_on(total: PartialSum, grid: Grid, level: float) -> Solution:
 
 
 def _without_ripples(masses: Floats) -> Floats:
-    """Beside an atom the cubic rule leaves negative masses. Cancel them against their neighbours."""
-    beyond = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
-    falling = (np.minimum.accumulate(beyond) + np.maximum.accumulate(beyond[::-1])[::-1]) / 2
-    return np.asarray(-np.diff(falling))
+    """Beside an atom the cubic rule makes the tail probability overshoot and undershoot.
+
+    A running median removes that and nothing else, since it leaves a falling sequence as it is.
+    """
+    if masses.min() > -1e-12:
+        return masses
+    beyond = median_filter(np.append(np.cumsum(masses[::-1])[::-1], 0.0), _RIPPLE, mode="nearest")
+    return np.asarray(-np.diff(np.maximum.accumulate(beyond[::-1])[::-1]))
 
 
-def _smooth_var(law: LossDistribution, level: float, step: float) -> float:
+def smooth_var(law: LossDistribution, level: float, step: float) -> float:
     """A lattice point stands for the cell around it, across which the tail probability is a cubic.
 
     A straight line would do for VaR itself, but not for how it moves with one exposure.

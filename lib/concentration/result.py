@@ -101,7 +101,7 @@ class Concentration(Result):
 
         summary, methods = self.summary(), list(self.ga)
         variables: dict[str, Any] = {
-            key: ("method", np.array([summary[key].get(method) for method in methods], dtype=np.float64))
+            key: ("estimator", np.array([summary[key].get(method) for method in methods], dtype=np.float64))
             for key in ("ga", "ga_error", "ga_es", "ga_es_error")
         }
         variables |= {column.name: ("obligor", column.to_numpy()) for column in self.borrowers}
@@ -109,7 +109,7 @@ class Concentration(Result):
         if self.new_loans is not None:
             offers = self.new_loans.with_columns(pl.col("obligor").fill_null(""))
             variables |= {f"new_loan_{column.name}": ("new_loan", column.to_numpy()) for column in offers}
-        coordinates = {"method": np.array(methods, dtype=object), "exceedance": self.tail[0]}
+        coordinates = {"estimator": np.array(methods, dtype=object), "exceedance": self.tail[0]}
         about = {key: summary[key] for key in ("model", "level", "herfindahl", "loss", "fine_grained")}
         return xr.Dataset(variables, coordinates, about | {"units": "fractions of total exposure"})
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from .result import Concentration
 
-_SHOWN, _CHARTED, _LISTED = 10, 15, 200  # borrowers in the terminal, the chart and the report
+_SHOWN, _CHARTED, _LISTED = 10, 15, 30  # borrowers in the terminal, the chart and the report
 _FAR_OFF = 1.25  # the ratio of first-order to exact that is worth a verdict
 
 
@@ -39,9 +39,9 @@ def concentration_section(result: Concentration) -> Section:
     fine, herfindahl = result.fine_grained, result.herfindahl
     headlines = [
         Headline(
-            f"Granularity adjustment, VaR {level}",
+            "Granularity adjustment",
             percent(exact.var, 3),
-            f"of exposure, or {amount(exact.var * result.exposure)}",
+            f"of exposure at VaR {level}, or {amount(exact.var * result.exposure)}",
             "ga.exact",
         ),
         Headline(
@@ -50,7 +50,7 @@ def concentration_section(result: Concentration) -> Section:
             f"{result.borrowers.height:,} borrower(s), like {1 / herfindahl:,.1f} of equal size",
             "herfindahl",
         ),
-        Headline(f"Granularity adjustment, ES {level}", percent(exact.es, 3), "of exposure", "ga_es.exact"),
+        Headline("Adjustment to ES", percent(exact.es, 3), "of exposure", "ga_es.exact"),
         Headline(
             f"VaR {level}", percent(result.var, 3), f"{percent(fine.var, 3)} if fine-grained", "loss.var"
         ),
@@ -65,7 +65,14 @@ def concentration_section(result: Concentration) -> Section:
             Chart("Change in the adjustment, in basis points", partial(_draw_effects, result), height=height)
         )
         if count > _SHOWN:
-            blocks.append(_what_if(result, "What if: further borrowers", _SHOWN, _LISTED))
+            blocks.append(
+                _what_if(
+                    result,
+                    "What if: the next borrowers (all are in concentration_borrowers.csv)",
+                    _SHOWN,
+                    _LISTED,
+                )
+            )
     if result.new_loans is not None:
         blocks.append(_new_loans(result.new_loans))
     assumptions = (*_model_notes(result), *result.assumptions)
@@ -144,6 +151,7 @@ def _what_if(result: Concentration, title: str, start: int, stop: int) -> Table:
         f"The {tried.height:,} largest borrower(s), ranked by their contribution to the exact VaR "
         "adjustment, with its change in each case. All four are in basis points of exposure, and a change "
         f"is good to {number(max(1e4 * result.what_if_error, 0.01), 1)} or better. "
+        "A removal can raise the adjustment, since it leaves the others a larger share. "
         "The worst grade has no downgrade."
     )
     rows = list(zip(*columns.values(), strict=True))[start:stop]

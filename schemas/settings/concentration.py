@@ -21,8 +21,15 @@ def _check_level(level: float) -> float:
     return level
 
 
+def _check_curve(given: Any) -> Any:
+    if isinstance(given, list | tuple) and len(given) != 6:
+        raise ValueError(f"a Svensson curve is six numbers, four betas and two taus, not {len(given)}")
+    return given
+
+
 _Beta = Annotated[float, Field(ge=-1e4, le=1e4)]
 _Decay = Annotated[float, Field(gt=0, le=1000)]
+_Curve = Annotated[tuple[_Beta, _Beta, _Beta, _Beta, _Decay, _Decay], BeforeValidator(_check_curve)]
 
 
 class LossModel(Settings):
@@ -40,7 +47,7 @@ class LossModel(Settings):
     """Mark to market: the market price of risk, which turns PDs into risk-neutral ones."""
     rate: float = Field(default=0.04, ge=-0.1, le=0.5)
     """Mark to market: the flat risk-free rate, continuously compounded, as a fraction."""
-    svensson: tuple[_Beta, _Beta, _Beta, _Beta, _Decay, _Decay] | None = None
+    svensson: _Curve | None = None
     """Mark to market: a curve in place of `rate`, as four betas in percent and two taus in years."""
     coupons_per_year: int = Field(default=2, ge=1, le=12)
     """Mark to market: how often coupons are paid."""
