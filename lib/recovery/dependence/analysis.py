@@ -70,7 +70,7 @@ class DependenceResult(Result):
             "component": np.array(["common", "pd", "lgd"], object),
             "quantity": np.array(["correlation", "mean_pd", "mean_lgd"], object),
         }
-        return xr.Dataset(variables, axes, {"scale": fit.scale, "prior": self.settings.prior})
+        return xr.Dataset(variables, axes, {"scale": fit.scale, "prior": fit.prior})
 
     def section(self) -> Section:
         return dependence_section(self)
@@ -95,7 +95,7 @@ def _figures(each: ClassFit) -> dict[str, Any]:
         "sample_correlation": fit.sample.correlation,
         **{
             name: getattr(fit, name)
-            for name in ("pairs", "scale", "converged", "r_hat", "effective_draws", "sweeps")
+            for name in ("pairs", "scale", "prior", "converged", "r_hat", "effective_draws", "sweeps")
         },
         "in_sample": {"pd_p_value": each.in_sample.pd_p_value, "lgd_p_value": each.in_sample.lgd_p_value},
         "out_of_sample": asdict(each.out_of_sample) if each.out_of_sample else None,

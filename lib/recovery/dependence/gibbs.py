@@ -1,46 +1,30 @@
 """The bivariate urn's sampler (Cheng, Urn models and other approaches to risk and tails, section 3.2).
 
 The levels of PD and LGD are X = A + B and Y = A + C, where the laws of A, B and C are independent
-beta-Stacy processes: level j stops a draw with a probability V_j ~ Beta(stop_j, go_j).
+beta-Stacy processes. With one strength of belief for all levels (equation 3.5) each is a Dirichlet law,
+so it can be held as independent weights g_j ~ Gamma(balls_j), to be normalised. The posterior is
 
-The thesis draws each pair's A in turn. Given the three laws the pairs are independent, so here a sweep
-splits the count of each distinct pair (x, y) over A, with probabilities proportional to
-P_A(a) P_B(x - a) P_C(y - a), and then draws the laws given the counts. The posterior is the same, and a
-sweep costs no more for a million pairs than for a thousand.
+    product over weights of g^(balls - 1) exp(-g)  *  product over pairs of sum_a gA[a] gB[x - a] gC[y - a].
+
+The thesis draws each pair's A in turn. Here a Gibbs sweep splits the count of each distinct pair over A
+and then draws the weights, so it costs no more for a million pairs than for a thousand. The data pin
+down A + B and A + C far better than their parts, and Gibbs alone creeps along those ridges. Every few
+sweeps a Hamiltonian move, with A summed out, therefore carries the weights along them.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
 
 from ...numerics.arrays import Floats, Ints
 
+_SWEEPS_PER_GLIDE = 4
 _ONE_BY_ONE = 24  # up to this many pairs in a cell, single draws are quicker than binomial ones
+_STEP = 0.3  # in the root of a weight, whose standard deviation given A is 0.5 whatever its size
 
 
-@dataclass(frozen=True)
-class UrnPrior:
-    """The first balls in the urns of A, B and C, as (3, levels) arrays."""
-
-    stop: Floats
-    go: Floats
-
-    @classmethod
-    def centred(cls, guesses: Floats, strength: float) -> "UrnPrior":
-        """Equation 3.5: the urns whose expected laws are the `guesses`."""
-        above = np.pad(guesses[:, :0:-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
-        return cls(strength * guesses, strength * above)
-
-    def predictive(self, counts: Floats) -> Floats:
-        """Equation 3.3: the laws of the next A, B and C, given (..., 3, levels) counts of each level."""
-        stop = self.stop + counts
-        go = self.go + counts[..., ::-1].cumsum(axis=-1)[..., ::-1] - counts
-        total = np.where(stop + go > 0, stop + go, 1.0)
-        passed = np.cumprod(np.maximum(go, 0) / total, axis=-1)
-        return np.asarray(
-            stop / total * np.concatenate([np.ones_like(passed[..., :1]), passed[..., :-1]], -1)
-        )
+def normalised(weights: Floats) -> Floats:
+    """Laws from weights. Of balls plus counts, this is the predictive law of equation 3.3."""
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
 def joint_law(laws: Floats) -> Floats:
@@ -48,98 +32,115 @@ def joint_law(laws: Floats) -> Floats:
     size = laws.shape[-1]
     joint = np.zeros((2 * size - 1, 2 * size - 1))
     for common in np.flatnonzero(laws[:, 0].any(axis=0)):
-        joint[common : common + size, common : common + size] += (
-            laws[:, 0, common, None] * laws[:, 1]
-        ).T @ laws[:, 2]
+        block = slice(common, common + size)
+        joint[block, block] += (laws[:, 0, common, None] * laws[:, 1]).T @ laws[:, 2]
     return joint / len(laws)
 
 
-@njit(nogil=True, cache=True)
-def _weigh(x: int, y: int, laws: Floats, reach: int, weights: Floats, remaining: Floats) -> int:
-    """The weight of each A for one pair, and of that A or a higher one. Returns how many there are."""
-    size, total = min(x, y, reach) + 1, 0.0
-    for a in range(size - 1, -1, -1):
-        weights[a] = laws[0, a] * laws[1, x - a] * laws[2, y - a]
-        total += weights[a]
-        remaining[a] = total
-    return size
-
-
-@njit(nogil=True, cache=True)
-def maximise(cells: Ints, laws: Floats, steps: int) -> float:
-    """EM steps on `laws` in place, for rows (x, y, pairs). Returns the log-likelihood before the last."""
-    weights, remaining, counts = np.empty(laws.shape[1]), np.empty(laws.shape[1]), np.empty_like(laws)
-    reach, everything, loglik = _reach(laws), 0, 0.0
+@njit(nogil=True, cache=True, fastmath={"reassoc"}, error_model="numpy")
+def _expect(cells: Ints, weights: Floats, counts: Floats, totals: Floats) -> None:
+    """Fill in the weight of each row (x, y, pairs), and how often each A, B and C occurs on average."""
+    counts.fill(0.0)
     for cell in range(len(cells)):
-        everything += cells[cell, 2]
+        x, y, total = cells[cell, 0], cells[cell, 1], 0.0
+        for a in range(min(x, y) + 1):
+            total += weights[0, np.uint64(a)] * weights[1, np.uint64(x - a)] * weights[2, np.uint64(y - a)]
+        totals[cell], scale = total, cells[cell, 2] / total
+        for a in range(min(x, y) + 1):
+            common, first, second = np.uint64(a), np.uint64(x - a), np.uint64(y - a)  # unsigned is quicker
+            share = scale * weights[0, common] * weights[1, first] * weights[2, second]
+            counts[0, common] += share
+            counts[1, first] += share
+            counts[2, second] += share
+
+
+@njit(nogil=True, cache=True)
+def _em_steps(cells: Ints, laws: Floats, steps: int, counts: Floats, totals: Floats) -> None:
     for _ in range(steps):
-        counts.fill(0.0)
-        loglik = 0.0
-        for cell in range(len(cells)):
-            x, y, pairs = cells[cell, 0], cells[cell, 1], cells[cell, 2]
-            size = _weigh(x, y, laws, reach, weights, remaining)
-            loglik += pairs * np.log(remaining[0])
-            scale = pairs / remaining[0]
-            for a in range(size):
-                share = weights[a] * scale
-                counts[0, a] += share
-                counts[1, x - a] += share
-                counts[2, y - a] += share
-        for part in range(3):
-            for level in range(laws.shape[1]):
-                if laws[part, level] > 0:
-                    laws[part, level] = max(counts[part, level] / everything, 1e-30)  # subnormals are slow
-    return loglik
+        _expect(cells, laws, counts, totals)
+        for at in range(laws.size):
+            if laws.flat[at] > 0:
+                laws.flat[at] = max(counts.flat[at], 1e-30)  # subnormal numbers are slow
+
+
+def climb(cells: Ints, weights: Floats, steps: int) -> float:
+    """Take EM steps on `weights` in place, and return the log-likelihood there."""
+    counts, totals = np.empty_like(weights), np.empty(len(cells))
+    _em_steps(cells, weights, steps, counts, totals)
+    _expect(cells, normalised(weights), counts, totals)
+    return float(cells[:, 2] @ np.log(totals))
 
 
 @njit(nogil=True, cache=True)
-def _reach(laws: Floats) -> int:
-    """The highest possible A."""
-    level = laws.shape[1] - 1
-    while level > 0 and laws[0, level] == 0:
-        level -= 1
-    return level
+def _split(cells: Ints, weights: Floats, rng: np.random.Generator, counts: Floats) -> None:
+    """Draw A for every pair, and count the levels of A, B and C."""
+    chance, remaining = np.empty(weights.shape[1]), np.empty(weights.shape[1])
+    counts.fill(0.0)
+    for cell in range(len(cells)):
+        x, y, left = cells[cell, 0], cells[cell, 1], cells[cell, 2]
+        highest, total = min(x, y), 0.0
+        for a in range(highest, -1, -1):
+            chance[a] = weights[0, a] * weights[1, x - a] * weights[2, y - a]
+            total += chance[a]
+            remaining[a] = total
+        lowest = 0
+        while left:
+            a = lowest
+            if left > _ONE_BY_ONE:
+                drawn = rng.binomial(left, chance[a] / remaining[a])
+                lowest += 1
+            else:
+                drawn, mark = 1, rng.random() * remaining[a]
+                while a < highest and remaining[a + 1] > mark:
+                    a += 1
+            counts[0, a] += drawn
+            counts[1, x - a] += drawn
+            counts[2, y - a] += drawn
+            left -= drawn
 
 
-@njit(nogil=True, cache=True)
-def sweep(
-    cells: Ints, prior: tuple[Floats, Floats], laws: Floats, rng: np.random.Generator, thin: int, kept: Floats
-) -> None:
-    """Gibbs sweeps on `laws` in place. Every `thin`-th goes to `kept`: (draws, counts or laws, 3, levels)."""
-    stop, go = prior
-    levels = laws.shape[1]
-    weights, remaining = np.empty(levels), np.empty(levels)
-    for step in range(len(kept) * thin):
-        counts, reach = kept[step // thin, 0], _reach(laws)
-        counts.fill(0.0)
-        for cell in range(len(cells)):
-            x, y, left = cells[cell, 0], cells[cell, 1], cells[cell, 2]
-            size = _weigh(x, y, laws, reach, weights, remaining)
-            if left <= _ONE_BY_ONE:
-                for _ in range(left):
-                    a, mark = size - 1, rng.random() * remaining[0]
-                    while a > 0 and remaining[a] <= mark:
-                        a -= 1
-                    counts[0, a] += 1
-                    counts[1, x - a] += 1
-                    counts[2, y - a] += 1
+@njit(nogil=True, cache=True, error_model="numpy")
+def _glide(cells: Ints, balls: Floats, weights: Floats, speeds: Floats, steps: int) -> tuple[Floats, float]:
+    """A Hamiltonian proposal, and the log of its acceptance ratio.
+
+    It moves the roots of the weights above 1, which bounce off 1. The density is too steep below that.
+    """
+    trial, counts, totals, gain = weights.copy(), weights.copy(), np.empty(len(cells)), 0.0
+    for step in range(steps + 1):
+        _expect(cells, trial, counts, totals)
+        if step == 0 or step == steps:
+            for cell in range(len(cells)):
+                gain += (1 if step else -1) * cells[cell, 2] * np.log(totals[cell])
+        for at in range(weights.size):
+            if weights.flat[at] <= 1:
                 continue
-            for a in range(size):
-                if left and weights[a] > 0:
-                    drawn = rng.binomial(left, weights[a] / remaining[a])
-                    counts[0, a] += drawn
-                    counts[1, x - a] += drawn
-                    counts[2, y - a] += drawn
-                    left -= drawn
-        for part in range(3):
-            above, passed = counts[part].sum(), 1.0
-            for level in range(levels):
-                above -= counts[part, level]
-                stops, goes = stop[part, level] + counts[part, level], go[part, level] + above
-                first, second = rng.standard_gamma(stops), rng.standard_gamma(goes)
-                if first + second == 0:  # so few balls that the beta law is all at 0 and 1
-                    first = 1.0 if rng.random() * (stops + goes) <= stops else 0.0
-                    second = 1.0 - first
-                laws[part, level] = passed * first / (first + second)
-                passed *= second / (first + second)
-                kept[step // thin, 1, part, level] = laws[part, level]
+            weight, speed, prior = trial.flat[at], speeds[at], balls.flat[at] - 0.5
+            root = np.sqrt(weight)
+            if step == 0:
+                gain -= prior * np.log(weight) - weight - speed * speed / 2
+            speed += (2 if 0 < step < steps else 1) * _STEP * ((prior + counts.flat[at]) / root - root)
+            if step == steps:
+                gain += prior * np.log(weight) - weight - speed * speed / 2
+            else:
+                root += _STEP * speed
+                trial.flat[at], speeds[at] = ((2 - root) ** 2, -speed) if root < 1 else (root * root, speed)
+    return trial, gain
+
+
+def sample(
+    cells: Ints, balls: Floats, weights: Floats, rng: np.random.Generator, sweeps: int, kept: int
+) -> Floats:
+    """(kept, counts or weights, 3, levels): evenly spaced states of a chain that starts at `weights`."""
+    states = np.empty((kept, 2, *weights.shape))
+    longest = 2 + int(2 * cells[:, 2].sum() ** (1 / 3))  # ridges lengthen with the sample
+    for sweep in range(sweeps):
+        counts, drawn = states[sweep * kept // sweeps]
+        _split(cells, weights, rng, counts)
+        weights = rng.standard_gamma(balls + counts)
+        weights[weights < 1e-80] = 0.0
+        if sweep % _SWEEPS_PER_GLIDE == 0:
+            speeds, steps = rng.standard_normal(weights.size), 1 + int(rng.random() * longest)
+            trial, gain = _glide(cells, balls, weights, speeds, steps)
+            weights = trial if gain > -rng.exponential() else weights
+        drawn[:] = weights
+    return states

@@ -7,7 +7,6 @@ from scipy.special import ndtr
 
 from ...numerics.arrays import Floats, Ints
 
-STEPS = {"percent": 100, "normal": 20, "quantile": 10}
 _NORMAL_REACH = 3.3  # standard deviations that the normal scale covers on each side
 
 
@@ -21,7 +20,8 @@ class Levels:
     @classmethod
     def cut(cls, rates: Floats, scale: str, steps: int | None = None) -> "Levels":
         """`percent` is equation 3.12, `quantile` 3.11, and `normal` has equal steps in the normal score."""
-        steps = steps or STEPS[scale]
+        by_size = min(max(round(4 * np.log10(len(rates))), 8), 20)
+        steps = steps or {"percent": 100, "quantile": 10, "normal": by_size}[scale]
         inner = np.arange(1, steps) / steps
         if scale == "normal":
             inner = ndtr(_NORMAL_REACH * (2 * inner - 1))

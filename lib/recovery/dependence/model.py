@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlogy
 
 from ....schemas.settings.dependence import DependenceSettings
 from ...errors import InputError
@@ -14,14 +13,16 @@ from ...numerics.arrays import Floats, Ints
 from ...numerics.chunks import map_chunks, seeded_rng
 from ...portfolio.interfaces import LgdLaw
 from .convergence import r_hat_and_draws
-from .gibbs import UrnPrior, joint_law, maximise, sweep
+from .gibbs import climb, joint_law, normalised, sample
 from .law import JointLaw, Moments
-from .levels import STEPS, Levels
+from .levels import Levels
+from .priors import STRENGTHS, elicit
 
-R_HAT_LIMIT, DRAWS_NEEDED = 1.05, 100
-_FIRST_SWEEPS, _KEPT = 1_000, 250  # per chain
-_OPEN_SHARE = 0.01  # of the uniform prior of A, spread over all its possible levels
-_CLOSE_ENOUGH = 0.01  # in correlation, for `auto` to stay with a scale
+# R-hat and effective draws: the usual test of convergence, and the stricter one at which sampling stops.
+CONVERGED, SETTLED = (1.1, 40), (1.05, 100)
+_FIRST_SWEEPS, _KEPT = 500, 250  # per chain
+_CLOSE_ENOUGH = 0.01  # in correlation, for two scales to fit equally well
+_PAIRS_PER_CELL = 5  # on average, for `auto` to try rounding to percent
 _STARTS = 12
 _LESSER_PEAK = 15.0  # in log-likelihood below the best chain, where the posterior has next to no mass
 
@@ -30,6 +31,7 @@ _LESSER_PEAK = 15.0  # in log-likelihood below the best chain, where the posteri
 class DependenceFit:
     law: JointLaw  # of the next pair
     scale: str
+    prior: str
     pairs: int
     sample: Moments
     components: Floats  # (3, levels): the posterior mean laws of A, B and C
@@ -40,7 +42,10 @@ class DependenceFit:
 
     @property
     def converged(self) -> bool:
-        return self.r_hat < R_HAT_LIMIT and self.effective_draws >= DRAWS_NEEDED
+        return self.passes(*CONVERGED)
+
+    def passes(self, r_hat: float, draws: float) -> bool:
+        return self.r_hat < r_hat and self.effective_draws >= draws
 
     @property
     def correlation(self) -> float:
@@ -60,37 +65,18 @@ class DependenceFit:
 @dataclass(frozen=True)
 class _Problem:
     scale: str
+    prior: str
     pd: Levels
     lgd: Levels
     cells: Ints  # rows of (x, y, pairs)
-    prior: UrnPrior
+    balls: Floats  # (3, levels), the prior
 
 
 @dataclass(frozen=True)
 class _Chain:
     rng: np.random.Generator
-    laws: Floats | None = None  # where it stands
-    kept: Floats | None = None  # the counts and laws of its last run
-
-
-def prior_guesses(cells: Ints, prior: str) -> Floats:
-    """(3, levels) laws of A, B and C, with the variance of A at the covariance of the pairs."""
-    levels, pairs = cells[:, :2], cells[:, 2]
-    means = np.average(levels, axis=0, weights=pairs)
-    covariance = max(np.average((levels - means).prod(axis=1), weights=pairs), 0.0)
-    highest = np.array([levels.min(axis=1).max(), *levels.max(axis=0)])
-    level = np.arange(highest.max() + 1)
-    possible = level <= highest[:, None]
-    if prior == "poisson":
-        # The covariance can exceed a mean, which leaves no Poisson law for the rest.
-        common = np.clip(covariance, 0.01 * means.min(), 0.95 * means.min())
-        rates = np.array([common, *(means - common)])[:, None]
-        guesses = possible * np.maximum(np.exp(xlogy(level, rates) - rates - gammaln(level + 1)), 1e-100)
-    else:
-        guesses = possible / possible.sum(axis=1, keepdims=True)
-        matched = possible[0] & (level <= round(np.sqrt(12 * covariance + 1) - 1))
-        guesses[0] = (1 - _OPEN_SHARE) * matched / matched.sum() + _OPEN_SHARE * guesses[0]
-    return np.asarray(guesses / guesses.sum(axis=1, keepdims=True))
+    weights: Floats | None = None  # where it stands
+    kept: Floats | None = None  # the counts and weights of its last run
 
 
 def count_pairs(x: Ints, y: Ints) -> Ints:
@@ -104,46 +90,49 @@ def count_pairs(x: Ints, y: Ints) -> Ints:
 def _problem(pd: Floats, lgd: Floats, scale: str, settings: DependenceSettings) -> _Problem:
     rows, columns = (Levels.cut(rates, scale, settings.steps) for rates in (pd, lgd))
     cells = count_pairs(rows.of(pd), columns.of(lgd))
-    prior = UrnPrior.centred(prior_guesses(cells, settings.prior), settings.strength)
-    return _Problem(scale, rows, columns, cells, prior)
+    prior = settings.prior or ("normal" if scale == "normal" else "uniform")
+    return _Problem(
+        scale, prior, rows, columns, cells, elicit(cells, prior, settings.strength or STRENGTHS[prior])
+    )
 
 
 def _likely_laws(problem: _Problem, rng: np.random.Generator) -> Floats:
     """The best of several climbs from random laws. The likelihood has lesser peaks that would trap a chain."""
-    possible = problem.prior.stop > 0
+    possible = problem.balls > 0
     starts = possible * rng.exponential(size=(_STARTS, *possible.shape))
     for laws in starts:
         # Each start leans to another range of A.
         laws[0, rng.integers(1, possible[0].sum() + 1) :] *= 1e-3
-    starts /= starts.sum(axis=2, keepdims=True)
-    better = sorted(starts, key=lambda laws: maximise(problem.cells, laws, 150))[-3:]
-    best: Floats = max(better, key=lambda laws: maximise(problem.cells, laws, 700))
-    return best
+    better = sorted(starts, key=lambda laws: climb(problem.cells, laws, 150))[-3:]
+    best: Floats = max(better, key=lambda laws: climb(problem.cells, laws, 700))
+    return normalised(best)
 
 
 def _fitting_problem(pd: Floats, lgd: Floats, settings: DependenceSettings, seed: int) -> _Problem:
-    """The first scale on which the model can give the sample's correlation, or else the nearest."""
+    """`auto` takes the normal scale, unless rounding to percent suits the pairs and fits them as well."""
     if settings.scale != "auto":
         return _problem(pd, lgd, settings.scale, settings)
-    target, tried = np.nan_to_num(Moments.of(pd, lgd).correlation).clip(0), []
-    for scale in STEPS:
-        problem = _problem(pd, lgd, scale, settings)
+    percent, normal = (_problem(pd, lgd, scale, settings) for scale in ("percent", "normal"))
+    if len(pd) < _PAIRS_PER_CELL * len(percent.cells):
+        return normal
+    target = np.nan_to_num(Moments.of(pd, lgd).correlation).clip(0)
+
+    def misfit(problem: _Problem) -> float:
         laws = _likely_laws(problem, seeded_rng(seed, "dependence scale"))
-        best = JointLaw.on(joint_law(laws[None]), problem.pd, problem.lgd).moments.correlation
-        tried.append((abs(np.nan_to_num(best) - target), problem))
-        if tried[-1][0] <= _CLOSE_ENOUGH:
-            break
-    return min(tried, key=lambda trial: trial[0])[1]
+        return float(abs(_trace(laws, problem.pd, problem.lgd)[0] - target))
+
+    return percent if misfit(percent) <= misfit(normal) + _CLOSE_ENOUGH else normal
 
 
 def _run(shared: tuple[_Problem, int], chain: _Chain) -> _Chain:
     """Advance a chain by so many sweeps. Its first run is preceded by as many to warm up."""
     problem, sweeps = shared
-    laws = _likely_laws(problem, chain.rng) if chain.laws is None else chain.laws.copy()
-    kept = np.empty((_KEPT, 2, *laws.shape))
-    for _ in range(2 if chain.laws is None else 1):
-        sweep(problem.cells, (problem.prior.stop, problem.prior.go), laws, chain.rng, sweeps // _KEPT, kept)
-    return _Chain(chain.rng, laws, kept)
+    weights = chain.weights
+    if weights is None:
+        start = _likely_laws(problem, chain.rng)
+        weights = sample(problem.cells, problem.balls, start, chain.rng, sweeps, 1)[-1, 1]
+    kept = sample(problem.cells, problem.balls, weights, chain.rng, sweeps, _KEPT)
+    return _Chain(chain.rng, kept[-1, 1], kept)
 
 
 def _trace(laws: Floats, pd: Levels, lgd: Levels) -> Floats:
@@ -180,31 +169,41 @@ def fit_dependence(
     ):
         raise InputError("Give as many LGDs as PDs, at least one of each, as fractions from 0 to 1.")
     problem = _fitting_problem(pd, lgd, settings, seed)
-    sample = Moments.of(pd, lgd)
+    seen = Moments.of(pd, lgd)
     chains = [_Chain(seeded_rng(seed, "dependence", number)) for number in range(settings.chains)]
     sweeps = _FIRST_SWEEPS
     while True:
         # Each run doubles the chain, and only that second half counts.
         chains = list(map_chunks(_run, (problem, sweeps // 2), chains, executor, "Gibbs chains"))
-        counts, drawn = np.moveaxis(np.array([chain.kept for chain in chains]), 2, 0)
+        counts, weights = np.moveaxis(np.array([chain.kept for chain in chains]), 2, 0)
+        drawn = normalised(weights)
         trace = _trace(drawn, problem.pd, problem.lgd)
         r_hats, draws = zip(*(r_hat_and_draws(trace[..., i]) for i in range(3)), strict=True)
         # Equation 3.10: the predictive law given A, averaged over A.
-        laws = problem.prior.predictive(counts.reshape(-1, *counts.shape[2:]))
+        laws = normalised(problem.balls + np.concatenate(counts))
         law = JointLaw.on(joint_law(laws), problem.pd, problem.lgd)
         fit = DependenceFit(
-            law, problem.scale, len(pd), sample, laws.mean(axis=0), trace, sweeps, max(r_hats), min(draws)
+            law,
+            problem.scale,
+            problem.prior,
+            len(pd),
+            seen,
+            laws.mean(axis=0),
+            trace,
+            sweeps,
+            max(r_hats),
+            min(draws),
         )
-        if fit.converged or 2 * sweeps > settings.max_sweeps:
+        if fit.passes(*SETTLED) or 2 * sweeps > settings.max_sweeps:
             return fit
         chains, sweeps = _off_lesser_peaks(chains, drawn, problem.cells), 2 * sweeps
 
 
 def _off_lesser_peaks(chains: list[_Chain], drawn: Floats, cells: Ints) -> list[_Chain]:
     """With many pairs no chain can leave its peak, so one that is far too low goes on from the best."""
-    heights = np.array([np.mean([maximise(cells, laws.copy(), 1) for laws in chain]) for chain in drawn])
+    heights = np.array([np.mean([climb(cells, laws, 0) for laws in chain[::5]]) for chain in drawn])
     best = chains[heights.argmax()]
     trapped = heights < heights.max() - _LESSER_PEAK
     return [
-        _Chain(chain.rng, best.laws) if low else chain for chain, low in zip(chains, trapped, strict=True)
+        _Chain(chain.rng, best.weights) if low else chain for chain, low in zip(chains, trapped, strict=True)
     ]

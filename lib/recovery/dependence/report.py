@@ -57,8 +57,8 @@ def dependence_section(result: DependenceResult) -> Section:
     ]:
         warnings.append(f"The out-of-sample fit of {listing(unsettled)} did not converge. Raise max_sweeps.")
     assumptions = [
-        f"Pairs within a class are exchangeable. The urns start from {settings.prior} priors at strength "
-        f"{settings.strength:g}, and dependence can only be positive.",
+        f"Pairs within a class are exchangeable. The urns start from {fit.prior} priors, and "
+        "dependence can only be positive.",
         "For capital, the link between PD and LGD across loans is taken to hold across scenarios.",
     ]
     return Section("PD-LGD dependence", headlines, blocks, warnings, assumptions)
@@ -77,11 +77,11 @@ def _doubt(fit: DependenceFit, scale: str) -> str | None:
         )
     if seen < -noise:
         return f"PD and LGD are negatively correlated ({seen:.3f}), which this model cannot express."
-    if abs(fit.correlation - seen) > _MISFIT + noise:
+    if abs(np.nan_to_num(fit.correlation) - seen) > _MISFIT + noise:
         remedy = (
             "Try other steps or a weaker prior." if scale in ("auto", "normal") else "Try the normal scale."
         )
-        return f"The model gives a correlation of {fit.correlation:.3f} where the pairs have {seen:.3f}. {remedy}"
+        return f"The model gives a correlation of {np.nan_to_num(fit.correlation):.3f} where the pairs have {seen:.3f}. {remedy}"
     return None
 
 

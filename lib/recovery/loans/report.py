@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -52,7 +53,7 @@ def loans_section(result: LoansResult) -> Section:
 
 
 def _segments(segments: pl.DataFrame) -> Table:
-    columns = {
+    columns: dict[str, tuple[str, Callable[..., str]]] = {
         "segment": ("Segment", str),
         "loans": ("Loans", number),
         "defaults": ("Defaults", number),

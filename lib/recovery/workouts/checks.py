@@ -103,7 +103,7 @@ def check(
     months = 1 + max(
         law.months_quantile(0.999), *(int(each.frame["months"].to_numpy().max()) for each in sets)
     )
-    months = min(np.count_nonzero(_watched(endings(each, scale, months)) >= _FOLLOWED) for each in sets)
+    months = min(int((_watched(endings(each, scale, months)) >= _FOLLOWED).sum()) for each in sets)
     tables = [endings(each, scale, months) for each in sets]
     predicted = np.pad(law.probabilities, ((0, months), (0, 0)))[:months]
     observed = incidence(tables[0])

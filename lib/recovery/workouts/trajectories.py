@@ -1,6 +1,7 @@
 """Recovery trajectories: what each defaulted loan had brought back, month by month."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
@@ -8,22 +9,20 @@ from ..loans.tape import LoanTape
 
 MAX_MONTHS = 600  # of a workout
 KEY = ("loan", "default_month")
-COLUMNS = pl.Schema(
-    {
-        "loan": pl.String,
-        "default_month": pl.Int64,  # numbered as in `lib.io.periods`
-        "cohort": pl.Int64,  # the month that orders loans for the out-of-sample check
-        "kind": pl.String,  # workout, cured or early_sale
-        "months": pl.Int64,  # to the close, or to the last month at whose end it was still open
-        "closed": pl.Boolean,
-        "ead": pl.Float64,
-        "amount": pl.Float64,  # the size of the loan
-        "fico": pl.Float64,
-        "segment": pl.String,
-        "step_months": pl.List(pl.Int64),  # since default, rising
-        "step_rates": pl.List(pl.Float64),  # recovered by then, as a fraction of `ead`
-    }
-)
+COLUMNS: dict[str, Any] = {
+    "loan": pl.String,
+    "default_month": pl.Int64,  # numbered as in `lib.io.periods`
+    "cohort": pl.Int64,  # the month that orders loans for the out-of-sample check
+    "kind": pl.String,  # workout, cured or early_sale
+    "months": pl.Int64,  # to the close, or to the last month at whose end it was still open
+    "closed": pl.Boolean,
+    "ead": pl.Float64,
+    "amount": pl.Float64,  # the size of the loan
+    "fico": pl.Float64,
+    "segment": pl.String,
+    "step_months": pl.List(pl.Int64),  # since default, rising
+    "step_rates": pl.List(pl.Float64),  # recovered by then, as a fraction of `ead`
+}
 RECOVERED = pl.col("step_rates").list.last().fill_null(0.0)
 
 
@@ -41,7 +40,7 @@ class Workouts:
         frame = loans.join(paths, on=KEY, how="left").with_columns(
             pl.col("step_months", "step_rates").fill_null([])
         )
-        return cls(frame.select(COLUMNS.names()).cast(COLUMNS).sort(KEY), warnings)
+        return cls(frame.select(*COLUMNS).cast(pl.Schema(COLUMNS)).sort(KEY), warnings)
 
     def __len__(self) -> int:
         return self.frame.height

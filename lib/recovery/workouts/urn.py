@@ -104,4 +104,4 @@ def _delayed(arrivals: Floats, kernel: Floats) -> Floats:
     """Convolve each row of `arrivals` with each column of `kernel`, to the length of the former."""
     padded = np.pad(arrivals, ((0, 0), (len(kernel) - 1, 0)))
     windows = np.lib.stride_tricks.sliding_window_view(padded, len(kernel), axis=1)
-    return np.ascontiguousarray(windows) @ np.ascontiguousarray(kernel[::-1])
+    return np.asarray(windows.copy() @ kernel[::-1].copy())  # contiguous, for BLAS

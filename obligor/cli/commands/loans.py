@@ -18,7 +18,7 @@ def _flag(panel: str, text: str, *names: str, **more: Any) -> Any:
 
 
 DefaultDays = Annotated[int | None, _flag(_LOAN_FILES, "Days late at which a loan defaults. By default 180.")]
-Strength = Annotated[float | None, _flag(_MODEL, "The strength of belief in the prior. By default 1.")]
+Strength = Annotated[float | None, _flag(_MODEL, "The strength of belief in the prior, in observations.")]
 
 
 def loans(
@@ -96,7 +96,7 @@ def dependence(
         Literal["auto", "percent", "quantile", "normal"] | None, _flag(_MODEL, "How levels are cut.")
     ] = None,
     steps: Annotated[int | None, _flag(_MODEL, "The number of levels above 0.")] = None,
-    prior: Annotated[Literal["uniform", "poisson"] | None, _flag(_MODEL, "The urns' prior.")] = None,
+    prior: Annotated[Literal["uniform", "poisson", "normal"] | None, _flag(_MODEL, "The urns' prior.")] = None,
     strength: Strength = None,
     chains: Annotated[int | None, _flag(_MODEL, "Gibbs chains. By default 4.")] = None,
     max_sweeps: Annotated[int | None, _flag(_MODEL, "The most sweeps per chain.")] = None,
