@@ -6,21 +6,23 @@ from VaR and ES alone. A test that is undefined on a history does not reject it.
 """
 
 import argparse
+from functools import cache
 
 import numpy as np
 from harness import print_table
 from scipy import stats
 
-from obligor.lib.backtest.battery import TESTS, run_battery
+from obligor.lib.backtest.battery import TESTS, simulated_p_values
 from obligor.lib.backtest.comparison import count_sample
+from obligor.lib.backtest.coverage import coverage_tests
 from obligor.lib.backtest.null import CountNull, ResidualNull
 from obligor.lib.backtest.rolling import Forecast
 from obligor.lib.backtest.sample import Sample
-from obligor.lib.backtest.verdict import judge
 from obligor.schemas.settings.backtest import BacktestSettings
 
 LEVELS = {50: 0.9, 250: 0.975}
 SETTINGS = BacktestSettings(simulations=99)  # a Monte Carlo test at 5% is exact with 99 draws
+DISPERSION = 10
 UNDERSTATED = 0.75  # of the true scale or mean, in the forecasts that are too low
 
 
@@ -41,23 +43,33 @@ def garch(law):
 
 
 def counts(periods, level, share, rng):
-    """Negative binomial defaults whose mean follows past defaults."""
-    losses, means, size = np.zeros(periods), np.full(periods + 1, 8.0), 10
+    """Negative binomial defaults whose mean, in steps of a tenth, follows past defaults."""
+    losses, tenths = np.zeros(periods), np.full(periods + 1, 80)
     for t in range(periods):
-        losses[t] = rng.negative_binomial(size, size / (size + means[t]))
-        means[t + 1] = 1.2 + 0.5 * means[t] + 0.35 * losses[t]
-    laws = stats.nbinom.pmf(np.arange(150), size, size / (size + share * means[:-1, None]))
+        losses[t] = rng.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + tenths[t] / 10))
+        tenths[t + 1] = round(12 + 0.5 * tenths[t] + 3.5 * losses[t])
+    forecasts, table = count_forecasts(level, share)
+    rows = tenths[:-1]
+    sample = Sample((), losses, table.var[rows], level, table.chances[rows], table.es[rows])
+    return sample, CountNull([forecasts[row] for row in rows])
+
+
+@cache
+def count_forecasts(level, share):
+    means = share * np.arange(1000)[:, None] / 10
+    laws = stats.nbinom.pmf(np.arange(400), DISPERSION, DISPERSION / (DISPERSION + means))
     forecasts = [Forecast(law) for law in laws]
-    return count_sample(losses, forecasts, level, ()), CountNull(forecasts)
+    return forecasts, count_sample(np.zeros(len(laws)), forecasts, level, ())
 
 
 def rejections(process, periods, share, histories):
-    rejected = np.zeros(len(TESTS) + 1)
+    rejected = np.zeros(len(TESTS))
     for seed in range(histories):
         sample, null = process(periods, LEVELS[periods], share, np.random.default_rng([seed, periods]))
-        battery = run_battery(sample, null, SETTINGS, seed)
-        values = [battery.tests[name].p_value_exact for name in TESTS]
-        rejected += [*(p is not None and p <= 0.05 for p in values), judge(battery).status == "rejected"]
+        values = {name: test.p_value_exact for name, test in coverage_tests(sample).items()}
+        others = tuple(name for name in TESTS if name not in values)
+        values |= simulated_p_values(sample, null, others, SETTINGS, seed)
+        rejected += [values.get(name, 1.0) <= 0.05 for name in TESTS]
     return rejected / histories
 
 
@@ -71,8 +83,7 @@ def main() -> None:
     for title, share, count in (("Size", 1.0, histories), ("Power", UNDERSTATED, histories // 5)):
         rates = np.array([rejections(processes[name], periods, share, count) for name, periods in cases]).T
         rows = [
-            [name, *(f"{rate:.1%}" for rate in row)]
-            for name, row in zip([*TESTS.values(), "Verdict"], rates, strict=True)
+            [name, *(f"{rate:.1%}" for rate in row)] for name, row in zip(TESTS.values(), rates, strict=True)
         ]
         print_table(f"{title}: rejections in {count:,} generated histories", header, rows)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 
 from ...schemas.settings.backtest import BacktestSettings
 from ..analysis import Context, Result, level_key
@@ -19,6 +20,7 @@ from .comparison_report import comparison_section
 from .forecasts import read_forecasts
 from .rolling import Backtestable, Forecaster, roll
 from .single import BacktestResult, backtest, battery_dataset, battery_summary
+from .verdict import judge
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,6 +73,26 @@ class ComparisonResult(Result):
     def section(self) -> Section:
         return comparison_section(self)
 
+    def exports(self) -> Mapping[str, pl.DataFrame]:
+        """The comparison as one table, with finite-sample p-values."""
+        rows = [
+            {
+                "model": name,
+                "level": battery.sample.level,
+                "forecasts": len(battery.sample),
+                "breaches": battery.sample.breaches,
+                "expected_breaches": battery.expected_breaches,
+                **{test: outcome.p_value_exact for test, outcome in battery.tests.items()},
+                "quantile_loss": battery.quantile_loss,
+                "fz0_loss": battery.fz0_loss,
+                "traffic_light": battery.traffic_light.zone,
+                "verdict": judge(battery).status,
+            }
+            for name, record in self.models.items()
+            for battery in record.batteries
+        ]
+        return {"backtest": pl.DataFrame(rows, infer_schema_length=None).cast({pl.Null: pl.Float64})}
+
 
 def compare_models(
     history: DefaultHistory,
@@ -83,7 +105,7 @@ def compare_models(
 ) -> ComparisonResult:
     """Refit each forecaster in every window of the history, test its forecasts, and rank the models."""
     settings = settings or BacktestSettings()
-    window = settings.window or max(len(history) // 2, 3)
+    window = settings.window or max(history.observed_periods // 2, 3)
     rolled = roll(history, forecasters, window, seed, executor)
     if not any(made.rows for made in rolled.values()):
         reasons = [reason for made in rolled.values() for reason in made.failures.values()]

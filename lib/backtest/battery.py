@@ -102,16 +102,31 @@ def run_battery(
             "acerbi_szekely": shortfall.acerbi_szekely_test(sample),
         }
     names = tuple(name for name, test in tests.items() if not test.reason and test.p_value_exact is None)
+    for name, value in simulated_p_values(sample, null, names, settings, seed, executor).items():
+        tests[name] = replace(tests[name], p_value_exact=value, method="simulated")
+    return Battery(sample, tests, coverage.TrafficLight.of(sample), coverage.power_against_doubling(sample))
+
+
+def simulated_p_values(
+    sample: Sample,
+    null: Null,
+    names: tuple[str, ...],
+    settings: BacktestSettings,
+    seed: int = 1,
+    executor: Executor | None = None,
+) -> dict[str, float]:
+    """For those of the named tests whose statistic is defined on the sample."""
     job = _Simulation(sample, null, names, settings.lags, seed)
     chunks = split(settings.simulations, max(1, _CHUNK_CELLS // len(sample)))
     label = "Simulating p-values" if executor else ""
     simulated = np.concatenate(list(map_chunks(_simulate, job, chunks, executor, label)), axis=1)
-    for name, observed, draws in zip(
-        names, _statistics(job, sample.loss[None])[:, 0], simulated, strict=True
-    ):
-        rank = (1 + at_least(draws, observed).sum()) / (1 + np.isfinite(draws).sum())
-        tests[name] = replace(tests[name], p_value_exact=float(rank), method="simulated")
-    return Battery(sample, tests, coverage.TrafficLight.of(sample), coverage.power_against_doubling(sample))
+    return {
+        name: float((1 + at_least(draws, observed).sum()) / (1 + np.isfinite(draws).sum()))
+        for name, (observed,), draws in zip(
+            names, _statistics(job, sample.loss[None]), simulated, strict=True
+        )
+        if np.isfinite(observed)
+    }
 
 
 def _simulate(job: _Simulation, chunk: range) -> Floats:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _SHORT = {"mcneil_frey": "McF", "nolde_ziegel": "NZ", "bayer_dimitriadis": "BD", "acerbi_szekely": "AS"}
 _SHORT |= {name: name.upper()[:3] for name in VAR_TESTS}
-_MOST_LINES, _MOST_PAIRS = 10, 6
+_MOST_LINES, _MOST_PAIRS = 8, 6
 
 
 def comparison_section(result: ComparisonResult) -> Section:
@@ -37,7 +37,8 @@ def comparison_section(result: ComparisonResult) -> Section:
         observed, implied = groups.pop("observed correlation", {}), groups.pop("correlation", {})
         if groups:
             draw = partial(_draw_parameters, groups, record)
-            blocks.append(Chart(f"Rolling parameters: {name}", draw, height=0.4 + 1.5 * len(groups)))
+            note = f"Only the first {_MOST_LINES} are drawn." * (max(map(len, groups.values())) > _MOST_LINES)
+            blocks.append(Chart(f"Rolling parameters: {name}", draw, note, 0.4 + 1.5 * len(groups)))
         if implied and name == result.chosen:
             note = "Between segments' default counts in each window, for the most correlated pairs."
             draw = partial(_draw_correlations, implied, observed, record)

@@ -46,7 +46,7 @@ def defaults_section(result: DefaultsResult) -> Section:
         Headline(
             f"Defaults at {level_label(level)}",
             number(result.forecast.var(level)),
-            f"{number(result.baseline.var(level))} if defaults were independent",
+            f"{number(result.baseline.var(level))} under the classical baseline",
             f"forecast.var.{level_key(level)}",
         ),
         Headline("Log-likelihood", f"{fit.loglik:,.2f}", kind, "loglik"),
@@ -163,11 +163,12 @@ def _selection_table(fit: PoissonFit) -> list[Table]:
 
 def _correlation_table(fit: PoissonFit) -> list[Table]:
     def table(title: str, values: Floats, decimals: int, note: str) -> Table:
-        rows = [
-            [name, *(percent(v, decimals) for v in row)]
-            for name, row in zip(fit.segments, values, strict=True)
-        ]
-        return Table(title, ["", *(name[:14] for name in fit.segments)], rows, note, detail=True)
+        names = columns = list(fit.segments)
+        if max(map(len, names)) > 10:
+            columns = [f"({place})" for place in range(1, len(names) + 1)]
+            names = [f"{column} {name}" for column, name in zip(columns, names, strict=True)]
+        rows = [[name, *(percent(v, decimals) for v in row)] for name, row in zip(names, values, strict=True)]
+        return Table(title, ["", *columns], rows, note, detail=True)
 
     if len(fit.segments) > _MOST_IN_MATRIX:
         return []
