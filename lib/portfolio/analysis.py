@@ -3,16 +3,15 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
-import numpy as np
 import polars as pl
 
-from ...schemas.settings.capital import USUAL_SCENARIOS, CapitalSettings
+from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
 from ..numerics.arrays import Floats
 from ..report.blocks import level_label, percent
 from .allocation import allocate, grouping_columns, loan_irb, ranked
 from .distribution import LossDistribution
-from .engine import Plan, contributions, plan_for, run
+from .engine import Plan, contributions, plan_for, run, usual_scenarios
 from .interfaces import LgdLaw
 from .irb import USUAL_MATURITY
 from .lattice import Lattice
@@ -72,7 +71,11 @@ def capital(
         distribution = _lattice(model).distribution()
     else:
         plan = plan_for(
-            model.sampler, settings.scenarios or USUAL_SCENARIOS, context.seed, levels, settings.plain
+            model.sampler,
+            settings.scenarios or usual_scenarios(model.sampler),
+            context.seed,
+            levels,
+            settings.plain,
         )
         plan, distribution = _run_to_target(model, plan, settings, context.executor)
     solver = _Solver(plan, context.executor)
@@ -138,7 +141,7 @@ def _run_to_target(
     while target and plan.scenarios < settings.max_scenarios:
         growth = max(
             (_relative_error(distribution, settings.levels) / target) ** 2,
-            _LEAST_TAIL_SCENARIOS / max(_tail_scenarios(distribution, settings.levels[-1]), 1),
+            _LEAST_TAIL_SCENARIOS / distribution.tail_scenarios(settings.levels[-1]),
         )
         if growth <= 1:
             break
@@ -152,10 +155,6 @@ def _relative_error(distribution: LossDistribution, levels: tuple[float, ...]) -
     pairs = [(distribution.var_se(q), distribution.var(q)) for q in levels]
     pairs += [(distribution.es_se(q), distribution.es(q)) for q in levels]
     return max(error / max(abs(value), error) if error > 0 else 0.0 for error, value in pairs)
-
-
-def _tail_scenarios(distribution: LossDistribution, level: float) -> int:
-    return int(np.count_nonzero(distribution.losses >= distribution.var(level)))
 
 
 def _book_figures(model: LossModel, period: str) -> BookFigures | None:
@@ -185,10 +184,10 @@ def _doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[s
     if distribution.exact:
         return []
     doubts, level, target = [], settings.levels[-1], settings.relative_error
-    if (count := _tail_scenarios(distribution, level)) < _LEAST_TAIL_SCENARIOS:
+    if (count := distribution.tail_scenarios(level)) < _LEAST_TAIL_SCENARIOS:
         doubts.append(
-            f"Only {count} scenarios reach the {level_label(level)} VaR, too few to trust it or its "
-            "standard error. Run more scenarios."
+            f"In effect only {count:.0f} scenarios reach the {level_label(level)} VaR, too few to trust it "
+            "or its standard error. Run more scenarios."
         )
     if target and (error := _relative_error(distribution, settings.levels)) > target:
         doubts.append(

@@ -112,6 +112,11 @@ class LossDistribution:
         above = len(self) - np.searchsorted(worst_first[::-1], losses, side="right")
         return np.asarray(np.minimum(np.where(above > 0, reached[above - 1], 0.0), 1.0))
 
+    def tail_scenarios(self, level: float) -> float:
+        """How many equally likely scenarios those that reach VaR are worth."""
+        weights = self.weights[self.losses >= self.var(level)]
+        return float(weights.sum() ** 2 / np.square(weights).sum())
+
     def change_from(self, base: LossDistribution, measure: Measure, level: float) -> tuple[float, float]:
         """VaR or ES less that of `base`, and the standard error of this difference.
 

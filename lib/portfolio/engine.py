@@ -78,8 +78,13 @@ class Plan:
             parts = [normals[part.start : part.stop] for part in split(len(normals), self.chunk)]
             return np.concatenate([scenario_losses(sampler, part, rng) for part in parts])
 
-        pilot = int(np.clip(self.scenarios // 50, 1000, 8000))
+        pilot = int(np.clip(self.scenarios // 50, 1500, 8000))
         return replace(self, proposal=tune(losses, self.draws, levels, rng, pilot))
+
+
+def usual_scenarios(sampler: Sampler) -> int:
+    """A small book needs more, since shifting the factors does little for its noise, and they cost less."""
+    return 1_000_000 if sampler.shape.owners <= 300 else 200_000
 
 
 def plan_for(

@@ -127,12 +127,12 @@ def _sort_scenarios(keys: Floats, link: Link, tiles: _Tiles) -> None:
         order[place] = s
 
 
-@njit(nogil=True, cache=True, inline="always")
+@njit(nogil=True, cache=True)
 def _step(score: float, lowest: float, steps_per_unit: float) -> np.uint64:
     return np.uint64(int(min(max((score - lowest) * steps_per_unit, 0.0), LINK_STEPS - 1.0)))
 
 
-@njit(nogil=True, cache=True, inline="always")
+@njit(nogil=True, cache=True)
 def _top_score(bands: Bands, band: int, value: float, scale: float) -> float:
     pull = max(bands.least_slope[band] * value, bands.top_slope[band] * value)
     return float(bands.top_threshold[band] * scale + pull)
@@ -226,7 +226,7 @@ def draw_defaults(
     return int(count)
 
 
-@njit(nogil=True, cache=True, inline="always")
+@njit(nogil=True, cache=True)
 def _count_passed(values: Floats, cuts: Floats, passed: Indices) -> None:
     passed[:] = 0
     for grade in range(len(cuts)):

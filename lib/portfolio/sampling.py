@@ -1,47 +1,57 @@
-"""Importance sampling of the factors: a stratified mixture of normal laws shifted along one direction.
+"""Importance sampling of the factors: a stratified mixture of shifted normal laws.
 
-With t the draws' component along the direction, the likelihood ratio is
+With m_c the mean of part c, the likelihood ratio of the draws z is
 
-    1 / sum_c share_c exp(shift_c t - shift_c^2 / 2).
+    1 / sum_c share_c exp(m_c . z - m_c . m_c / 2).
 
-The unshifted part of the mixture bounds it, which keeps the mean and the lower levels accurate
-(Hesterberg, "Weighted average importance sampling and defensive mixture distributions"). Shifts are tuned
-by the cross-entropy method: they are the mean draws of the scenarios beyond VaR in a pilot run.
+An unshifted part bounds it, which keeps the mean and the lower levels accurate (Hesterberg, 1995). The
+shifts are tuned by the cross-entropy method: they are the centres of the pilot scenarios beyond VaR. The
+tail of a book with weakly related sectors has several centres, and a single shift would fall between them.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri, softmax
 
 from ..numerics.arrays import Floats
 from .distribution import LossDistribution
 
-_SHARES = np.array([0.2, 0.15, 0.15, 0.5])  # unshifted, for the lowest level, halfway, for the highest
+_UNSHIFTED = 0.2
+_RUNGS = np.array([0.15, 0.15, 0.5])  # shares aimed at the lowest level, halfway and at the highest
 _ELITE = 0.1  # a pilot aims no further into the tail than this share of its scenarios reaches
 _PILOTS = 8
+_CENTRES = (1, 2, 3, 5, 8, 13, 21)  # the numbers tried
+_WORTHWHILE = 0.05  # the gain in mean log density for which more centres are taken
 
 
 @dataclass(frozen=True)
 class Proposal:
-    direction: Floats  # of length 1
+    """Part c is shifted by `shifts[c]` along its direction, and stratified along it."""
+
+    direction: Floats  # of length 1: (draws,), or (parts, draws) where the parts have their own
     shifts: Floats
     shares: Floats  # positive, summing to 1
 
     def draw(self, rng: np.random.Generator, scenarios: int, block: int = 1) -> tuple[Floats, Floats]:
         """Normals (scenarios, draws) and likelihood ratios. Each block covers `block` strata once."""
-        normals = rng.standard_normal((scenarios, len(self.direction)))
+        normals = rng.standard_normal((scenarios, self.direction.shape[-1]))
         index = np.arange(scenarios)
         strata = np.minimum(block, scenarios - index // block * block)  # the last block may be short
         uniform = (index % block + rng.random(scenarios)) / strata
         ends = np.cumsum(self.shares)
         part = np.searchsorted(ends[:-1], uniform, side="right")
         within = np.clip(1 - (ends[part] - uniform) / self.shares[part], 1e-16, 1 - 1e-16)
+        directions = self.direction if self.direction.ndim == 1 else self.direction[part]
         along = self.shifts[part] + ndtri(within)
-        normals += np.outer(along - _dot(normals, self.direction), self.direction)
-        density = np.exp(np.outer(self.shifts, along) - self.shifts[:, None] ** 2 / 2)
-        return normals, 1 / _dot(density.T, self.shares)
+        normals += (along - (normals * directions).sum(axis=1))[:, None] * directions
+        return normals, 1 / self.density(normals)
+
+    def density(self, normals: Floats) -> Floats:
+        """Relative to the standard normal law."""
+        terms = _log_terms(normals, self.shifts[:, None] * self.direction, self.shares)
+        return np.asarray(np.exp(terms).sum(axis=0))
 
 
 def tune(
@@ -52,31 +62,80 @@ def tune(
     pilot: int = 2048,
 ) -> Proposal:
     """The proposal for `levels`, given a function that simulates a loss for each row of normals."""
-    proposal = Proposal(np.eye(draws)[0], np.zeros(1), np.ones(1))
-    arrived = False
+    tried = [Proposal(np.eye(draws)[0], np.zeros(1), np.ones(1))]
+    normals, outcomes, arrived = np.empty((0, draws)), np.empty(0), False
     for _ in range(_PILOTS):
-        normals, ratios = proposal.draw(rng, pilot, block=pilot)
-        sample = LossDistribution.from_samples(losses(normals), ratios)
-        elite = np.argsort(sample.losses, kind="stable")[-int(_ELITE * pilot) :]
+        # All pilots so far make one sample from the even mixture of their proposals.
+        normals = np.vstack([normals, tried[-1].draw(rng, pilot, block=pilot)[0]])
+        outcomes = np.append(outcomes, losses(normals[-pilot:]))
+        sample = LossDistribution.from_samples(
+            outcomes, 1 / np.mean([p.density(normals) for p in tried], axis=0)
+        )
+        elite = np.argsort(outcomes, kind="stable")[-int(_ELITE * pilot) :]
         reach = 1 - min(sample.weights[elite].sum(), 0.5)
-        top = _tail_centre(sample, normals, min(max(levels), reach))
-        distance = float(np.linalg.norm(top))
-        if distance == 0:  # every scenario loses the same
+        top, bottom = (_tail_weights(sample, min(level, reach)) for level in (max(levels), min(levels)))
+        if not (top.any() and bottom.any()):  # every scenario loses the same
             break
-        direction = top / distance
-        lowest = float(_tail_centre(sample, normals, min(*levels, reach)) @ direction)
-        proposal = Proposal(direction, np.array([0.0, lowest, (lowest + distance) / 2, distance]), _SHARES)
+        tried.append(_ladder(normals, top, bottom, rng))
         if arrived:
             break
         arrived = reach >= max(levels)
-    return proposal
+    return tried[-1]
 
 
-def _tail_centre(sample: LossDistribution, normals: Floats, level: float) -> Floats:
-    weights = sample.euler_weights("es", level) * (sample.losses > sample.losses.min())
-    return _dot(normals.T, weights) / weights.sum() if weights.any() else np.zeros(normals.shape[1])
+def _tail_weights(sample: LossDistribution, level: float) -> Floats:
+    weights = np.maximum(sample.euler_weights("es", level), 0.0) * (sample.losses > sample.losses.min())
+    return np.asarray(weights / weights.sum() if weights.any() else weights)
 
 
-def _dot(matrix: Floats, vector: Floats) -> Floats:
-    """Without BLAS, whose rounding depends on its number of threads."""
-    return np.asarray(np.einsum("ij,j->i", matrix, vector))
+def _ladder(normals: Floats, top: Floats, bottom: Floats, rng: np.random.Generator) -> Proposal:
+    """Three shifts towards each centre of the tail `top`, from as far out as the tail `bottom` lies."""
+    centres, shares = _centres(normals[top > 0], top[top > 0], rng)
+    distances = np.maximum(np.linalg.norm(centres, axis=1), 1e-12)
+    directions = centres / distances[:, None]
+    outward = np.einsum("cj,sj->cs", directions, normals).max(axis=0)
+    nearest = np.clip((bottom * outward).sum() / max((top * outward).sum(), 1e-12), 0.0, 1.0)
+    shifts = np.outer([nearest, (1 + nearest) / 2, 1.0], distances)
+    shares = np.sqrt(shares) / np.sqrt(shares).sum()  # a lesser centre may only seem so in a short pilot
+    return Proposal(
+        np.vstack([directions[np.argmax(shares)], np.tile(directions, (len(_RUNGS), 1))]),
+        np.append(0.0, shifts),
+        np.append(_UNSHIFTED, np.outer(_RUNGS, shares)),
+    )
+
+
+def _centres(points: Floats, weights: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The mixture of unit normals that fits weighted points, its size chosen by cross-validation."""
+    halves = [np.arange(len(points)) % 2 == half for half in (0, 1)]
+    chosen, best = 1, -np.inf
+    for tries, size in enumerate(_CENTRES):
+        if size > min(points.shape[1], len(points) // 10) or tries > _CENTRES.index(chosen) + 2:
+            break
+        fit = 0.0
+        for half in halves:
+            terms = _log_terms(points[~half], *_mixture(points[half], weights[half], size, rng))
+            fit += (weights[~half] * logsumexp(terms, axis=0)).sum()
+        if fit > best + _WORTHWHILE:
+            chosen, best = size, fit
+    return _mixture(points, weights, chosen, rng)
+
+
+def _mixture(points: Floats, weights: Floats, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Centres and shares by EM, from starts that lie far apart."""
+    starts, apart = [], np.ones(len(points))
+    for _ in range(size):
+        chances = weights * apart**2 + 1e-300
+        starts.append(points[rng.choice(len(points), p=chances / chances.sum())])
+        apart = np.min([((points - start) ** 2).sum(axis=1) for start in starts], axis=0)
+    centres, shares = np.array(starts), np.full(size, 1 / size)
+    for _ in range(20 if size > 1 else 1):
+        masses = softmax(_log_terms(points, centres, shares), axis=0) * weights + 1e-100
+        centres = np.einsum("cs,sj->cj", masses, points) / masses.sum(axis=1, keepdims=True)
+        shares = masses.sum(axis=1) / masses.sum()
+    return centres, shares
+
+
+def _log_terms(normals: Floats, means: Floats, shares: Floats) -> Floats:
+    """(parts, scenarios). It avoids BLAS, whose rounding can depend on its number of threads."""
+    constants = np.log(shares) - (means**2).sum(axis=1) / 2
+    return np.asarray(np.einsum("cj,sj->cs", means, normals) + constants[:, None])

@@ -49,11 +49,11 @@ def _headlines(result: CapitalResult) -> list[Headline]:
 
     def note(value: float, error: float) -> str:
         parts = [
+            "".join(with_error(value, error).partition("±")[1:]),
             f"{percent(value / book.exposure)} of exposure" if book and book.exposure else "",
             "" if book else "defaults",
-            f"standard error {percent(error / abs(value))}" if error and value else "",
         ]
-        return ", ".join(filter(None, parts))
+        return "; ".join(filter(None, parts))
 
     headlines = [
         Headline(
@@ -61,7 +61,6 @@ def _headlines(result: CapitalResult) -> list[Headline]:
         ),
         Headline(f"ES {label}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"),
         Headline("Expected loss", amount(law.mean), f"exact: {amount(result.expected_loss)}", "el"),
-        Headline("Standard deviation", amount(law.sd), metric="sd"),
     ]
     if book:
         beside = ""
@@ -74,6 +73,7 @@ def _headlines(result: CapitalResult) -> list[Headline]:
             headlines.append(
                 Headline("Mean value", amount(mean), f"{unchanged} if no rating moves", "mean_value")
             )
+    headlines.append(Headline("Standard deviation", amount(law.sd), metric="sd"))
     if extra := result.wrong_way:
         added = with_error(extra["var"][key], extra["var_se"][key], signed=True)
         beside = f"VaR {label} over that with independent LGD"

@@ -46,7 +46,7 @@ def simulate(
     """The loss distribution of a book over one period of `model`, sampled to be most accurate at `levels`.
 
     `model` is a `Copula`, `CreditRiskPlus` or any fitted model. With a model of default counts and no
-    portfolio, each default counts as one. Without `scenarios` there are 200,000, and CreditRisk+ is exact.
+    portfolio, each default counts as one. Without `scenarios`, CreditRisk+ is exact.
     """
     settings = {"scenarios": scenarios, "levels": tuple(levels), "contributions": False}
     return _capital(portfolio, model, seed, settings, options).distribution

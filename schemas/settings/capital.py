@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from .base import Level, Levels, Settings
 
-USUAL_SCENARIOS, MAX_SCENARIOS = 200_000, 50_000_000
+MAX_SCENARIOS = 50_000_000
 
 Deviations = Annotated[float, Field(ge=-10, le=10)]
 Scenarios = Annotated[int, Field(ge=100, le=MAX_SCENARIOS)]
@@ -37,7 +37,7 @@ class CapitalSettings(Settings):
     model: Literal["gaussian", "t", "creditrisk-plus", "calibrate", "defaults"] | None = None
     """By default the study's fitted model that fits the book, `calibrate` first; without one, `gaussian`."""
     scenarios: Scenarios | None = None
-    """How many to simulate, by default 200,000. CreditRisk+ is computed exactly unless this is given."""
+    """By default 200,000, or a million for up to 300 obligors; CreditRisk+ is then computed exactly."""
     levels: Levels = (0.99, 0.999)
     """The confidence levels of VaR and ES."""
     plain: bool = False

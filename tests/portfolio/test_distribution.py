@@ -54,8 +54,16 @@ def test_intervals_cover_under_stratified_importance_sampling():
 def test_tuning_finds_the_centre_of_a_normal_tail():
     direction = np.array([0.6, 0.0, -0.8])
     proposal = tune(lambda normals: normals @ direction, 3, [0.99, 0.9999], np.random.default_rng(3))
-    assert proposal.direction @ direction > 0.99
+    assert (proposal.direction @ direction > 0.99).all()
     assert proposal.shifts[[1, -1]] == pytest.approx([2.665, 3.958], abs=0.12)
+
+
+def test_tuning_finds_every_centre_of_a_tail_that_has_several():
+    proposal = tune(lambda normals: normals.max(axis=1), 3, [0.999], np.random.default_rng(3))
+    assert (proposal.direction.max(axis=0) > 0.97).all()
+    normals, ratios = proposal.draw(np.random.default_rng(4), 20_000, block=64)
+    law = LossDistribution.from_samples(normals.max(axis=1), ratios, block=64)
+    assert abs(law.var(0.999) - ndtri(0.999 ** (1 / 3))) < 4 * law.var_se(0.999) < 0.03
 
 
 def test_pairing_cancels_common_noise():

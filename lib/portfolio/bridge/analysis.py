@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from ....schemas.settings.bridge import BridgeSettings
-from ....schemas.settings.capital import USUAL_SCENARIOS, CapitalSettings
+from ....schemas.settings.capital import CapitalSettings
 from ...analysis import Context
 from ...errors import InputError
 from ..allocation import loan_irb, yearly_pd
 from ..distribution import LossDistribution
-from ..engine import Plan, Sampler, plan_for, run
+from ..engine import Plan, Sampler, plan_for, run, usual_scenarios
 from ..interfaces import LgdLaw
 from ..irb import basel_correlation, irb_capital
 from ..models.copula import Copula
@@ -64,7 +64,7 @@ def _plan(sampler: Sampler, settings: BridgeSettings, capital: CapitalResult | N
     theirs = capital.plan if capital else None
     if capital and theirs and settings.scenarios is None and settings.level <= capital.settings.levels[-1]:
         return theirs
-    scenarios = settings.scenarios or (theirs.scenarios if theirs else USUAL_SCENARIOS)
+    scenarios = settings.scenarios or (theirs.scenarios if theirs else usual_scenarios(sampler))
     return plan_for(sampler, scenarios, seed, [settings.level])
 
 

@@ -38,7 +38,7 @@ def capital(
     matrix: Annotated[Path | None, _model("A rating transition matrix.", "FILE")] = None,
     curves: Annotated[Path | None, _model("Forward curves by rating, for migration mode.", "FILE")] = None,
     scenarios: Annotated[
-        int | None, Option(metavar="N", help="By default 200,000. Without it, CreditRisk+ is exact.")
+        int | None, Option(metavar="N", help="By default 200,000; more for a small book.")
     ] = None,
     levels: Levels = None,
     plain: Annotated[bool, Option("--plain", help="Switch importance sampling off.")] = False,
