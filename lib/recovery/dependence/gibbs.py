@@ -14,6 +14,7 @@ sweeps a Hamiltonian move, with A summed out, therefore carries the weights alon
 
 import numpy as np
 from numba import njit
+from scipy.special import gammaln
 
 from ...numerics.arrays import Floats, Ints
 
@@ -127,6 +128,18 @@ def _glide(cells: Ints, balls: Floats, weights: Floats, speeds: Floats, steps: i
     return trial, gain
 
 
+def _shift(balls: Floats, counts: Floats, rng: np.random.Generator) -> None:
+    """A Metropolis move of every A by one level, and of B and C the other way, which no pair can notice."""
+    step = 1 if rng.random() < 0.5 else -1
+    top, bottom = (-1, 0)[::step]
+    if counts[0, top] or counts[1:, bottom].any():
+        return
+    moved, possible = np.vstack([np.roll(counts[0], step), np.roll(counts[1:], -step, axis=1)]), balls > 0
+    gain = gammaln((balls + moved)[possible]).sum() - gammaln((balls + counts)[possible]).sum()
+    if not moved[~possible].any() and gain > -rng.exponential():
+        counts[:] = moved
+
+
 def sample(
     cells: Ints, balls: Floats, weights: Floats, rng: np.random.Generator, sweeps: int, kept: int
 ) -> Floats:
@@ -136,6 +149,8 @@ def sample(
     for sweep in range(sweeps):
         counts, drawn = states[sweep * kept // sweeps]
         _split(cells, weights, rng, counts)
+        if sweep % _SWEEPS_PER_GLIDE == 1:
+            _shift(balls, counts, rng)
         weights = rng.standard_gamma(balls + counts)
         weights[weights < 1e-80] = 0.0
         if sweep % _SWEEPS_PER_GLIDE == 0:

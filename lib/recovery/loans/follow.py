@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ....schemas.tables.loans import REO_STATUS, UNKNOWN_STATUS
 from ...numerics.arrays import Bools
 from .performance import UNKNOWN_AGE
-from .store import MONTHS
+from .store import month_files
 
 # A month of 0 means that the event has not happened.
 _EVENTS = ("first_month", "last_month", "default_month", "cure_month", "exit_row_month")
@@ -88,7 +88,7 @@ def follow(folder: Path, origination: pl.DataFrame, late: int, cut_off: int) -> 
     A loan defaults once, when first `late` months behind or foreclosed. It is cured from the first
     month in which it is current after the last in which it was that far behind.
     """
-    parts = sorted(folder.glob(MONTHS))
+    parts = month_files(folder)
     followed = _follow(map(pl.read_parquet, parts), origination, late, cut_off)
     if followed is None:
         in_order = pl.read_parquet(parts).sort("month", maintain_order=True)

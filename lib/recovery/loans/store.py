@@ -1,10 +1,11 @@
 """The Parquet store: one folder per vintage, named by its content, so that a file is parsed once.
 
 <workspace>/loans/<vintage>-<key>/origination.parquet
-                                  months-0000.parquet ...
+                                  months-0000.parquet ..., listed in months.json
                                   exits.parquet
 """
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,9 @@ from .origination import read_origination
 from .performance import read_performance
 from .vintages import Vintage
 
-FORMAT = 1  # raise it when the stored tables, or what they mean, change
-ORIGINATION, MONTHS, EXITS = "origination.parquet", "months-*.parquet", "exits.parquet"
+FORMAT = 2  # raise it when the stored tables, or what they mean, change
+ORIGINATION, EXITS = "origination.parquet", "exits.parquet"
+_PARTS = "months.json"
 _STRAY_LOANS = 20  # a longer run at the end of one file, missing from the other, marks a cut
 
 
@@ -31,10 +33,12 @@ def ingest(vintage: Vintage, folder: Path) -> None:
     """Parse, validate and store a vintage. Memory follows the number of loans, not of monthly rows."""
     loans = read_origination(vintage.origination)
     seen = np.zeros(loans.height + 1, np.bool_)  # the last entry takes the rows of unknown loans
+    parts: list[str] = []
     exits, trailing_strays = [], 0
     with written_aside(folder) as scratch:
-        for number, (months, ended) in enumerate(read_performance(vintage.performance, loans["loan"])):
-            months.write_parquet(scratch / MONTHS.replace("*", f"{number:04d}"), compression="lz4")
+        for months, ended in read_performance(vintage.performance, loans["loan"]):
+            parts.append(f"months-{len(parts):04d}.parquet")
+            months.write_parquet(scratch / parts[-1], compression="lz4")
             exits.append(ended)
             positions = months["position"].to_numpy()
             seen[positions] = True
@@ -46,6 +50,12 @@ def ingest(vintage: Vintage, folder: Path) -> None:
         _check_whole(vintage, np.flatnonzero(seen[:-1]), loans.height, trailing_strays)
         loans.write_parquet(scratch / ORIGINATION)
         pl.concat(exits).write_parquet(scratch / EXITS)
+        (scratch / _PARTS).write_text(json.dumps(parts))
+
+
+def month_files(folder: Path) -> list[Path]:
+    """From the list, so that a part which has gone missing is an error and not a shorter history."""
+    return [folder / name for name in json.loads((folder / _PARTS).read_text())]
 
 
 def _check_whole(vintage: Vintage, seen: np.ndarray, loans: int, trailing_strays: int) -> None:
