@@ -60,7 +60,12 @@ def valuation_section(result: ValuationResult) -> Section:
     )
     blocks: list[Table | Chart | Verdict]
     if result.book is None:
-        blocks = [*_ranking(comparison), _accuracy(result), _by_rating(comparison), chart]
+        blocks = [
+            *_ranking(comparison, result.settings.start),
+            _accuracy(result),
+            _by_rating(comparison),
+            chart,
+        ]
         return Section(
             "Valuation grids against nested simulation", [accuracy], blocks, warnings, _setup(result)
         )
@@ -100,14 +105,15 @@ def _share(part: float, whole: float) -> str:
     return percent(part / whole if whole else None)
 
 
-def _ranking(comparison: Comparison) -> list[Verdict]:
+def _ranking(comparison: Comparison, start: str) -> list[Verdict]:
     if not {"bayes2", "pca2"} <= set(comparison.estimates):
         return []
     bayes, pca = (np.abs(comparison.errors(method)[:, 1:]) for method in ("bayes2", "pca2"))
     return [
         Verdict(
             f"Two-factor Bayes is nearer than two-factor PCA in {(bayes < pca).sum()} of {bayes.size} VaR "
-            f"figures. Their mean errors are {percent(bayes.mean())} and {percent(pca.mean())}."
+            f"figures from a {start} start, with a mean error of {percent(bayes.mean())} against "
+            f"{percent(pca.mean())}."
         )
     ]
 
