@@ -47,7 +47,7 @@ class _Solver:
     def aimed_at(self, model: LossModel, levels: tuple[float, ...]) -> "_Solver":
         if self.plan is None or self.plan.proposal is None:
             return self
-        return replace(self, plan=self.plan.tuned(model.sampler, levels))
+        return replace(self, plan=self.plan.tuned(model.sampler, levels, self.executor))
 
 
 def analyse(settings: CapitalSettings, context: Context) -> CapitalResult:
@@ -70,13 +70,10 @@ def capital(
     if _on_lattice(specification, settings):
         distribution = _lattice(model).distribution()
     else:
-        plan = plan_for(
-            model.sampler,
-            settings.scenarios or usual_scenarios(model.sampler),
-            context.seed,
-            levels,
-            settings.plain,
-        )
+        scenarios = settings.scenarios or usual_scenarios(model.sampler)
+        plan = plan_for(model.sampler, scenarios, context.seed, settings.plain)
+        if not settings.plain:
+            plan = plan.tuned(model.sampler, levels, context.executor)
         plan, distribution = _run_to_target(model, plan, settings, context.executor)
     solver = _Solver(plan, context.executor)
 
@@ -125,7 +122,8 @@ def _on_lattice(specification: Specification, settings: CapitalSettings) -> bool
         and model.correlation is None
         and specification.lgd is None
         and not any(case.fix or case.shift for case in settings.stress)
-        and not (settings.scenarios or settings.plain or settings.relative_error)
+        and settings.exact
+        and not settings.plain
     )
 
 

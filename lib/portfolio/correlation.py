@@ -67,7 +67,14 @@ def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) 
 
 
 def correlation_from(cells: Cells) -> SectorCorrelation:
-    path, table = cells.source.path, parse_matrix(cells)
+    path, label = cells.source.path, cells.find("sector", "factor") or cells.frame.columns[0]
+    named = {label_key(name) for name in cells.frame[label].drop_nulls()}
+    others = [header for header in cells.frame.columns if header != label and label_key(header) not in named]
+    if others and len(named) + len(others) + 1 == cells.frame.width:  # every row has its column
+        cells.warnings.append(f"Ignored {listing(others)}: no row has that name.")
+    else:
+        others = []
+    table = parse_matrix(cells, label, others)
     rows, columns = ([label_key(name) for name in names] for names in (table.rows, table.columns))
     if sorted(rows) != sorted(columns):
         raise InputError(

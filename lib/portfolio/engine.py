@@ -15,12 +15,14 @@ import numpy as np
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .distribution import MEASURES, LossDistribution
-from .kernels import MOST_SCENARIOS, Indices
+from .kernels import Indices
 from .sampling import Proposal, tune
 from .tallies import add_by_owner, add_by_scenario
 
+_CHUNK = 8192  # scenarios
 _CHUNK_CELLS = 1 << 21  # scenarios by drivers
 _LARGE_BOOK = 100_000  # obligors; smaller chunks then keep many workers busy
+_PILOT_CHUNKS = 4
 _BLOCK = 256
 _LEAST_BLOCKS = 200  # for standard errors that are themselves accurate
 
@@ -70,15 +72,20 @@ class Plan:
             normals, ratios = self.proposal.draw(rng, len(chunk), self.block)
         return normals, ratios, seeded_rng(self.seed, "obligors", chunk.start)
 
-    def tuned(self, sampler: Sampler, levels: Sequence[float]) -> "Plan":
+    def tuned(self, sampler: Sampler, levels: Sequence[float], executor: Executor | None = None) -> "Plan":
         """The same plan with importance sampling aimed at `levels` of the sampler's loss."""
         rng = seeded_rng(self.seed, "pilot")
 
         def losses(normals: Floats) -> Floats:
-            parts = [normals[part.start : part.stop] for part in split(len(normals), self.chunk)]
-            return np.concatenate([scenario_losses(sampler, part, rng) for part in parts])
+            # Every nth row, since a stratified sample has its costly scenarios together.
+            count = max(_PILOT_CHUNKS, -(-len(normals) // self.chunk))
+            parts = [(normals[i::count].copy(), int(rng.integers(2**63))) for i in range(count)]
+            found = np.empty(len(normals))
+            for i, part in enumerate(map_chunks(_pilot_losses, sampler, parts, executor)):
+                found[i::count] = part
+            return found
 
-        pilot = int(np.clip(self.scenarios // 50, 1500, 8000))
+        pilot = int(np.clip(self.scenarios // 100, 1500, 8000))
         return replace(self, proposal=tune(losses, self.draws, levels, rng, pilot))
 
 
@@ -87,19 +94,18 @@ def usual_scenarios(sampler: Sampler) -> int:
     return 1_000_000 if sampler.shape.owners <= 300 else 200_000
 
 
-def plan_for(
-    sampler: Sampler, scenarios: int, seed: int, levels: Sequence[float], plain: bool = False
-) -> Plan:
+def plan_for(sampler: Sampler, scenarios: int, seed: int, plain: bool = False) -> Plan:
+    """A plan that is yet to be tuned, unless it is `plain`."""
     shape = sampler.shape
     chunk = min(
-        MOST_SCENARIOS // 4 if shape.owners > _LARGE_BOOK else MOST_SCENARIOS,
+        _CHUNK // 4 if shape.owners > _LARGE_BOOK else _CHUNK,
         _CHUNK_CELLS // max(shape.drivers, 1),
     )
     chunk = max(chunk // _BLOCK, 1) * _BLOCK
     if plain:
         return Plan(scenarios, seed, shape.draws, chunk)
     block = 1 << max(min(scenarios // _LEAST_BLOCKS, _BLOCK).bit_length() - 1, 0)
-    return Plan(scenarios, seed, shape.draws, chunk, block).tuned(sampler, levels)
+    return Plan(scenarios, seed, shape.draws, chunk, block)
 
 
 def scenario_losses(sampler: Sampler, normals: Floats, rng: np.random.Generator) -> Floats:
@@ -143,6 +149,11 @@ def contributions(
     for part in map_chunks(_chunk_contributions, (sampler, plan), chunks, executor, "Contributions"):
         totals += part
     return totals
+
+
+def _pilot_losses(sampler: Sampler, part: tuple[Floats, int]) -> Floats:
+    normals, seed = part
+    return scenario_losses(sampler, normals, np.random.default_rng(seed))
 
 
 def _chunk_losses(job: tuple[Sampler, Plan], chunk: range) -> tuple[Floats, Floats]:

@@ -58,7 +58,8 @@ class _BetaSeverity:
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
         def draw(owner: Indices, scenario: Indices) -> Floats:
-            return look_up(self.exposure, owner) * rng.beta(*(look_up(row, owner) for row in self.shapes))
+            drawn = rng.beta(look_up(self.shapes[0], owner), look_up(self.shapes[1], owner))
+            return look_up(self.exposure, owner) * drawn
 
         return draw
 

@@ -71,9 +71,8 @@ def _capital(
 ) -> CapitalResult:
     if unknown := options.keys() - Options.__annotations__:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
-    given = {
-        key: value for key, value in {**given, "plain": options.get("plain")}.items() if value is not None
-    }
+    extra = {"plain": options.get("plain"), "exact": given["scenarios"] is None}
+    given = {key: value for key, value in {**given, **extra}.items() if value is not None}
     settings = validate_study({"name": "capital", "seed": seed, "capital": given}).capital
     assert settings is not None
     specification = Specification(

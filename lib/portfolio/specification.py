@@ -109,6 +109,16 @@ class Specification:
 
     def _with_matrix_pds(self, obligors: Obligors) -> tuple[Obligors, list[str]]:
         book = obligors.book
+        if (
+            self.matrix is None
+            and not isinstance(self.model, Fitted)
+            and book.has("rating")
+            and not book.has("pd")
+        ):
+            raise InputError(
+                f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
+                "transition matrix with --matrix FILE, or fit a default history in a study."
+            )
         if self.matrix is None or isinstance(self.model, Fitted) or (book.has("pd") and self.curves is None):
             return obligors, []
         pd = np.append(self.matrix.pd, 1.0)[

@@ -37,7 +37,7 @@ class CapitalSettings(Settings):
     model: Literal["gaussian", "t", "creditrisk-plus", "calibrate", "defaults"] | None = None
     """By default the study's fitted model that fits the book, `calibrate` first; without one, `gaussian`."""
     scenarios: Scenarios | None = None
-    """By default 200,000, or a million for up to 300 obligors; CreditRisk+ is then computed exactly."""
+    """By default 200,000, or a million for up to 300 obligors."""
     levels: Levels = (0.99, 0.999)
     """The confidence levels of VaR and ES."""
     plain: bool = False
@@ -47,6 +47,8 @@ class CapitalSettings(Settings):
     max_scenarios: Scenarios = 10_000_000
     """Where `relative_error` gives up, with a warning."""
 
+    exact: bool = True
+    """Compute CreditRisk+ on a lattice wherever that is possible, rather than simulate it."""
     degrees_of_freedom: float = Field(default=5.0, ge=2, le=1000)
     """Of the t copula."""
     factor_variance: float | None = Field(default=None, ge=0, le=100)

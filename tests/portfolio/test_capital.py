@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
 from obligor.lib.analysis import Context
@@ -12,6 +13,7 @@ from obligor.lib.errors import InputError
 from obligor.lib.portfolio.analysis import analyse
 from obligor.lib.portfolio.bonds import horizon_values, read_curves
 from obligor.lib.portfolio.correlation import read_correlation
+from obligor.lib.report.blocks import Chart
 from obligor.schemas.settings.capital import CapitalSettings
 from obligor.schemas.settings.inputs import Inputs
 
@@ -75,8 +77,36 @@ def test_the_creditmetrics_bond(cli, saved):
     assert values == pytest.approx([109.37, 109.19, 108.66, 107.55, 102.02, 98.10, 83.64], abs=0.025)
     summary = cli("capital", book, "--matrix", saved("m.csv", matrix), "--curves", curves, "--json").json
     assert summary["mean_value"] == pytest.approx(107.09, abs=0.025)
-    assert summary["sd"] == pytest.approx(2.99, rel=0.04)
+    assert np.sqrt(np.cov([*values, 51.13], aweights=BBB_ROW, ddof=0)) == pytest.approx(2.99, abs=0.005)
+    assert summary["sd"] == pytest.approx(2.99, rel=0.015)
     assert summary["var"] == pytest.approx({"0.99": values[3] - values[5], "0.999": values[3] - 51.13})
+
+
+def test_ratings_take_their_pds_from_a_matrix(cli, saved):
+    book = saved("book.csv", "obligor,ead,lgd,rating\na,100,0.5,Baa2\nb,10,0.5,D\n")
+    assert "--matrix" in cli("capital", book, expect=2).err
+    matrix = saved("m.csv", "from,A,BBB,D\nA,0.9,0.09,0.01\nBBB,0.06,0.9,0.04\n")
+    summary = cli("capital", book, "--matrix", matrix, "--scenarios", 1000, "--json").json
+    assert summary["el_exact"] == pytest.approx(7)
+    assert any("Basel corporate correlation" in text for text in summary["assumptions"])
+
+
+def test_charts_of_degenerate_results_can_be_drawn(capital, make_book, count_model):
+    results = [
+        capital(make_book(1, pd=pd, ead=ead), scenarios=1000) for pd, ead in ((0.0, 1), (1.0, 1), (0.1, 0))
+    ]
+    results.append(capital(None, {"defaults": {"model": count_model()}}))
+    for result in results:
+        for chart in (block for block in result.section().blocks if isinstance(block, Chart)):
+            chart.draw(figure := Figure(layout="constrained"))
+            assert np.isfinite(figure.axes[0].get_xlim()).all()
+
+
+def test_creditrisk_plus_is_exact_unless_told_otherwise(cli, saved, mixed_book):
+    command = ["capital", saved("book.csv", mixed_book), "--model", "creditrisk-plus", "--scenarios", 20_000]
+    exact, drawn = (cli(*command, *flags, "--json").json for flags in ([], ["--no-exact"]))
+    assert (exact["method"], drawn["method"]) == ("exact", "importance sampling")
+    assert abs(drawn["es"]["0.999"] - exact["es"]["0.999"]) < 4 * drawn["es_se"]["0.999"]
 
 
 def test_short_and_broken_maturities_are_valued():

@@ -37,7 +37,7 @@ def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
         )
     model, level = final.build(), settings.level
     assert model.lending is not None
-    plan = _plan(model.sampler, settings, capital, context.seed)
+    plan = _plan(model.sampler, settings, capital, context)
 
     steps, previous = _basel_steps(model.lending, final.period, level)
     for key, stage in _stages(final, model.lending, level):
@@ -59,13 +59,15 @@ def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
     return BridgeResult(level, plan.scenarios, fitted, tuple(steps), model.assumptions, tuple(warnings))
 
 
-def _plan(sampler: Sampler, settings: BridgeSettings, capital: CapitalResult | None, seed: int) -> Plan:
+def _plan(
+    sampler: Sampler, settings: BridgeSettings, capital: CapitalResult | None, context: Context
+) -> Plan:
     """Capital's own scenarios where they will do, so that the bridge ends at its very figures."""
     theirs = capital.plan if capital else None
     if capital and theirs and settings.scenarios is None and settings.level <= capital.settings.levels[-1]:
         return theirs
     scenarios = settings.scenarios or (theirs.scenarios if theirs else usual_scenarios(sampler))
-    return plan_for(sampler, scenarios, seed, [settings.level])
+    return plan_for(sampler, scenarios, context.seed).tuned(sampler, [settings.level], context.executor)
 
 
 def _basel_steps(lending: Lending, period: str, level: float) -> tuple[list[Step], LossDistribution]:

@@ -46,6 +46,7 @@ def capital(
         float | None,
         Option(metavar="X", help="Run until standard errors are below this share, such as 0.001."),
     ] = None,
+    exact: Annotated[bool, Option(help="Compute CreditRisk+ on a lattice rather than simulate it.")] = True,
     contributions: Annotated[bool, Option(help="Allocate VaR and ES to obligors.")] = True,
     by: Annotated[
         str | None, Option(metavar="COLUMN,...", help="Sum contributions by these columns.")
@@ -83,6 +84,7 @@ def capital(
         "scenarios": scenarios,
         "levels": items(levels),
         "plain": plain,
+        "exact": exact,
         "relative_error": relative_error,
         "contributions": contributions,
         "by": items(by),
