@@ -18,7 +18,6 @@ from .models import TransitionModel
 from .parameters import BOUND
 from .particle import ParticleFilter
 from .probit import ProbitParameters
-from .signals import probit_rows
 from .surface import maximise_particle
 
 FEWEST_PERIODS = 4
@@ -85,12 +84,13 @@ class _Solver:
         found = maximise_particle(particles, laplace, settings.grid_points, self.executor)
         return self._filtered(particles, found, gap)
 
-    def stepwise(self, whole: ProbitParameters, rows: Floats) -> _Solution:
+    def stepwise(self, whole: ProbitParameters, counts: Floats) -> _Solution:
         """Section 4.3.2: each part alone, then the correlation of the two smoothed factors' innovations."""
         point, information = np.zeros(whole.size), np.zeros((whole.size, whole.size))
         parts, shocks = [], []
-        for factor, (name, own) in enumerate(zip(whole.parts, np.split(rows, 2, axis=1), strict=True)):
-            alone, at = ProbitParameters(own, whole.macro, (name,), self.settings), whole.entries_of(factor)
+        for factor, name in enumerate(whole.parts):
+            alone = ProbitParameters(counts, whole.macro, (name,), self.settings)
+            at = whole.entries_of(factor)
             parts.append(self.joint(alone))
             found = parts[-1].maximum
             if not found.converged:
@@ -131,18 +131,17 @@ def fit_counts(
     solver = _Solver(settings, seed, executor)
     parameters: ProbitParameters | LogitParameters
     if name == "logit":
-        rows, parameters = counts, LogitParameters(counts, series, settings)
+        parameters = LogitParameters(counts, series, settings)
     else:
         parts = ("default", "migration") if name == "two-factor" else ("default",)
-        rows = probit_rows(counts, len(parts) == 2)
-        parameters = ProbitParameters(rows, series, parts, settings)
+        parameters = ProbitParameters(counts, series, parts, settings)
     if parameters.size > _MOST_PARAMETERS:
         raise InputError(
             f"The model would have {parameters.size:,} parameters, and the limit is {_MOST_PARAMETERS:,}. "
             "Group the ratings with --grades letters, or give --thresholds matched."
         )
     if settings.stepwise and isinstance(parameters, ProbitParameters) and name == "two-factor":
-        solution = solver.stepwise(parameters, rows)
+        solution = solver.stepwise(parameters, counts)
     else:
         solution = solver.joint(parameters)
     found = solution.maximum

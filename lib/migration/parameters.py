@@ -29,12 +29,23 @@ class Coefficients(NamedTuple):
 
 
 class Parameters(ABC):
-    """`rows` is (periods, rows, states), and `macro` (periods, series) is standardised."""
+    """`rows` is (periods, rows, states), and `macro` (periods, series) is standardised.
+
+    Average rates weight each period by `cohorts` (periods, rows), by default the rows' own sizes. Rows of
+    survivors need the opening sizes, or bad periods would count too little.
+    """
 
     drivers: Ints  # see `Signals`
     members: Floats  # (cells, groups), 1 where the cell belongs to the group
 
-    def __init__(self, rows: Floats, macro: Floats, factors: int, settings: CalibrateSettings) -> None:
+    def __init__(
+        self,
+        rows: Floats,
+        macro: Floats,
+        factors: int,
+        settings: CalibrateSettings,
+        cohorts: Floats | None = None,
+    ) -> None:
         self.macro, self.factors = macro, factors
         self.persistent, self.matched = settings.dynamics == "ar1", settings.thresholds == "matched"
         self.possible: Bools = rows.sum(axis=0) > 0
@@ -45,8 +56,9 @@ class Parameters(ABC):
         self.counts = np.ascontiguousarray(rows[None][..., self.possible], dtype=np.float64)
         self.constant = float(log_coefficients(rows))
         self.sizes: Floats = rows.sum(axis=2)[:, self.row_of]
-        seen = self.sizes.sum(axis=0)
-        self.rates: Floats = np.where(seen > 0, self.counts[0].sum(axis=0) / seen.clip(1e-9), 1)
+        weights = self.sizes if cohorts is None else cohorts[:, self.row_of] * (self.sizes > 0)
+        shares, seen = self.counts[0] / self.sizes.clip(1e-9), weights.sum(axis=0)
+        self.rates: Floats = np.where(seen > 0, (weights * shares).sum(axis=0) / seen.clip(1e-9), 1)
         self.covariance = np.eye(factors + macro.shape[1])  # of the latent and the macro factors
         self.covariance[factors:, factors:] = macro.T @ macro / len(macro)
 

@@ -14,16 +14,18 @@ from ..numerics.statespace import Autoregression
 from .likelihood import LaplaceLikelihood
 from .models import ProbitModel
 from .parameters import Coefficients, Parameters
+from .signals import probit_rows
 
 
 class ProbitParameters(Parameters):
-    """`parts` says which of the default rows and the migration rows `rows` holds. Each has a factor."""
+    """Of `counts` (periods, grades, states). Each of `parts`, "default" and "migration", has a factor."""
 
     def __init__(
-        self, rows: Floats, macro: Floats, parts: tuple[str, ...], settings: CalibrateSettings
+        self, counts: Floats, macro: Floats, parts: tuple[str, ...], settings: CalibrateSettings
     ) -> None:
-        self.parts, self.grades = parts, rows.shape[1] // len(parts)
-        super().__init__(rows, macro, len(parts), settings)
+        self.parts, self.grades = parts, counts.shape[1]
+        rows = probit_rows(counts, "migration" in parts)[:, -len(parts) * self.grades :]
+        super().__init__(rows, macro, len(parts), settings, np.tile(counts.sum(axis=2), len(parts)))
         self.drivers = np.arange(rows.shape[1]) // self.grades
         self.members = np.eye(len(parts))[self.drivers[self.row_of]]
         place = np.arange(len(self.row_of)) - self.starts[self.row_of]

@@ -8,7 +8,6 @@ from obligor.lib.migration.logit import LogitParameters
 from obligor.lib.migration.models import ProbitModel
 from obligor.lib.migration.particle import ParticleFilter
 from obligor.lib.migration.probit import ProbitParameters
-from obligor.lib.migration.signals import probit_rows
 from obligor.lib.migration.surface import gaussian_process
 from obligor.lib.numerics.statespace import Autoregression
 from obligor.schemas.settings.calibrate import CalibrateSettings
@@ -22,7 +21,7 @@ def problem(name, counts, series=0, **choices):
         parameters = LogitParameters(counts, macro, settings)
     else:
         parts = ("default", "migration")[: 1 + (name == "two-factor")]
-        parameters = ProbitParameters(probit_rows(counts, len(parts) == 2), macro, parts, settings)
+        parameters = ProbitParameters(counts, macro, parts, settings)
     vector = parameters.start() + rng.normal(0, 0.05, parameters.size)
     model = parameters.model(("A", "B", "C"), parameters.coefficients(vector), parameters.dynamics(vector))
     return parameters, vector, model
