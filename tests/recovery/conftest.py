@@ -13,7 +13,7 @@ class LoanFiles:
         self.folder, self.originations, self.rows = folder, [], []
 
     def loan(self, statuses=(0, 0, 0), balance=100_000, start=(2010, 1), loan=None, fico=700, exit=None):
-        """One row per status from `start`; None skips a month. `exit` has the last row's fields, old signs."""
+        """One row per status from `start`; None skips a month. `exit` is the last row, in old signs."""
         loan = loan or f"F10Q1{len(self.originations) + 1:07d}"
         first = 12 * start[0] + start[1] - 1
         self.originations.append((loan, fico, written(first)))

@@ -1,12 +1,15 @@
 """The three commands, and the hand-off to the engine."""
 
+from datetime import date
+
 import numpy as np
 import polars as pl
 import pytest
 
 from obligor.lib.analysis import Context
 from obligor.lib.io.study_file import validate_study
-from obligor.lib.registry import run_inline
+from obligor.lib.registry import ANALYSES, run_inline
+from obligor.schemas.settings.inputs import Inputs
 
 
 def write_pairs(path, slope, **columns):
@@ -79,9 +82,27 @@ def test_chains_that_fall_short_are_flagged(cli, tmp_path, monkeypatch):
 
 
 def test_loan_files_feed_the_default_model_and_the_engine(generated, tmp_path):
-    sections = {"loans": {}, "recovery": {"cures": True}, "dependence": {"holdout": 0}, "defaults": {}}
+    sections = {
+        "loans": {"every": "year"},
+        "recovery": {"cures": True},
+        "dependence": {"holdout": 0, "chains": 2},
+        "defaults": {},
+        "capital": {"scenarios": 20_000, "levels": [0.99], "contributions": False},
+    }
     study = validate_study({"name": "x", "inputs": {"loans": generated.paths}, **sections})
-    context = Context(study.inputs, workspace=tmp_path)
+    context = Context(study.inputs, as_of=date(2015, 12, 31), workspace=tmp_path)
     results = run_inline(study, context)
-    assert set(results["loans"].portfolio.frame["segment"]) <= set(results["defaults"].model.segments)
-    assert results["recovery"].lgd_law.mean > 1 - results["recovery"].summary()["mean_recovery"]
+    book, capital = results["loans"].portfolio.frame, results["capital"].summary()
+    assert set(book["segment"]) <= set(results["defaults"].model.segments)
+    assert capital["exposure"] == pytest.approx(results["loans"].summary()["live_balance"])
+    assert capital["wrong_way"]["es"]["0.99"] > 4 * capital["wrong_way"]["es_se"]["0.99"]
+
+    # A book with no LGD of its own takes the discounted mean of the recovery law.
+    book.drop("lgd").write_csv(tmp_path / "book.csv")
+    inputs = Inputs(portfolio=tmp_path / "book.csv")
+    alone = ANALYSES["capital"].run(study.capital, Context(inputs, results={"recovery": results["recovery"]}))
+    recovery = results["recovery"].summary()
+    assert recovery["mean_lgd"] > 1 - recovery["mean_recovery"]
+    assert alone.summary()["el_exact"] == pytest.approx(
+        recovery["mean_lgd"] * book["ead"].dot(book["pd"]), rel=1e-3
+    )

@@ -87,7 +87,8 @@ def test_the_last_bar_of_a_release_47_row_is_a_field(texts, read, put):
 
 def test_rows_are_followed_block_by_block_without_the_origination_fields(texts, read, tmp_path, monkeypatch):
     whole = tape_module.read_loans(texts[0].paths, workspace=tmp_path / "whole")
-    monkeypatch.setattr(performance, "BLOCK_BYTES", 150_000)
+    monkeypatch.setattr(performance, "BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(performance, "PART_BLOCKS", 5)
     shapes, advance = [], follow._advance
 
     def spy(loans, rows, *rest):

@@ -97,7 +97,7 @@ def _problem(pd: Floats, lgd: Floats, scale: str, settings: DependenceSettings) 
 
 
 def _likely_laws(problem: _Problem, rng: np.random.Generator) -> Floats:
-    """The best of several climbs from random laws. The likelihood has lesser peaks that would trap a chain."""
+    """The best of several climbs from random laws. Lesser peaks of the likelihood would trap a chain."""
     possible = problem.balls > 0
     starts = possible * rng.exponential(size=(_STARTS, *possible.shape))
     for laws in starts:

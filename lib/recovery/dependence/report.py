@@ -77,11 +77,12 @@ def _doubt(fit: DependenceFit, scale: str) -> str | None:
         )
     if seen < -noise:
         return f"PD and LGD are negatively correlated ({seen:.3f}), which this model cannot express."
-    if abs(np.nan_to_num(fit.correlation) - seen) > _MISFIT + noise:
+    fitted = np.nan_to_num(fit.correlation)
+    if abs(fitted - seen) > _MISFIT + noise:
         remedy = (
             "Try other steps or a weaker prior." if scale in ("auto", "normal") else "Try the normal scale."
         )
-        return f"The model gives a correlation of {np.nan_to_num(fit.correlation):.3f} where the pairs have {seen:.3f}. {remedy}"
+        return f"The model gives a correlation of {fitted:.3f} where the pairs have {seen:.3f}. {remedy}"
     return None
 
 

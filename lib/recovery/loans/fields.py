@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandera.polars as pa
 import polars as pl
+from numpy.typing import NDArray
 from pandera.errors import SchemaErrors
 
 from ...io.faults import SHOWN, Fault, TableError
+from ...numerics.arrays import Floats
 from .vintages import LoanFile
 
-REMEDY = "Correct the row, or download the file again."
+NOT_A_MONTH = "not a month written as YYYYMM"
+_REMEDY = "Correct the row, or download the file again."
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,11 @@ class Lines:
     file: LoanFile
     text: pl.Series
     numbers: pl.Series
+
+    @classmethod
+    def of(cls, file: LoanFile, lines: list[tuple[int, bytes]]) -> "Lines":
+        text = pl.Series([line.decode(errors="replace") for _, line in lines], dtype=pl.String)
+        return cls(file, text, pl.Series([number for number, _ in lines], dtype=pl.Int64))
 
     def fields(self, names: list[str]) -> pl.DataFrame:
         """The named fields as stripped text: null if empty, or if the layout is too old to have them."""
@@ -48,17 +56,21 @@ class Lines:
     def _fault(self, position: int, name: str, problem: str) -> Fault:
         place = self.file.layout.fields[name]
         value = self.text[position].split("|")[place - 1].strip()
-        return Fault(f"{problem}. {REMEDY}", self.numbers[position], f"{place} ({name})", value)
+        return Fault(f"{problem}. {_REMEDY}", self.numbers[position], f"{place} ({name})", value)
 
     def numeric(self, text: pl.Series) -> pl.Series:
         values = text.cast(pl.Float64, strict=False)
-        self.refuse(text.name, text.is_not_null() & ~values.is_finite().fill_null(False), "not a number")
+        if np.isfinite(values.to_numpy()).sum() < text.count():
+            self.refuse(text.name, text.is_not_null() & ~values.is_finite().fill_null(False), "not a number")
         return values
 
     def months(self, written: pl.Series) -> pl.Series:
         """Numbers of the form YYYYMM as consecutive months."""
-        self.refuse(written.name, ~is_month(written), "not a month written as YYYYMM")
-        return (written // 100 * 12 + written % 100 - 1).cast(pl.Int16)
+        values = written.to_numpy()
+        months = month_numbers(values)
+        if (bad := (months < 0) & ~np.isnan(values)).any():
+            self.refuse(written.name, pl.Series(bad), NOT_A_MONTH)
+        return pl.Series(written.name, months).scatter(np.flatnonzero(months < 0), None)
 
     def validate(self, frame: pl.DataFrame, schema: type[pa.DataFrameModel]) -> None:
         cases = failures(frame, schema)
@@ -67,10 +79,14 @@ class Lines:
             raise TableError(Path(self.file.name), faults, cases.height)
 
 
-def is_month(written: Any) -> Any:
-    """For a series or an array."""
-    month = written % 100
-    return (written >= 100_001) & (written <= 270_012) & (month >= 1) & (month <= 12) & (written % 1 == 0)
+def month_numbers(written: Floats) -> NDArray[np.int16]:
+    """YYYYMM as consecutive months, and -1 for any other number."""
+    whole = np.where((written >= 100_001) & (written <= 270_012), written, 0).astype(np.int32)
+    year = whole // 100
+    month = whole - 100 * year
+    return np.where((whole == written) & (month >= 1) & (month <= 12), 12 * year + month - 1, -1).astype(
+        np.int16
+    )
 
 
 def failures(frame: pl.DataFrame, schema: type[pa.DataFrameModel]) -> pl.DataFrame | None:

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from ....schemas.tables.loans import REO_STATUS, UNKNOWN_STATUS, ExitSchema, PerformanceSchema
 from ...numerics.arrays import Bools, Floats, Ints
-from .fields import Lines, failures, is_month
+from .fields import NOT_A_MONTH, Lines, month_numbers
 from .layouts import PERFORMANCE_FIELDS, RECOVERIES, SIGNS_FLIPPED
 from .vintages import LoanFile
 
-BLOCK_BYTES = 1 << 25
+BLOCK_BYTES, PART_BLOCKS = 1 << 22, 16  # a block fits the processor's cache; a part is one Parquet file
 UNKNOWN_AGE = -999
 _ID_BYTES = 16
 _SCANNED = 11  # fields
@@ -27,6 +27,7 @@ _EXIT_MONTHS = ("exit_month", "last_paid")
 _EXIT_NUMBERS = ("code", "deferred", *RECOVERIES, "expenses", "reported_loss", "removal_balance", "interest")
 
 Bytes = NDArray[np.uint8]
+Columns = dict[str, np.ndarray]
 
 
 @njit(nogil=True, cache=True)
@@ -84,11 +85,11 @@ class _Block:
     numbers: Floats
     letters: Bytes
 
-    def lines(self, which: Bools) -> Lines:
-        text = [
-            self.text[start:end].decode(errors="replace") for start, end in self.bounds[:, which].T.tolist()
+    def lines(self, which: Bools | Ints) -> list[tuple[int, bytes]]:
+        starts, ends = self.bounds[:, which].tolist()
+        return [
+            (row, self.text[a:b]) for row, a, b in zip(self.rows[which].tolist(), starts, ends, strict=True)
         ]
-        return Lines(self.file, pl.Series(text, dtype=pl.String), pl.Series(self.rows[which]))
 
     def number(self, name: str) -> Floats:
         return np.asarray(self.numbers[PERFORMANCE_FIELDS[name] - 1])
@@ -98,23 +99,58 @@ class _Block:
 
     def refuse(self, name: str, bad: Bools, problem: str) -> None:
         if bad.any():
-            self.lines(bad).refuse(name, pl.Series(bad[bad]), problem)
+            Lines.of(self.file, self.lines(bad)).refuse(name, pl.Series(bad[bad]), problem)
 
 
-def read_performance(file: LoanFile, loans: pl.Series) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-    """Yield, block by block, the monthly rows and the exits. `loans` are the origination file's ids."""
-    known = np.array(loans.to_list(), dtype=f"S{_ID_BYTES}")
-    order = np.argsort(known)
-    known = known[order]
-    done = 0
-    for text in file.member.blocks(BLOCK_BYTES):
-        count = text.count(b"\n")
-        block = _scanned(file, text, done, count)
-        done += count
-        if len(block.rows):
-            months = _months(block, _positions(block.ids, known, order))
-            exits = months["exits"]
-            yield months, _exits(block.lines(exits.to_numpy()), months.filter(exits))
+class _Extract:
+    """Rows set aside from the blocks, with their text, so that the cost of checking them is paid once."""
+
+    def __init__(self) -> None:
+        self.lines: list[tuple[int, bytes]] = []
+        self.parts: list[Columns] = []
+
+    def add(self, block: _Block, columns: Columns, which: Ints) -> None:
+        self.lines += block.lines(which)
+        self.parts.append({name: values[which] for name, values in columns.items()})
+
+
+class PerformanceReader:
+    """Go through `months()`, then ask for `exits()`. `loans` are the origination file's ids."""
+
+    def __init__(self, file: LoanFile, loans: pl.Series) -> None:
+        self._file, self._exits = file, _Extract()
+        ids = np.array(loans.to_list(), dtype=f"S{_ID_BYTES}")
+        self._order = np.argsort(ids)
+        self._ids = ids[self._order]
+
+    def months(self) -> Iterator[pl.DataFrame]:
+        """The monthly rows, in parts. They are valid only once the last has been taken."""
+        # The schema sets ranges, so it holds for a block if it holds for the block's extreme rows.
+        extremes, done = _Extract(), 0
+        waiting: list[Columns] = []
+        for text in self._file.member.blocks(BLOCK_BYTES):
+            count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == _NEWLINE))
+            block = _scanned(self._file, text, done, count)
+            done += count
+            if not len(block.rows):
+                continue
+            if len(waiting) == PART_BLOCKS:
+                yield _frame(waiting)
+                waiting = []
+            columns = _months(block, _positions(block.ids, self._ids, self._order))
+            ends = [end(values) for values in columns.values() for end in (np.argmin, np.argmax)]
+            extremes.add(block, columns, np.unique(ends))
+            self._exits.add(block, columns, np.flatnonzero(columns["exits"]))
+            waiting.append(columns)
+        Lines.of(self._file, extremes.lines).validate(_frame(extremes.parts), PerformanceSchema)
+        yield _frame(waiting)
+
+    def exits(self) -> pl.DataFrame:
+        return _exits(Lines.of(self._file, self._exits.lines), _frame(self._exits.parts))
+
+
+def _frame(parts: list[Columns]) -> pl.DataFrame:
+    return pl.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 def _scanned(file: LoanFile, text: bytes, done: int, count: int) -> _Block:
@@ -128,7 +164,7 @@ def _scanned(file: LoanFile, text: bytes, done: int, count: int) -> _Block:
     block = _Block(file, text, bounds[:, keep], rows[keep], ids[keep], numbers[:, keep], letters[:, keep])
     wrong = widths[keep] != file.layout.width
     if wrong.any():
-        raise block.lines(wrong).wrong_width(0)
+        raise Lines.of(file, block.lines(wrong)).wrong_width(0)
     return block
 
 
@@ -142,36 +178,30 @@ def _positions(ids: Bytes, known: NDArray[np.bytes_], order: NDArray[np.intp]) -
     return np.repeat(found, np.diff(firsts, append=len(ids)))
 
 
-def _months(block: _Block, positions: NDArray[np.int32]) -> pl.DataFrame:
+def _months(block: _Block, positions: NDArray[np.int32]) -> Columns:
     for name in ("month", "balance", "age", "code", "rate"):
         block.refuse(name, block.letter(name) > 0, "not a number")
-    month = _whole(block.number("month"), 0, np.int32)
-    bad = ~is_month(month) | (month != block.number("month"))
-    block.refuse("month", bad, "not a month written as YYYYMM")
+    month = month_numbers(block.number("month"))
+    block.refuse("month", month < 0, NOT_A_MONTH)
     late, mark = block.number("status"), block.letter("status")
     reo, unknown = mark == ord("R"), mark == ord("X")
     bad = ((mark > 0) & ~reo & ~unknown) | (late < 0) | (late >= REO_STATUS)
     block.refuse("status", bad, "neither a number of months nor R, RA or XX")
     modified = block.letter("modified")
-    columns = {
+    return {
         "position": positions,
-        "month": (month // 100 * 12 + month % 100 - 1).astype(np.int16),
+        "month": month,
         "balance": np.where(np.isnan(block.number("balance")), 0.0, block.number("balance")),
-        "status": _whole(np.where(reo, REO_STATUS, late), UNKNOWN_STATUS, np.int16),
-        "age": _whole(block.number("age"), UNKNOWN_AGE, np.int16),
+        "status": _whole(np.where(reo, REO_STATUS, late), UNKNOWN_STATUS),
+        "age": _whole(block.number("age"), UNKNOWN_AGE),
         "modified": (modified == ord("Y")) | (modified == ord("P")),
         "exits": ~np.isnan(block.number("code")),
         "rate": np.where(np.isnan(block.number("rate")), 0.0, block.number("rate")),
     }
-    months = pl.DataFrame(columns)
-    if failures(months, PerformanceSchema) is not None:
-        block.lines(np.ones(months.height, np.bool_)).validate(months, PerformanceSchema)
-    return months
 
 
-def _whole(values: Floats, missing: int, dtype: type[np.signedinteger]) -> NDArray[np.signedinteger]:
-    limit = np.iinfo(dtype).max
-    return np.where(np.abs(values) <= limit, values, missing).astype(dtype)
+def _whole(values: Floats, missing: int) -> NDArray[np.int16]:
+    return np.where(np.abs(values) < 2**15, values, missing).astype(np.int16)
 
 
 def _exits(lines: Lines, months: pl.DataFrame) -> pl.DataFrame:

@@ -47,7 +47,7 @@ def loans_section(result: LoansResult) -> Section:
     warnings = [*tape.warnings, *(f"{n:,} {FAULTS[kind]}." for kind, n in tape.faults.items() if n)]
     assumptions = [
         "A loan counts once, at its first default. Cured loans are in the live book at their segment's PD.",
-        "A loss includes accrued interest and expenses. It is dated at the sale, even if it was revised later.",
+        "A loss includes accrued interest and expenses. It is dated at the sale, even if revised later.",
     ]
     return Section("Loan files", headlines, blocks, warnings, assumptions)
 
@@ -99,7 +99,8 @@ def _draw(history: DefaultHistory, losses: pl.DataFrame, figure: Figure) -> None
     cohorts = history.exposure
     enough = cohorts >= min(_SMALLEST_COHORT, cohorts.max() / 2)
     left.plot(history.times, 100 * history.defaults / np.where(enough, cohorts, np.nan), linewidth=1.2)
-    left.legend(history.segments)
+    left.legend(history.segments, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    left.locator_params(axis="x", integer=True)
     left.set(ylabel=f"Default rate per {history.unit}, %", ylim=(0, None))
     severity = (100 * losses["loss"] / losses["ead"]).clip(-25, 150).to_numpy()
     right.hist(severity, bins=np.arange(-25, 151, 5).tolist(), color=PRIMARY)

@@ -9,13 +9,12 @@ import json
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from ...errors import InputError
 from ...io.aside import written_aside
 from ...io.digest import digest_of
 from .origination import read_origination
-from .performance import read_performance
+from .performance import PerformanceReader
 from .vintages import Vintage
 
 FORMAT = 2  # raise it when the stored tables, or what they mean, change
@@ -34,12 +33,11 @@ def ingest(vintage: Vintage, folder: Path) -> None:
     loans = read_origination(vintage.origination)
     seen = np.zeros(loans.height + 1, np.bool_)  # the last entry takes the rows of unknown loans
     parts: list[str] = []
-    exits, trailing_strays = [], 0
+    reader, trailing_strays = PerformanceReader(vintage.performance, loans["loan"]), 0
     with written_aside(folder) as scratch:
-        for months, ended in read_performance(vintage.performance, loans["loan"]):
+        for months in reader.months():
             parts.append(f"months-{len(parts):04d}.parquet")
             months.write_parquet(scratch / parts[-1], compression="lz4")
-            exits.append(ended)
             positions = months["position"].to_numpy()
             seen[positions] = True
             known = np.flatnonzero(positions >= 0)
@@ -49,7 +47,7 @@ def ingest(vintage: Vintage, folder: Path) -> None:
             trailing_strays += int((months["month"].diff() <= 0).sum())
         _check_whole(vintage, np.flatnonzero(seen[:-1]), loans.height, trailing_strays)
         loans.write_parquet(scratch / ORIGINATION)
-        pl.concat(exits).write_parquet(scratch / EXITS)
+        reader.exits().write_parquet(scratch / EXITS)
         (scratch / _PARTS).write_text(json.dumps(parts))
 
 

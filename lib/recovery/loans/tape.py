@@ -205,7 +205,7 @@ def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[str])
     ends = sorted({tape.last_month for tape in tapes if tape.loans["live"].any()})
     if ends and ends[-1] - ends[0] > _GRACE_MONTHS:
         warnings.append(
-            f"The vintages end in different months ({listing([period_label(end, 'month') for end in ends])}), "
+            f"The vintages end in several months ({listing([period_label(end, 'month') for end in ends])}), "
             "so the live book mixes dates. Use one release, or give an as-of date."
         )
     if len({loan[3] == "Q" for vintage in vintages for loan in vintage.origination.first_loans[:1]}) > 1:

@@ -16,7 +16,7 @@ from ...portfolio.interfaces import LgdLaw
 from ...report.blocks import Section
 from .checks import Checks, run_checks
 from .law import WorkoutLaw
-from .model import RecoveryModel, fit_recovery
+from .model import RecoveryModel, counted_kinds, fit_recovery
 from .report import recovery_section
 from .stored import model_dataset, read_stored
 from .table import read_recoveries
@@ -39,10 +39,8 @@ class RecoveryResult(Result):
         return self.law.lgd_law
 
     def left_out(self, kind: str) -> int:
-        given, fitted = (
-            int((w.frame["kind"] == kind).sum()) for w in (self.model.workouts, self.model.fitted)
-        )
-        return 0 if fitted else given
+        kinds = self.model.workouts.frame["kind"]
+        return 0 if kind in counted_kinds(self.model.settings) else int((kinds == kind).sum())
 
     def summary(self) -> dict[str, Any]:
         model, checks = self.model, self.checks

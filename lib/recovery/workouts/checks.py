@@ -49,7 +49,7 @@ class Checks:
 
 
 def endings(workouts: Workouts, scale: RecoveryScale, months: int) -> Floats:
-    """(months, levels + 1) workouts by the month and level of their close; the last column is the censored."""
+    """(months, levels + 1) workouts by the month and level of their close; the censored come last."""
     frame = workouts.frame
     length = frame["months"].to_numpy()
     closed = frame["closed"].to_numpy() & (length < months)
@@ -164,7 +164,7 @@ def _validation_start(model: RecoveryModel, workouts: Workouts) -> int | None:
 def _check_fit(
     recipe: UrnRecipe, workouts: Workouts, first: int | None, rng: np.random.Generator
 ) -> Check | None:
-    """Fit on the cohorts before `first` and check on the rest, or do both on all. None if they are too few."""
+    """Fit on the cohorts before `first` and check on the rest, or do both on all. None if too few."""
     training = sample = workouts
     if first is not None:
         training, sample = workouts.where(pl.col("cohort") < first), workouts.where(pl.col("cohort") >= first)

@@ -74,7 +74,7 @@ class RecoveryModel:
         return self.predict().lgd_law
 
     def update(self, workouts: Workouts) -> "RecoveryModel":
-        """The model of the old and the new workouts together. One that is in both counts once, as it is now."""
+        """The model of the old and the new workouts together. One that is in both counts once."""
         return fit_recovery(self.workouts.joined(workouts), self.settings)
 
     def open_workouts(self) -> pl.DataFrame:
@@ -101,13 +101,8 @@ def fit_recovery(
     workouts: Workouts, settings: RecoverySettings | None = None, **options: Any
 ) -> RecoveryModel:
     """Fit the recovery urn. `options` are the keys of `[recovery]`."""
-    settings = (
-        RecoverySettings.model_validate(dict(settings or {}) | options)
-        if options or not settings
-        else settings
-    )
-    kinds = {"workout": True, "cured": settings.cures, "early_sale": settings.early_sales}
-    used = workouts.where(pl.col("kind").is_in([kind for kind, wanted in kinds.items() if wanted]))
+    settings = RecoverySettings.model_validate(dict(settings or {}) | options)
+    used = workouts.where(pl.col("kind").is_in(counted_kinds(settings)))
     if settings.censor_after is not None:
         used = used.censored(pl.lit(settings.censor_after))
     if not len(used):
@@ -120,6 +115,11 @@ def fit_recovery(
     return RecoveryModel(
         settings, workouts, recipe, classes, {name: recipe.fit(w) for name, w in classes.items()}
     )
+
+
+def counted_kinds(settings: RecoverySettings) -> list[str]:
+    kinds = {"workout": True, "cured": settings.cures, "early_sale": settings.early_sales}
+    return [kind for kind, counted in kinds.items() if counted]
 
 
 def _scale(workouts: Workouts, settings: RecoverySettings) -> RecoveryScale:

@@ -58,7 +58,8 @@ def recovery_section(result: RecoveryResult) -> Section:
     assumptions = [
         f"Workouts within a class are exchangeable. The urns start from {prior} prior at strength "
         f"{settings.strength:g}, with reinforcement {settings.reinforcement:g}.",
-        "Recoveries are net of costs and lie between 0 and 100%. Being censored says nothing of a workout's end.",
+        "Recoveries are net of costs and lie between 0 and 100%.",
+        "That a workout is censored says nothing of how it will end.",
     ]
     blocks += _check_blocks(result.checks, model.recipe.scale.labels)
     return Section("Recovery", headlines, blocks, _warnings(result), assumptions)
@@ -74,15 +75,16 @@ def _warnings(result: RecoveryResult) -> list[str]:
     warnings = list(model.workouts.warnings)
     if result.lgd_of_all_defaults is not None:
         warnings.append(
-            f"As in the thesis, {result.left_out('cured'):,} cures and {result.left_out('early_sale'):,} sales "
-            f"with no workout are left out. Over all defaults the LGD is {percent(result.lgd_of_all_defaults, 1)}: "
-            "set cures and early_sales if it is to go with a PD that counts them."
+            f"As in the thesis, {result.left_out('cured'):,} cures and {result.left_out('early_sale'):,} "
+            "sales with no workout are left out. Over all defaults the LGD is "
+            f"{percent(result.lgd_of_all_defaults, 1)}: set cures and early_sales if it is to go with "
+            "a PD that counts them."
         )
     for name, urn in model.urns.items():
         if urn.beyond_data > _MUCH_BEYOND_DATA and settings.reinforcement:
             warnings.append(
-                f"In class {name!r}, {percent(urn.beyond_data, 0)} of the predicted workouts go beyond what any "
-                "closed one shows, so their length and recovery rest on the prior."
+                f"In class {name!r}, {percent(urn.beyond_data, 0)} of the predicted workouts go beyond "
+                "what any closed one shows, so their length and recovery rest on the prior."
             )
     if settings.interest and settings.discount_rate:
         warnings.append("Unpaid interest is deducted and recoveries are discounted, which counts time twice.")

@@ -64,7 +64,7 @@ class Workouts:
         return self.censored(month - pl.col("default_month"))
 
     def joined(self, newer: "Workouts") -> "Workouts":
-        """Both sets. Where they share a default, such as one that was open and has moved on, `newer` holds."""
+        """Both sets. Where they share a default, such as one that has since closed, `newer` holds."""
         frame = pl.concat([self.frame, newer.frame]).unique(KEY, keep="last").sort(KEY)
         return Workouts(frame, self.warnings + newer.warnings)
 

@@ -36,7 +36,7 @@ class RecoveryUrn:
 
     @property
     def draws(self) -> Floats:
-        """The probability of each colour. An empty urn moves the workout on as its level does on the whole."""
+        """The probability of each colour. An empty urn moves the workout on as its level usually does."""
         moves = np.triu(self.balls.sum(axis=1), k=1)
         filled = np.where(self.balls.any(axis=2, keepdims=True), self.balls, moves[:, None, :])
         return np.asarray(filled / filled.sum(axis=2, keepdims=True))

@@ -96,7 +96,9 @@ def dependence(
         Literal["auto", "percent", "quantile", "normal"] | None, _flag(_MODEL, "How levels are cut.")
     ] = None,
     steps: Annotated[int | None, _flag(_MODEL, "The number of levels above 0.")] = None,
-    prior: Annotated[Literal["uniform", "poisson", "normal"] | None, _flag(_MODEL, "The urns' prior.")] = None,
+    prior: Annotated[
+        Literal["uniform", "poisson", "normal"] | None, _flag(_MODEL, "The urns' prior.")
+    ] = None,
     strength: Strength = None,
     chains: Annotated[int | None, _flag(_MODEL, "Gibbs chains. By default 4.")] = None,
     max_sweeps: Annotated[int | None, _flag(_MODEL, "The most sweeps per chain.")] = None,
