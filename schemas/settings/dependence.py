@@ -15,7 +15,7 @@ class DependenceSettings(Settings):
     prior: Literal["uniform", "poisson", "normal"] | None = None
     """The laws on which the urns are centred. Unless given, `normal` on that scale and else `uniform`."""
     strength: float | None = Field(default=None, ge=1e-3, le=1e9)
-    """The number of pairs that the prior is worth. Unless given, 50 for the `normal` prior and else 1."""
+    """The number of pairs that the prior is worth. Unless given, 1, or up to 50 for the `normal` prior."""
     chains: int = Field(default=4, ge=2, le=64)
     """The number of Gibbs chains."""
     max_sweeps: int = Field(default=16_000, ge=500, le=10_000_000)

@@ -57,7 +57,7 @@ class RecoverySettings(Settings):
     validate_from: date | None = None
     """In place of `holdout`: check on the loans originated, or in a table defaulted, from this month."""
     update: Source | None = None
-    """The folder of an earlier result, to which the workouts are added. Its settings are the defaults."""
+    """The folder of an earlier result, to which the workouts are added. Its settings are kept."""
     elapsed: int | None = Field(default=None, ge=0, le=600)
     """Also predict a workout that is still open this many months after default."""
     recovered: float = Field(default=0.0, ge=0, le=1)

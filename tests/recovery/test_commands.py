@@ -38,6 +38,9 @@ def test_a_stored_recovery_model_is_updated_from_the_command_line(cli, generated
     assert first["censored"] > whole["censored"] and first["workouts"] < whole["workouts"]
     assert cli("recovery", "--update", "first", "--json").json["classes"] == first["classes"]
     assert cli("recovery", *generated.paths, "--update", "first", "--json").json == whole
+    assert (
+        "prior = uniform, not flat" in cli("recovery", "--update", "first", "--prior", "flat", expect=2).err
+    )
 
 
 def test_recovery_from_a_table(cli, tmp_path):

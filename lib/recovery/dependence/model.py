@@ -16,7 +16,7 @@ from .convergence import r_hat_and_draws
 from .gibbs import climb, joint_law, normalised, sample
 from .law import JointLaw, Moments
 from .levels import Levels
-from .priors import STRENGTHS, elicit
+from .priors import elicit, usual_strength
 
 # R-hat and effective draws: the usual test of convergence, and the stricter one at which sampling stops.
 CONVERGED, SETTLED = (1.1, 40), (1.05, 100)
@@ -92,7 +92,12 @@ def _problem(pd: Floats, lgd: Floats, scale: str, settings: DependenceSettings) 
     cells = count_pairs(rows.of(pd), columns.of(lgd))
     prior = settings.prior or ("normal" if scale == "normal" else "uniform")
     return _Problem(
-        scale, prior, rows, columns, cells, elicit(cells, prior, settings.strength or STRENGTHS[prior])
+        scale,
+        prior,
+        rows,
+        columns,
+        cells,
+        elicit(cells, prior, settings.strength or usual_strength(prior, len(pd))),
     )
 
 

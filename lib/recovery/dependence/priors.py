@@ -11,8 +11,12 @@ from scipy.special import binom, gammaln, xlogy
 from ...numerics.arrays import Floats, Ints
 from .gibbs import normalised
 
-STRENGTHS = {"uniform": 1.0, "poisson": 1.0, "normal": 50.0}
 _SPARE_BALLS = 0.2
+
+
+def usual_strength(prior: str, pairs: int) -> float:
+    """The normal prior has the pairs' own moments, so it must not outweigh a small sample."""
+    return min(max(pairs / 4, 1.0), 50.0) if prior == "normal" else 1.0
 
 
 def elicit(cells: Ints, prior: str, strength: float) -> Floats:

@@ -38,13 +38,17 @@ def loans_section(result: LoansResult) -> Section:
             "live_balance",
         ),
     ]
-    blocks: list[Table | Chart] = [_segments(result.segments), _outcomes(tape), _vintages(tape)]
+    tables = _segments(result.segments), _outcomes(tape), _vintages(tape)
+    blocks: list[Table | Chart] = [table for table in tables if table.rows]
     if result.history is not None and losses.height:
         draw = partial(_draw, result.history, losses)
         blocks.insert(
             0, Chart("Defaults and losses", draw, "Severity is the loss over the balance at default.")
         )
-    warnings = [*tape.warnings, *(f"{n:,} {FAULTS[kind]}." for kind, n in tape.faults.items() if n)]
+    warnings = [
+        *tape.warnings,
+        *(f"{FAULTS[kind][0]}: {n:,}. {FAULTS[kind][1]}." for kind, n in tape.faults.items() if n),
+    ]
     assumptions = [
         "A loan counts once, at its first default. Cured loans are in the live book at their segment's PD.",
         "A loss includes accrued interest and expenses. It is dated at the sale, even if revised later.",

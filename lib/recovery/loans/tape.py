@@ -30,19 +30,21 @@ _HAS_REO_ROWS = 29  # the release from which a foreclosed loan has rows until it
 
 # Each kind of fault, and what is done about it.
 FAULTS = {
-    "no_history": "loans have no monthly rows; they count as loans, and in nothing else",
-    "unknown_loan_rows": "monthly rows belong to no loan of the origination file; left out",
-    "rows_after_exit": "rows follow the exit of their loan; left out",
-    "repeated_rows": "rows repeat a month of their loan; the first is kept",
-    "loans_with_gaps": "loans skip months; durations are taken from dates",
-    "broken_off": "histories stop early with no exit; censored there, and not in the live book",
-    "inconsistent_age": "rows give an age that contradicts the dates; ages are not used",
-    "unknown_status": "rows have no delinquency status; the last known one stands",
-    "missing_fico": "loans have no FICO score; they join the lowest FICO class",
-    "out_of_range": "loans have an impossible FICO, LTV, DTI, insurance or rate; treated as missing",
-    "undisclosed_losses": "sales have no loss disclosed; they are not taken as zero losses",
-    "unreconciled_losses": "losses differ from the sum of their parts; the file's loss column is used "
-    "unless only its sign differs",
+    "no_history": ("Loans with no monthly rows", "They count as loans, and in nothing else"),
+    "unknown_loan_rows": ("Monthly rows of loans that the origination file lacks", "Left out"),
+    "rows_after_exit": ("Rows after the exit of their loan", "Left out"),
+    "repeated_rows": ("Rows that repeat a month of their loan", "The first is kept"),
+    "loans_with_gaps": ("Loans with gaps in their months", "Durations are taken from dates"),
+    "broken_off": ("Histories that stop early with no exit", "Censored there, and not in the live book"),
+    "inconsistent_age": ("Rows whose loan age contradicts the dates", "Ages are not used"),
+    "unknown_status": ("Rows with no delinquency status", "The last known one stands"),
+    "missing_fico": ("Loans with no FICO score", "They join the lowest FICO class"),
+    "out_of_range": ("Loans with an impossible FICO, LTV, DTI, insurance or rate", "Treated as missing"),
+    "undisclosed_losses": ("Sales with no loss disclosed", "They are not taken as zero losses"),
+    "unreconciled_losses": (
+        "Losses that differ from the sum of their parts",
+        "The file's loss column is used, unless only its sign differs",
+    ),
 }
 
 _LOAN_COLUMNS = (

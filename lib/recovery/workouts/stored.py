@@ -66,7 +66,7 @@ def _stacked(arrays: list[np.ndarray], axis: int) -> np.ndarray:
 
 
 def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, RecoverySettings]:
-    """The workouts of a stored result, and its settings with those that were `given` on top."""
+    """The workouts of a stored result, and the `given` settings with its own in place of defaults."""
     from ...runs.store import open_result
 
     result = open_result(folder)
@@ -85,11 +85,18 @@ def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, 
         raise
     except (KeyError, ValueError, OSError, RuntimeError, pl.exceptions.PolarsError) as error:
         raise InputError(f"The recovery model in {folder} is damaged ({error!r}). Fit it again.") from None
-    chosen = {name: getattr(given, name) for name in given.model_fields_set}
-    if dataset.attrs.get("expert_prior") and not chosen.keys() & {"expert", "prior"}:
-        raise InputError(
-            f"The model in {folder} has an expert's prior. Give that table again, or name a prior."
-        )
-    if chosen.get("interest", stored["interest"]) != stored["interest"]:
-        raise InputError(f"The workouts in {folder} treat interest the other way. Leave `interest` out.")
-    return Workouts.of(loans, steps), RecoverySettings.model_validate(stored | chosen)
+    if dataset.attrs.get("expert_prior") and given.expert is None:
+        raise InputError(f"The model in {folder} has an expert's prior. Give that table again.")
+    return Workouts.of(loans, steps), _merged(RecoverySettings.model_validate(stored), given, folder)
+
+
+def _merged(stored: RecoverySettings, given: RecoverySettings, folder: str | Path) -> RecoverySettings:
+    """Decided by values alone, so that a run's manifest is enough to repeat it."""
+    kept = {}
+    for name in sorted(_OF_THE_MODEL):
+        old, new, default = (getattr(each, name) for each in (stored, given, RecoverySettings()))
+        if new == default:
+            kept[name] = old
+        elif new != old and (old != default or name == "interest"):  # interest is part of the trajectories
+            raise InputError(f"The model in {folder} has {name} = {old}, not {new}. Leave {name} out.")
+    return given.model_copy(update=kept)

@@ -95,7 +95,7 @@ class RecoveryUrn:
 def _kernel(draws: Floats, level: int) -> Floats:
     """(months, colours) probabilities of leaving, from the urns of one level."""
     still_there = np.cumprod(np.append(1.0, draws[:-1, level]))
-    kernel = (draws * still_there[:, None])[still_there > 0]
+    kernel: Floats = (draws * still_there[:, None])[still_there > 0]
     kernel[:, level] = 0
     return kernel
 
