@@ -15,7 +15,7 @@ from scipy import stats
 from obligor.lib.backtest.battery import TESTS, simulated_p_values
 from obligor.lib.backtest.comparison import count_sample
 from obligor.lib.backtest.coverage import coverage_tests
-from obligor.lib.backtest.null import CountNull, ResidualNull
+from obligor.lib.backtest.null import CountNull, residual_nulls
 from obligor.lib.backtest.rolling import Forecast
 from obligor.lib.backtest.sample import Sample
 from obligor.schemas.settings.backtest import BacktestSettings
@@ -37,7 +37,7 @@ def garch(law):
         sd = np.sqrt(variances)
         var, es = (10 + share * sd * tail for tail in tails[level])
         sample = Sample((), 10 + sd * shocks, var, level, np.full(periods, round(1 - level, 15)), es)
-        return sample, ResidualNull(sample)
+        return sample, residual_nulls(sample)
 
     return draw
 
@@ -51,7 +51,7 @@ def counts(periods, level, share, rng):
     forecasts, table = count_forecasts(level, share)
     rows = tenths[:-1]
     sample = Sample((), losses, table.var[rows], level, table.chances[rows], table.es[rows])
-    return sample, CountNull([forecasts[row] for row in rows])
+    return sample, [CountNull([forecasts[row] for row in rows])]
 
 
 @cache
@@ -65,10 +65,10 @@ def count_forecasts(level, share):
 def rejections(process, periods, share, histories):
     rejected = np.zeros(len(TESTS))
     for seed in range(histories):
-        sample, null = process(periods, LEVELS[periods], share, np.random.default_rng([seed, periods]))
+        sample, nulls = process(periods, LEVELS[periods], share, np.random.default_rng([seed, periods]))
         values = {name: test.p_value_exact for name, test in coverage_tests(sample).items()}
         others = tuple(name for name in TESTS if name not in values)
-        values |= simulated_p_values(sample, null, others, SETTINGS, seed)
+        values |= simulated_p_values(sample, nulls, others, SETTINGS, seed)
         rejected += [values.get(name, 1.0) <= 0.05 for name in TESTS]
     return rejected / histories
 
@@ -76,9 +76,11 @@ def rejections(process, periods, share, histories):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--histories", type=int, default=1000, help="per size; each power takes a fifth")
-    histories = parser.parse_args().histories
+    parser.add_argument("--only", choices=["counts", "normal", "t(4)"], help="one process")
+    options = parser.parse_args()
+    histories = options.histories
     processes = {"counts": counts, "normal": garch(stats.norm()), "t(4)": garch(stats.t(4, scale=0.5**0.5))}
-    cases = [(name, periods) for name in processes for periods in LEVELS]
+    cases = [(name, periods) for name in processes if options.only in (None, name) for periods in LEVELS]
     header = ["Test", *(f"{name}, n = {periods}" for name, periods in cases)]
     for title, share, count in (("Size", 1.0, histories), ("Power", UNDERSTATED, histories // 5)):
         rates = np.array([rejections(processes[name], periods, share, count) for name, periods in cases]).T

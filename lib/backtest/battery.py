@@ -3,9 +3,10 @@
 Finite-sample p-values that cannot be enumerated are Monte Carlo tests (Dufour, 2006): the rank of the
 observed statistic among those of histories simulated from the forecasts. Histories on which a statistic is
 undefined are left out, so each p-value is conditional on the test being possible.
+Where the forecasts leave the law of the losses open, the p-value is the largest over several such laws.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -76,14 +77,18 @@ class Battery:
 @dataclass(frozen=True)
 class _Simulation:
     sample: Sample
-    null: Null
+    nulls: Sequence[Null]
     names: tuple[str, ...]
     lags: int
     seed: int
 
 
 def run_battery(
-    sample: Sample, null: Null, settings: BacktestSettings, seed: int = 1, executor: Executor | None = None
+    sample: Sample,
+    nulls: Sequence[Null],
+    settings: BacktestSettings,
+    seed: int = 1,
+    executor: Executor | None = None,
 ) -> Battery:
     tests = coverage.coverage_tests(sample) | {
         "dq": clustering.dq_test(sample, settings.lags),
@@ -102,26 +107,28 @@ def run_battery(
             "acerbi_szekely": shortfall.acerbi_szekely_test(sample),
         }
     names = tuple(name for name, test in tests.items() if not test.reason and test.p_value_exact is None)
-    for name, value in simulated_p_values(sample, null, names, settings, seed, executor).items():
+    for name, value in simulated_p_values(sample, nulls, names, settings, seed, executor).items():
         tests[name] = replace(tests[name], p_value_exact=value, method="simulated")
     return Battery(sample, tests, coverage.TrafficLight.of(sample), coverage.power_against_doubling(sample))
 
 
 def simulated_p_values(
     sample: Sample,
-    null: Null,
+    nulls: Sequence[Null],
     names: tuple[str, ...],
     settings: BacktestSettings,
     seed: int = 1,
     executor: Executor | None = None,
 ) -> dict[str, float]:
     """For those of the named tests whose statistic is defined on the sample."""
-    job = _Simulation(sample, null, names, settings.lags, seed)
+    job = _Simulation(sample, nulls, names, settings.lags, seed)
     chunks = split(settings.simulations, max(1, _CHUNK_CELLS // len(sample)))
     label = "Simulating p-values" if executor else ""
-    simulated = np.concatenate(list(map_chunks(_simulate, job, chunks, executor, label)), axis=1)
+    simulated = np.concatenate(list(map_chunks(_simulate, job, chunks, executor, label)), axis=2)
     return {
-        name: float((1 + at_least(draws, observed).sum()) / (1 + np.isfinite(draws).sum()))
+        name: float(
+            np.max((1 + at_least(draws, observed).sum(axis=1)) / (1 + np.isfinite(draws).sum(axis=1)))
+        )
         for name, (observed,), draws in zip(
             names, _statistics(job, sample.loss[None]), simulated, strict=True
         )
@@ -130,7 +137,9 @@ def simulated_p_values(
 
 
 def _simulate(job: _Simulation, chunk: range) -> Floats:
-    return _statistics(job, job.null.draw(len(chunk), seeded_rng(job.seed, "null histories", chunk.start)))
+    """(tests, nulls, histories)."""
+    rng = seeded_rng(job.seed, "null histories", chunk.start)
+    return np.stack([_statistics(job, null.draw(len(chunk), rng)) for null in job.nulls], axis=1)
 
 
 def _statistics(job: _Simulation, losses: Floats) -> Floats:

@@ -74,7 +74,7 @@ def _test(
     (rolled, labels, settings, seed), (name, level) = shared, job
     made = rolled[name]
     sample = count_sample(made.losses, made.forecasts, level, [labels[row] for row in made.rows])
-    return run_battery(sample, CountNull(made.forecasts), settings, seed)
+    return run_battery(sample, [CountNull(made.forecasts)], settings, seed)
 
 
 def count_sample(

@@ -10,9 +10,9 @@ from ..numerics.arrays import Floats
 from .rolling import Forecast
 from .sample import Sample
 
-# A generalised Pareto shape of 1/4 is the tail of a Student t with 4 degrees of freedom. Against a lighter
-# true tail the tests are conservative.
-TAIL_SHAPE = 0.25
+# Generalised Pareto shapes: a little lighter than a normal tail, and that of a Student t with 4 degrees of
+# freedom. Neither is conservative for every test, so a p-value is the larger of the two.
+TAIL_SHAPES = (-0.2, 0.25)
 
 
 class Null(Protocol):
@@ -44,6 +44,7 @@ class ResidualNull:
     """
 
     sample: Sample
+    shape: float
 
     def draw(self, histories: int, rng: np.random.Generator) -> Floats:
         sample = self.sample
@@ -59,7 +60,11 @@ class ResidualNull:
         body = np.interp(uniforms / (1 - sample.chances) * sample.level, places, residuals)
         losses: Floats = sample.var + scale * np.minimum(body - np.interp(sample.level, places, residuals), 0)
         rows, columns = np.nonzero(uniforms > 1 - sample.chances)
-        excess = rng.pareto(1 / TAIL_SHAPE, len(rows)) * (1 / TAIL_SHAPE - 1) * mean_excess[columns]
+        excess = np.expm1(self.shape * rng.exponential(size=len(rows))) * (1 / self.shape - 1)
         var = sample.var[columns]
-        losses[rows, columns] = np.maximum(var + excess, np.nextafter(var, np.inf))
+        losses[rows, columns] = np.maximum(var + excess * mean_excess[columns], np.nextafter(var, np.inf))
         return losses
+
+
+def residual_nulls(sample: Sample) -> list[Null]:
+    return [ResidualNull(sample, shape) for shape in TAIL_SHAPES]

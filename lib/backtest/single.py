@@ -15,7 +15,7 @@ from ..analysis import Result
 from ..errors import InputError
 from ..report.blocks import Section
 from .battery import TESTS, Battery, run_battery
-from .null import ResidualNull
+from .null import residual_nulls
 from .sample import Sample, checked_series
 from .single_report import single_section
 from .verdict import judge
@@ -107,5 +107,5 @@ def backtest(
             f"VaR less often than {tail:g} of the time: give each forecast's breach_probability for p-values "
             "that allow for it."
         )
-    battery = run_battery(sample, ResidualNull(sample), settings or BacktestSettings(), seed, executor)
+    battery = run_battery(sample, residual_nulls(sample), settings or BacktestSettings(), seed, executor)
     return BacktestResult(battery, tuple(warnings))

@@ -14,7 +14,7 @@ from scipy.optimize import linprog, minimize
 from obligor.lib.backtest import clustering, coverage, shortfall
 from obligor.lib.backtest.counts import binomial_total, poisson_total
 from obligor.lib.backtest.lines import quantile_lines, shortfall_lines
-from obligor.lib.backtest.null import ResidualNull
+from obligor.lib.backtest.null import TAIL_SHAPES, ResidualNull
 from obligor.lib.backtest.sample import Sample
 from obligor.lib.numerics.bandwidth import sheather_jones
 
@@ -120,9 +120,10 @@ def test_acerbi_szekely_is_centred_for_counts_too():
     )
 
 
-def test_bootstrapped_histories_have_the_forecast_var_and_es():
+@pytest.mark.parametrize("shape", TAIL_SHAPES)
+def test_bootstrapped_histories_have_the_forecast_var_and_es(shape):
     sample = normal_sample(40, 3)
-    excess = ResidualNull(sample).draw(20_000, np.random.default_rng(1)) - sample.var
+    excess = ResidualNull(sample, shape).draw(20_000, np.random.default_rng(1)) - sample.var
     assert (excess > 0).mean() == approx(0.1, abs=0.002)
     assert (excess.clip(0) / 0.1 / (sample.es - sample.var)).mean() == approx(1, abs=0.03)
 
