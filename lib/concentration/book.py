@@ -70,7 +70,9 @@ def _grades(
     portfolio: Portfolio, matrix: TransitionMatrix, settings: ConcentrationSettings, live: Bools
 ) -> tuple[Ints, list[str]]:
     """Each loan's row of the matrix: by its rating, else by its PD, else the grade of the unrated."""
-    column = next((name for name in ("rating", "segment") if portfolio.has(name)), None)
+    # Beside a PD, a segment is more likely a sector than a rating.
+    columns = ("rating",) if portfolio.has("pd") else ("rating", "segment")
+    column = next((name for name in columns if portfolio.has(name)), None)
     if column is None:
         if not portfolio.has("pd"):
             raise InputError(
@@ -85,8 +87,7 @@ def _grades(
     missing = grade < 0
     if portfolio.has("pd"):
         grade = np.where(missing, _nearest_grade(portfolio.numbers("pd"), matrix), grade)
-        if column == "rating":
-            warnings += _about(portfolio, live & missing, "no rating of the matrix, graded by PD")
+        warnings += _about(portfolio, live & missing, "no rating of the matrix, graded by PD")
     elif missing.any():
         withdrawn = [rating for rating in ratings.drop_nulls().unique() if is_withdrawn(rating)]
         unrated = ratings.is_in(withdrawn).fill_null(True).to_numpy()

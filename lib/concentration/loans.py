@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...schemas.settings.concentration import LossModel
+from ..errors import InputError
 from ..migration.matrices import TransitionMatrix
 from ..numerics.arrays import Floats, Ints
 from ..portfolio.irb import basel_correlation, stressed_pd
@@ -112,6 +113,11 @@ def _market_names(loans: Loans, borrowers: Loans, matrix: TransitionMatrix, mode
         borrowers.grade[owner], loans.coupon, loans.maturity, loans.lgd, borrowers.correlation[owner]
     )
     values = value_bonds(bonds, matrix.probabilities, model)
+    if not (np.isfinite(values.today) & (values.today > 1e-9)).all():
+        raise InputError(
+            "Some loans have no positive value today, so they cannot be marked to market. "
+            "Check their maturity and LGD, the curve (betas in percent) and the Sharpe ratio."
+        )
     held = loans.exposure / loans.exposure.sum() / values.today
     horizon = np.column_stack([loans.total(held * column) for column in values.horizon.T])
     transitions = matrix.probabilities[borrowers.grade]

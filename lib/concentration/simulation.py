@@ -153,4 +153,4 @@ def _twisted_lgds(name: Names, twists: Floats, bands: Ints, rng: np.random.Gener
     # Laid end to end, the bands' distribution functions need only one search.
     reached = (terms / terms.sum(1, keepdims=True)).cumsum()
     term = np.searchsorted(reached, bands + rng.random(len(bands))) - bands * terms.shape[1]
-    return rng.beta(alpha + np.maximum(term, 0), beta)
+    return np.asarray(rng.beta(alpha + np.maximum(term, 0), beta))
