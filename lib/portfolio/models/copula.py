@@ -111,7 +111,7 @@ def unit_gamma(variance: float, normals: Floats) -> Floats:
 
 @lru_cache(maxsize=256)
 def _log_gamma_quantiles(variance: float) -> Floats:
-    """Interpolating these is right to about six digits, and twenty times faster than inverting."""
+    """Interpolating these is right to about six digits, and several times faster than inverting."""
     shape, tails = 1 / variance, ndtr(-np.abs(_SCORES))
     quantiles = np.where(_SCORES < 0, gammaincinv(shape, tails), gammainccinv(shape, tails))
     return np.asarray(np.log(np.maximum(quantiles * variance, 1e-300)))
