@@ -48,7 +48,7 @@ def ball_by_ball(workouts: Workouts) -> Counter:
 
 
 def pairs(kind: str, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    if kind == "the model itself":
+    if kind == "sums of Poisson levels":
         common, first, second = rng.poisson([[3], [2], [9]], (3, count))
         return (common + first) / 100, (common + second) / 100
     one, other = rng.standard_normal((2, count))
@@ -94,9 +94,9 @@ def speed(rng: np.random.Generator) -> None:
         f"{TRAJECTORIES:,} trajectories (target: under a second)", ["Job", "CPU seconds", "Speed"], rows
     )
 
-    fit_dependence(*pairs("the model itself", 50, rng))  # compiles
+    fit_dependence(*pairs("sums of Poisson levels", 50, rng))  # compiles
     rows = []
-    for kind in ("like the thesis", "the model itself", "Gaussian copula"):
+    for kind in ("like the thesis", "sums of Poisson levels", "Gaussian copula"):
         pd, lgd = pairs(kind, PAIRS, rng)
         start = time.process_time()
         fit = fit_dependence(pd, lgd)
@@ -118,7 +118,7 @@ def speed(rng: np.random.Generator) -> None:
 
 def accuracy(rng: np.random.Generator) -> None:
     scales, rows = ("auto", "normal", "percent", "quantile"), []
-    for kind in ("the model itself", "like the thesis", "Gaussian copula", "independent"):
+    for kind in ("sums of Poisson levels", "like the thesis", "Gaussian copula", "independent"):
         for count in (1_627, PAIRS):
             sample = pairs(kind, count, rng)
             fits = [fit_dependence(*sample, scale=scale, max_sweeps=2000) for scale in scales]

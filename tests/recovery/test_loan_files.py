@@ -89,6 +89,7 @@ def test_rows_are_followed_block_by_block_without_the_origination_fields(texts, 
     whole = tape_module.read_loans(texts[0].paths, workspace=tmp_path / "whole")
     monkeypatch.setattr(performance, "BLOCK_BYTES", 20_000)
     monkeypatch.setattr(performance, "PART_BLOCKS", 5)
+    monkeypatch.setattr(performance, "_EXITS_AT_ONCE", 40)
     shapes, advance = [], follow._advance
 
     def spy(loans, rows, *rest):

@@ -21,7 +21,7 @@ from .priors import elicit, usual_strength
 # R-hat and effective draws: the usual test of convergence, and the stricter one at which sampling stops.
 CONVERGED, SETTLED = (1.1, 40), (1.05, 100)
 _FIRST_SWEEPS, _KEPT = 500, 250  # per chain
-_CLOSE_ENOUGH = 0.01  # in correlation, for two scales to fit equally well
+_CLOSE_ENOUGH = 0.005  # in correlation, for two scales to fit equally well
 _PAIRS_PER_CELL = 5  # on average, for `auto` to try rounding to percent
 _STARTS = 12
 _LESSER_PEAK = 15.0  # in log-likelihood below the best chain, where the posterior has next to no mass
@@ -114,7 +114,7 @@ def _likely_laws(problem: _Problem, rng: np.random.Generator) -> Floats:
 
 
 def _fitting_problem(pd: Floats, lgd: Floats, settings: DependenceSettings, seed: int) -> _Problem:
-    """`auto` takes the normal scale, unless rounding to percent suits the pairs and fits them as well."""
+    """`auto` takes the normal scale, unless rounding to percent gives the pairs' correlation better."""
     if settings.scale != "auto":
         return _problem(pd, lgd, settings.scale, settings)
     percent, normal = (_problem(pd, lgd, scale, settings) for scale in ("percent", "normal"))
@@ -126,7 +126,7 @@ def _fitting_problem(pd: Floats, lgd: Floats, settings: DependenceSettings, seed
         laws = _likely_laws(problem, seeded_rng(seed, "dependence scale"))
         return float(abs(_trace(laws, problem.pd, problem.lgd)[0] - target))
 
-    return percent if misfit(percent) <= misfit(normal) + _CLOSE_ENOUGH else normal
+    return percent if misfit(percent) < misfit(normal) - _CLOSE_ENOUGH else normal
 
 
 def _run(shared: tuple[_Problem, int], chain: _Chain) -> _Chain:

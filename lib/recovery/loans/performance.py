@@ -20,6 +20,7 @@ from .vintages import LoanFile
 
 BLOCK_BYTES, PART_BLOCKS = 1 << 22, 16  # a block fits the processor's cache; a part is one Parquet file
 UNKNOWN_AGE = -999
+_EXITS_AT_ONCE = 50_000
 _ID_BYTES = 16
 _SCANNED = 11  # fields
 _NEWLINE, _RETURN, _PIPE, _SPACE, _POINT, _MINUS, _ZERO, _NINE = b"\n\r| .-09"
@@ -118,7 +119,8 @@ class PerformanceReader:
     """Go through `months()`, then ask for `exits()`. `loans` are the origination file's ids."""
 
     def __init__(self, file: LoanFile, loans: pl.Series) -> None:
-        self._file, self._exits = file, _Extract()
+        self._file, self._last_rows = file, _Extract()
+        self._exits: list[pl.DataFrame] = []
         ids = np.array(loans.to_list(), dtype=f"S{_ID_BYTES}")
         self._order = np.argsort(ids)
         self._ids = ids[self._order]
@@ -137,16 +139,23 @@ class PerformanceReader:
             if len(waiting) == PART_BLOCKS:
                 yield _frame(waiting)
                 waiting = []
+            if len(self._last_rows.lines) > _EXITS_AT_ONCE:
+                self._type_exits()
             columns = _months(block, _positions(block.ids, self._ids, self._order))
             ends = [end(values) for values in columns.values() for end in (np.argmin, np.argmax)]
             extremes.add(block, columns, np.unique(ends))
-            self._exits.add(block, columns, np.flatnonzero(columns["exits"]))
+            self._last_rows.add(block, columns, np.flatnonzero(columns["exits"]))
             waiting.append(columns)
         Lines.of(self._file, extremes.lines).validate(_frame(extremes.parts), PerformanceSchema)
+        self._type_exits()
         yield _frame(waiting)
 
     def exits(self) -> pl.DataFrame:
-        return _exits(Lines.of(self._file, self._exits.lines), _frame(self._exits.parts))
+        return pl.concat(self._exits)
+
+    def _type_exits(self) -> None:
+        rows, self._last_rows = self._last_rows, _Extract()
+        self._exits.append(_exits(Lines.of(self._file, rows.lines), _frame(rows.parts)))
 
 
 def _frame(parts: list[Columns]) -> pl.DataFrame:
