@@ -9,9 +9,10 @@ from .cells import Cells, name_key
 MISSING = ["na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."]
 
 _EXPONENT = r"([eE][+-]?\d+)?"
-_POINT = rf"^[+-]?((\d+|[1-9]\d{{0,2}}(,\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})(\.\d*)?|\.\d+){_EXPONENT}$"
-_COMMA = rf"^[+-]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}$"
+_POINT = rf"(?-u)^[+-]?((\d+|[1-9]\d{{0,2}}(,\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})(\.\d*)?|\.\d+){_EXPONENT}$"
+_COMMA = rf"(?-u)^[+-]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}$"
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_FULL_WIDTH = {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.,+-%"}
 _CURRENCY = r"[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b"
 _PERCENT_HEADER = re.compile(r"%|(?<![a-z])(pct|percent)(?![a-z])", re.IGNORECASE)
 
@@ -37,7 +38,7 @@ def parse_fractions(cells: Cells, header: str, name: str | None = None) -> pl.Se
     values = parse_numbers(cells, header)
     if own.intersection(map(name_key, cells.source.fraction)):
         return values
-    signed = cells.frame[header].str.contains("%", literal=True)
+    signed = cells.frame[header].str.contains("[%\uff05]")
     bare = ~signed & (values != 0)
     settle = f"Give --percent {name} if the bare numbers are percentages, or --fraction {name} if not."
     if signed.any():
@@ -58,7 +59,7 @@ def _parse(cells: Cells, header: str, whole: bool, in_percent: bool) -> pl.Serie
         if plain.null_count() == text.null_count() and plain.is_finite().all() and not whole:
             return plain
     text = text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
-    percent = text.str.ends_with("%") | in_percent
+    percent = text.str.contains("[%\uff05]$") | in_percent
     text = _bare(text)
     point, comma = text.str.contains(_POINT), text.str.contains(_COMMA)
     if cells.source.decimal:
@@ -94,7 +95,8 @@ def _has_points(cells: Cells) -> bool:
 
 def _bare(text: pl.Series) -> pl.Series:
     return (
-        text.str.replace_all(_CURRENCY, "")
+        text.str.replace_many(_FULL_WIDTH)
+        .str.replace_all(_CURRENCY, "")
         .str.strip_chars()
         .str.strip_suffix("%")
         .str.strip_prefix("'")

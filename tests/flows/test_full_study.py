@@ -1,0 +1,29 @@
+"""Every analysis in one graph, on the generated example."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import obligor
+from obligor.lib.registry import ANALYSES
+
+
+@pytest.mark.usefixtures("prefect_server")
+def test_the_full_example_runs_as_of_a_date_and_comes_back_whole_from_the_cache(cli, tmp_path):
+    cli("init", "example", "--full")
+    study = tmp_path / "example" / "study.toml"
+    study.write_text(study.read_text().replace("100_000", "10_000"))
+    first = cli("run", study, "--as-of", "2018-12-31", "--json").json
+    assert set(first) == {"run_id", "output", *ANALYSES}
+    assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 29)
+    assert first["capital"]["wrong_way"]
+
+    again = cli("run", study, "--as-of", "2018-12-31", "--json")
+    assert f"taken from the cache: {', '.join(ANALYSES)}" in again.err
+    computed, cached = obligor.open_result(first["output"]), obligor.open_result(again.json["output"])
+    assert computed.summary == cached.summary
+    assert all(computed[name].equals(cached[name]) for name in ANALYSES)
+    report = Path(cached.location, "report.html").read_text()
+    assert set(ANALYSES) < set(re.findall(r'<section id="(\w+)"', report))
+    assert not re.search(r'<script|(src|href)="(?!data:|#)', report)
