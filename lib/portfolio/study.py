@@ -1,5 +1,7 @@
 """What a study's inputs, settings and fitted results come to: the specification to simulate."""
 
+from dataclasses import replace
+
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
 from ..errors import InputError
@@ -17,10 +19,17 @@ from .specification import PortfolioModel, Specification
 
 def specification_of(settings: CapitalSettings, context: Context) -> tuple[Specification, list[str]]:
     """The specification, and the warnings of the files read for it."""
-    inputs = context.inputs
+    inputs, lgd = context.inputs, _lgd(settings, context)
     book: Portfolio | None = getattr(context.results.get("loans"), "portfolio", None)
     if inputs.portfolio is not None:
         book = read_portfolio(inputs.portfolio)
+    elif (
+        book is not None
+        and lgd is not None
+        and lgd is getattr(context.results.get("recovery"), "lgd_law", None)
+    ):
+        # The loan files' own lgd is an undiscounted mean of the same workouts that the law was fitted to.
+        book = replace(book, frame=book.frame.drop("lgd", strict=False))
     model = _model(settings, context, book)
     migration = inputs.curves is not None if settings.migration is None else settings.migration
     curves = read_curves(context.source("curves")) if migration else None
@@ -29,7 +38,7 @@ def specification_of(settings: CapitalSettings, context: Context) -> tuple[Speci
         matrix = read_transition_matrix(inputs.matrix) if migration or not book.has("pd") else None
     files = (book, model.correlation, matrix, curves)
     warnings = [text for file in files if file is not None for text in file.warnings]
-    return Specification(book, model, _lgd(settings, context), matrix, curves), warnings
+    return Specification(book, model, lgd, matrix, curves), warnings
 
 
 def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) -> PortfolioModel:

@@ -184,6 +184,12 @@ def test_wrong_way_risk_is_measured_against_independence(capital, mixed_book, li
     assert linked["el_exact"] > independent["el_exact"] and "wrong_way" not in independent
 
 
+def test_the_recovery_law_sets_the_mean_lgd_of_the_loan_files_book_only(capital, make_book, linked_law):
+    book, recovery = make_book(10, pd=0.1, lgd=0.9), {"recovery": {"lgd_law": linked_law.independent()}}
+    assert capital(None, recovery | {"loans": {"portfolio": book}}).expected_loss == pytest.approx(0.428)
+    assert capital(book, recovery).expected_loss == pytest.approx(0.9)
+
+
 def test_the_result_survives_the_cache(capital, mixed_book, tmp_path):
     from obligor.tasks import codec
 
