@@ -129,7 +129,11 @@ def test_the_fitted_matrix_is_the_models_mean_over_a_year(tmp_path):
         ("obligor,ead,pd\na,1,0.1\n", "--level 99.9", "write 0.999"),
         ("obligor,ead,pd\na,1,0.1\n", "--methods magic", "importance_sampling"),
         ("obligor,ead,pd\na,1,0.1\n", "--svensson 1,2,3", "six numbers"),
-        ("obligor,ead,pd\na,1,0.5\n", "--model mtm --lgd 1 --coupon 0 --maturity 99", "no positive value"),
+        (
+            "obligor,ead,pd\na,1,0.5\n",
+            "--model mtm --lgd 1 --coupon 0 --maturity 99 --sharpe-ratio 3",
+            "no positive value",
+        ),
         ("obligor,ead,pd\na,1,0.1\n", "--network none.npz", "none.npz"),
     ],
 )

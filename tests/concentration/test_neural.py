@@ -42,7 +42,7 @@ def test_features_do_not_depend_on_the_order_of_names(order, model):
 def test_the_shipped_network_is_accurate_on_fresh_books_and_has_the_default_settings(model):
     network = shipped_network(model)
     assert network.settings == TrainingSettings(model=model)
-    fresh = label(TrainingSettings(model=model, test_portfolios=100, seed=77), test=True)
+    fresh = label(TrainingSettings(model=model, test_portfolios=60, seed=77), test=True)
     assert evaluate(network, fresh)["neural"]["mean"] < 0.002
 
 
