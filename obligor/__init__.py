@@ -2,8 +2,8 @@
 
 import logging
 import os
-from importlib import import_module
-from typing import TYPE_CHECKING
+
+import lazy_loader
 
 __version__ = "0.1.0"
 
@@ -23,31 +23,4 @@ for _key, _value in {
     os.environ.setdefault(_key, _value)
 logging.getLogger("EventsWorker").setLevel(logging.ERROR)
 
-if TYPE_CHECKING:
-    from obligor.flows.launch import run_study as run_study
-    from obligor.lib.defaults.history import read_default_counts as read_default_counts
-    from obligor.lib.defaults.model import PoissonFactorModel as PoissonFactorModel
-    from obligor.lib.portfolio.book import read_portfolio as read_portfolio
-    from obligor.lib.portfolio.simulation import simulate as simulate
-    from obligor.lib.runs.store import open_result as open_result
-
-# The public API, by the module that each name is loaded from on first use.
-_PUBLIC = {
-    "flows.launch": ["run_study"],
-    "lib.defaults.history": ["read_default_counts"],
-    "lib.defaults.model": ["PoissonFactorModel"],
-    "lib.portfolio.book": ["read_portfolio"],
-    "lib.portfolio.simulation": ["simulate"],
-    "lib.runs.store": ["open_result"],
-}
-_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
-
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'obligor' has no attribute {name!r}")
-    return getattr(import_module(f"obligor.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted([*_HOMES, "__version__"])
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
