@@ -66,22 +66,26 @@ def _bootstrap(residuals: Floats, draws: int, rng: np.random.Generator) -> dict[
     }
 
 
-def _identification(sample: Sample, losses: Floats, hits: Bools) -> Floats:
-    """(rows, 2, periods): terms whose means are zero exactly when VaR and ES are right."""
-    excess = np.maximum(losses - sample.var, 0) / sample.tail
-    return np.stack([sample.chances - hits, sample.var - _es(sample) + excess], axis=1)
-
-
 def nolde_ziegel_statistics(sample: Sample, losses: Floats) -> Floats:
-    """The Wald statistic of the simple calibration test, with uncentred second moments."""
-    return explained_squares(_identification(sample, losses, losses > sample.var), np.ones_like(losses))[0]
+    """The test's two moments, scaled by the variances that the forecasts imply for an exponential excess.
+
+    Scaled by the sample's own, as in the asymptotic test, a history with few breaches always looks more
+    extreme than one with many, and the exact test has no power against a VaR that is too low.
+    """
+    hits, chances = losses > sample.var, np.maximum(sample.chances, 1e-15)
+    mean_excess = (_es(sample) - sample.var) * sample.tail / chances
+    count = (hits - chances).sum(axis=1) ** 2 / (chances @ (1 - chances))
+    depth = (hits * (losses - sample.var - mean_excess)).sum(axis=1) ** 2
+    return np.asarray(count + depth / max(chances @ mean_excess**2, 1e-100))
 
 
 def nolde_ziegel_test(sample: Sample) -> Outcome:
     """In this statistic a loss equal to the VaR counts as a hit, as it does in the esback package."""
     if len(sample) < 3:
         return Outcome(reason="needs at least 3 periods")
-    terms = _identification(sample.nominal(), sample.loss[None], sample.loss[None] >= sample.var)
+    # Two series whose means are zero exactly when VaR and ES are right.
+    excess = np.maximum(sample.loss - sample.var, 0) / sample.tail
+    terms = np.stack([sample.tail - (sample.loss >= sample.var), sample.var - _es(sample) + excess])[None]
     statistic, rank = explained_squares(terms, np.ones((1, len(sample))))
     details: dict[str, Any] = {"p_value_one_sided": _hommel(terms[0])}
     if sample.sd is not None and sample.sd.all():
