@@ -45,10 +45,10 @@ PAPER = {
     7: ([0.7211, 0.5518], [0.0714, 0.0993]),
 }
 NOTES = {
-    1: "The two rows with observed factors use the generated factors themselves, which no estimator from "
-    "counts can improve on by much. Ours follows the first of them, so its gaps to the paper come from the "
-    "histories drawn and not from the fit. The second has no such luck in it: what it still differs by from "
-    "the paper, whose deviations are up to a tenth smaller, lies in the paper's simulation or optimiser.",
+    1: "The two rows with observed factors use the generated factors themselves. Ours follows the first of "
+    "them, so its gaps to the paper come mostly from the histories drawn; matched thresholds also widen "
+    "k_d. The second row has no such luck in it. What is left, deviations up to a tenth smaller in the paper "
+    "than with observed factors, must lie in its simulation or optimiser.",
     4: "With cohorts this large the factors are as good as observed, so a stepwise fit loses little but the "
     "link between the two series, and its loadings should centre where the joint ones do. Ours do; the "
     "paper's fall by 0.006 and 0.008 from its Table 1, which the method does not account for.",
@@ -57,7 +57,8 @@ NOTES = {
     7: "The exact row maximises a grid filter on the same histories. Maximum likelihood underestimates an "
     "autocorrelation by about (1 + 3a) / periods = 0.02, as the paper's other tables show, so its 0.72 "
     "cannot be that maximum. The last row fits with the innovation variance as section 4.2 prints it, "
-    "sqrt(1 - a^2), which moves both means the paper's way. That may be the cause; its code is not at hand.",
+    "sqrt(1 - a^2), which brings both means near the paper's. That may be the cause, though its Table 6 "
+    "shows no such shift. Its spread of k exceeds the exact estimator's, and may be its filter's noise.",
 }
 
 
