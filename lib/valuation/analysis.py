@@ -19,6 +19,7 @@ from .book import book_of
 from .capital import Revaluation, exposures_of
 from .cashflows import promised_value
 from .comparison import compare
+from .doubts import doubts_about
 from .ecl import Forecast
 from .economy import Economy, Normal
 from .grid import GridPlan
@@ -133,5 +134,6 @@ def value_book(
     valued = BookValuation(
         provisions, losses, reference_value, int(book.loans.secured.sum()), book.lgd_law is not None
     )
-    warnings = (*model.warnings, *book.warnings, *grid.warnings)
+    doubts = doubts_about(book, provisions, settings, per_year)
+    warnings = (*model.warnings, *book.warnings, *doubts, *grid.warnings)
     return ValuationResult(settings, GridFacts.of(model.name, plan, grid), comparison, valued, warnings)

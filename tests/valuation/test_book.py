@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -207,3 +208,27 @@ def test_the_numbers_do_not_depend_on_the_workers(value, paper, tmp_path):
 def test_bad_books_are_refused_with_a_remedy(value, still, columns, settings, message):
     with pytest.raises(InputError, match=message):
         value(still, columns, **settings)
+
+
+@pytest.mark.parametrize(
+    ("columns", "settings", "per_year", "warning"),
+    [
+        ({}, {}, 4, None),
+        ({"ltv": 0.9, "pd": 0.01}, {"collateral": {"haircut": 0.2}}, 1, None),
+        ({"ltv": 0.95, "rating": "D"}, {}, 1, 'no haircut.*lgd = "column"'),
+        ({"ltv": 0.9}, {"collateral": {"haircut": 0.2}}, 4, "by 16% in a year"),
+        ({"ltv": 0.9}, {"collateral": {"haircut": 0.2, "volatility": 0.01}}, 4, None),
+        ({}, {"collateral": {"haircut": 0.2}}, 1, "no effect"),
+        ({}, {"macro": [{"name": "crash", "weight": 1, "collateral": [-0.3]}]}, 1, "no effect"),
+        ({"stage": [1, None]}, {}, 1, "^1 loan.* no test for a downgrade"),
+        ({"stage": None, "origination_rating": "P2"}, {}, 1, None),
+        ({"obligor": list("aabb"), "rating": ["P1", "P2", "P2", "P2"]}, {}, 1, "^1 obligor.*'a'"),
+        ({"obligor": list("aabb"), "stage": [1, 2, 1, 3]}, {}, 1, "^1 obligor.*'b'"),
+        ({"pd": 0.05}, {}, 1, "average 5.00%.*average 1.00%"),
+        ({"pd": 0.01, "maturity": 0.1}, {}, 1, None),
+    ],
+)
+def test_what_may_not_be_meant_is_pointed_out(value, still, columns, settings, per_year, warning):
+    model = replace(still, economy=replace(still.economy, periods_per_year=per_year))
+    found = value(model, {"stage": 1} | columns, **settings).warnings
+    assert [bool(re.search(warning or "", text)) for text in found] == [True] * bool(warning)
