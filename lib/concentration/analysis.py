@@ -25,6 +25,7 @@ from .transitions import fitted_matrix, sovereign_matrix
 from .what_if import CHANGES, Effects, Problem, what_if, with_new_loans
 
 _MOST_NEW_LOANS = 10_000
+_MARKET_KEYS = ("sharpe_ratio", "rate", "svensson", "coupons_per_year", "coupon", "maturity")
 
 
 def analyse(settings: ConcentrationSettings, context: Context) -> Concentration:
@@ -36,7 +37,7 @@ def analyse(settings: ConcentrationSettings, context: Context) -> Concentration:
         matrix, origin = read_transition_matrix(context.inputs.matrix), context.inputs.matrix.path.name
     elif settings.fitted_matrix:
         model = getattr(context.results.get("calibrate"), "model", None)
-        matrix, origin = fitted_matrix(model), "the calibrated model, as its mean for the coming year"
+        matrix, origin = fitted_matrix(model), "the calibrated model, as next period's mean over a year"
     return _measure(portfolio, matrix, origin, settings, context)
 
 
@@ -56,8 +57,11 @@ def _measure(
     settings: ConcentrationSettings,
     context: Context,
 ) -> Concentration:
+    notices = _idle_settings(portfolio, settings)
     if matrix is None:
         matrix, origin = sovereign_matrix(), "S&P's sovereign ratings of 1975-2021, which are built in"
+        if settings.model == "mtm" or not portfolio.has("pd"):
+            notices.append(f"PDs come from {origin}. For borrowers of another kind, give --matrix.")
     book = book_from(portfolio, matrix, settings)
     problem = Problem(book.loans, matrix, settings)
     names, level = problem.names(), settings.level
@@ -86,9 +90,31 @@ def _measure(
         what_if_error=effects.error,
         new_loans=new_loans,
         tail=_tail_curves(names, solution, level),
-        warnings=(*book.warnings, *matrix.warnings, *about_new, *doubts, *about_network),
+        warnings=(*book.warnings, *matrix.warnings, *notices, *about_new, *doubts, *about_network),
         assumptions=(*book.assumptions, f"The transition matrix comes from {origin}."),
     )
+
+
+def _idle_settings(portfolio: Portfolio, settings: ConcentrationSettings) -> list[str]:
+    """A warning for each setting that was changed to no effect."""
+    if settings.model == "mtm":
+        reasons = {"factor_precision": "it belongs to the actuarial model"}
+        if settings.new_loans is None:
+            reasons |= {
+                key: "the book has that column" for key in ("coupon", "maturity") if portfolio.has(key)
+            }
+        if settings.svensson is not None:
+            reasons["rate"] = "the Svensson curve replaces it"
+    else:
+        reasons = dict.fromkeys(_MARKET_KEYS, "it needs --model mtm")
+    if "importance_sampling" not in settings.methods:
+        reasons["scenarios"] = "it needs --methods importance-sampling"
+    usual = ConcentrationSettings()
+    return [
+        f"The setting {key} has no effect, since {reason}."
+        for key, reason in reasons.items()
+        if getattr(settings, key) != getattr(usual, key)
+    ]
 
 
 def _neural(problem: Problem, names: Names, exact: float) -> tuple[float | None, float | None, list[str]]:

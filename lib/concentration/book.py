@@ -38,7 +38,7 @@ def book_from(
     live = exposure > 0
     if not live.any():
         raise InputError(f"{portfolio.path} has no exposure: every ead is 0. Check the column that holds it.")
-    grade, warnings = _grades(portfolio, matrix, settings, live)
+    grade, warnings = _grades(portfolio, matrix, settings, live, joining)
     obligors = portfolio.frame["obligor"].filter(pl.Series(live)).to_list()
     known = joining.labels if joining else ()
     numbers = {label: i for i, label in enumerate(dict.fromkeys([*known, *obligors]))}
@@ -60,6 +60,8 @@ def book_from(
         warnings.append(f"No lgd column, so LGD is {percent(_USUAL_LGD, 0)}. --lgd sets another.")
     if settings.model == "mtm":
         warnings += _about(portfolio, live & (maturity < 1), "a maturity within the year, taken as one year")
+        in_default = live & (portfolio.numbers("pd", 0.0) == 1)
+        warnings += _about(portfolio, in_default, "a PD of 1, valued as performing in their grade")
         warnings += _pd_mismatch(loans, matrix)
     warnings += _split_opinions(joining.loans.joined(loans) if joining else loans, tuple(numbers))
     named = [f"{portfolio.path.name}: {text}" for text in warnings]
@@ -67,9 +69,13 @@ def book_from(
 
 
 def _grades(
-    portfolio: Portfolio, matrix: TransitionMatrix, settings: ConcentrationSettings, live: Bools
+    portfolio: Portfolio,
+    matrix: TransitionMatrix,
+    settings: ConcentrationSettings,
+    live: Bools,
+    joining: Book | None,
 ) -> tuple[Ints, list[str]]:
-    """Each loan's row of the matrix: by its rating, else by its PD, else the grade of the unrated."""
+    """Each loan's row of the matrix: by its rating, its borrower's, its PD, or else as unrated."""
     # Beside a PD, a segment is more likely a sector than a rating.
     columns = ("rating",) if portfolio.has("pd") else ("rating", "segment")
     column = next((name for name in columns if portfolio.has(name)), None)
@@ -84,13 +90,16 @@ def _grades(
     ratings, worst = portfolio.frame[column], len(matrix.grades) - 1
     grade = matrix.positions(ratings).fill_null(-1).to_numpy()
     warnings = _about(portfolio, live & (grade > worst), f"a default rating, taken as {matrix.grades[-1]}")
+    withdrawn = [rating for rating in ratings.drop_nulls().unique() if is_withdrawn(rating)]
+    unrated = ratings.is_in(withdrawn).fill_null(True).to_numpy()
+    if (borrowing := unrated & (grade < 0)).any():
+        grade = np.where(borrowing, _borrowers_grade(portfolio, np.where(live, grade, -1), joining), grade)
+        warnings += _about(portfolio, live & borrowing & (grade >= 0), "no rating, given their borrower's")
     missing = grade < 0
     if portfolio.has("pd"):
         grade = np.where(missing, _nearest_grade(portfolio.numbers("pd"), matrix), grade)
         warnings += _about(portfolio, live & missing, "no rating of the matrix, graded by PD")
     elif missing.any():
-        withdrawn = [rating for rating in ratings.drop_nulls().unique() if is_withdrawn(rating)]
-        unrated = ratings.is_in(withdrawn).fill_null(True).to_numpy()
         remedy = f"Use one of {listing(matrix.grades, 25)}, add a pd column, or give your own --matrix."
         portfolio.refuse(column, missing & ~unrated, f"the transition matrix has no such grade. {remedy}")
         fallback = match_grade(settings.unrated, matrix.grades)
@@ -102,6 +111,15 @@ def _grades(
         grade = np.where(missing, fallback, grade)
         warnings += _about(portfolio, live & missing, f"no rating, taken as {matrix.grades[fallback]}")
     return np.minimum(grade, worst), warnings
+
+
+def _borrowers_grade(portfolio: Portfolio, grade: Ints, joining: Book | None) -> Ints:
+    """For each loan, the worst grade among its borrower's loans, or -1 if none has one."""
+    loans = portfolio.frame.select("obligor", grade=grade)
+    if joining is not None:
+        obligors = pl.Series(joining.labels).gather(joining.loans.borrower)
+        loans = loans.vstack(pl.DataFrame({"obligor": obligors, "grade": joining.loans.grade}))
+    return loans.select(pl.col("grade").max().over("obligor")).to_series().to_numpy()[: len(grade)]
 
 
 def _nearest_grade(pd: Floats, matrix: TransitionMatrix) -> Ints:

@@ -8,11 +8,10 @@ from ...schemas.settings.concentration import LossModel
 from ..errors import InputError
 from ..migration.matrices import TransitionMatrix
 from ..numerics.arrays import Floats, Ints
-from ..portfolio.irb import basel_correlation, stressed_pd
+from ..portfolio.irb import IRB_LEVEL, basel_correlation, stressed_pd
 from .bonds import Bonds, value_bonds
 from .names import ActuarialNames, MarketNames, Names, stressed_factor
 
-_IRB_LEVEL = 0.999
 _PD_FLOOR = 1e-11
 
 
@@ -77,8 +76,8 @@ def by_borrower(loans: Loans, model: LossModel) -> Loans:
 def irb_omega(pd: Floats, correlation: Floats, precision: float) -> Floats:
     """The factor sensitivity at which CreditRisk+ asks for the same capital as the IRB formula."""
     pd = np.maximum(pd, _PD_FLOOR)
-    rise = stressed_pd(pd, _IRB_LEVEL, correlation) / pd - 1
-    return np.clip(rise / (stressed_factor(_IRB_LEVEL, precision) - 1), 0.0, 1.0)
+    rise = stressed_pd(pd, IRB_LEVEL, correlation) / pd - 1
+    return np.clip(rise / (stressed_factor(IRB_LEVEL, precision) - 1), 0.0, 1.0)
 
 
 def downgraded(loans: Loans, matrix: TransitionMatrix) -> Loans:

@@ -9,10 +9,9 @@ import numpy as np
 from ...data import concentration as reference
 from ..backtest.counts import normal_nodes
 from ..errors import InputError
+from ..io.periods import PER_YEAR
 from ..migration.matrices import TransitionMatrix, row_shares
 from ..portfolio.interfaces import MigrationModel
-
-_PER_YEAR = {"quarter": 4, "month": 12}
 
 
 @cache
@@ -39,5 +38,7 @@ def fitted_matrix(model: object) -> TransitionMatrix:
         )
     normals, weights = normal_nodes(len(model.factor_names))
     period = TransitionMatrix(model.segments, np.tensordot(weights, model.conditional_matrix(normals), 1))
-    year = np.linalg.matrix_power(period.square, _PER_YEAR.get(getattr(model, "period", None) or "", 1))
-    return TransitionMatrix(model.segments, row_shares(year[:-1]))
+    unit = getattr(model, "period", None)
+    year = np.linalg.matrix_power(period.square, PER_YEAR[unit or "year"])
+    undated = () if unit else ("The rating history's periods are not dated, so each counts as a year.",)
+    return TransitionMatrix(model.segments, row_shares(year[:-1]), warnings=undated)

@@ -72,6 +72,40 @@ def test_what_is_filled_in_or_left_out_is_reported(book):
         assert text in " ".join(result.warnings)
 
 
+@MODELS
+def test_a_loan_without_a_rating_has_its_borrowers(book, tmp_path, model):
+    def run(rating):
+        (tmp_path / "new.csv").write_text(f"obligor,ead,rating\nb,2,{rating and 'BB'}\nc,1,B\n")
+        loans = book([10, 1, 5], obligor=list("aab"), rating=["BBB", rating or "NR", "BB"])
+        return measure_concentration(loans, model=model, what_if=0, new_loans=tmp_path / "new.csv")
+
+    blank, filled = run(""), run("BBB")
+    assert blank.summary() == filled.summary()
+    assert sum("given their borrower's" in text for text in blank.warnings) == 2
+
+
+@pytest.mark.parametrize(
+    ("columns", "settings", "warning"),
+    [
+        ({"pd": [0.004]}, {}, None),
+        ({"rating": ["BB"]}, {}, "sovereign"),
+        ({"pd": [0.004]}, {"model": "mtm", "rate": 0.02, "maturity": 3}, "sovereign"),
+        ({"pd": [0.004]}, {"maturity": 5}, "maturity has no effect"),
+        ({"pd": [0.004]}, {"scenarios": 5000}, "scenarios has no effect"),
+    ],
+)
+def test_the_built_in_matrix_and_idle_settings_are_pointed_out(book, columns, settings, warning):
+    found = measure_concentration(book([1], **columns), lgd=0.4, what_if=0, **settings).warnings
+    assert [str(warning) in text for text in found] == [True] * bool(warning)
+
+
+def test_what_marking_to_market_overrides_is_pointed_out(book):
+    loans = book([1000, 1], pd=[0.004, 1.0], maturity=[2.0, 2.0])
+    found = " ".join(measure_concentration(loans, model="mtm", maturity=5, what_if=0).warnings)
+    assert "1 loan(s) with a PD of 1" in found
+    assert "maturity has no effect, since the book has that column" in found
+
+
 def test_given_parameters_replace_the_irb_ones(book):
     loans = book([2, 1], pd=[0.3, 0.01], omega=[0.1, 0.2], loading=[0.5, 0.6])
     assert measure_concentration(loans, what_if=0).borrowers["omega"].to_list() == pytest.approx([0.1, 0.2])
@@ -105,6 +139,7 @@ class ProbitMoves:
 def test_the_fitted_matrix_is_the_models_mean_over_a_year(tmp_path):
     pd = stats.norm.cdf(np.array([-3.0, -2.0]) / 1.25)
     assert fitted_matrix(ProbitMoves("quarter")).pd == pytest.approx(1 - (1 - pd) ** 4, rel=1e-4)
+    assert "not dated" in fitted_matrix(ProbitMoves(None)).warnings[0]
     (tmp_path / "book.csv").write_text("obligor,ead,rating\na,3,A\nb,2,B\n")
     calibrated = {"calibrate": SimpleNamespace(model=ProbitMoves("year"))}
     inputs, settings = (
