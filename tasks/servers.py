@@ -48,8 +48,10 @@ def tethered(
             env={**os.environ, **environment},
             start_new_session=True,  # Ctrl-C reaches us alone, and we stop the children in order
         )
-    with process:
+    try:
         yield process
+    finally:
+        process.communicate()  # closes the pipe and waits, which leaving `with process` on Ctrl-C would not
 
 
 def free_port(preferred: int = 0) -> int:

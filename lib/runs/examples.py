@@ -43,6 +43,6 @@ def _fill(folder: Path, full: bool) -> None:
 
         for name in ("correlation.csv", "curves.csv"):
             shutil.copyfile(_SHIPPED / name, folder / name)
-        generate_rating_actions(years=range(1990, 2026)).write_csv(folder / "ratings.csv")
+        generate_rating_actions(years=range(1990, 2026), seed=2).write_csv(folder / "ratings.csv")
         generate_loan_files(folder / "loans", loans=12_000)
         write_demo(folder)

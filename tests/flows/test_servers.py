@@ -75,7 +75,7 @@ def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow
     assert set(psutil.Process().children()) == own_children
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_path)
-        page = browser.new_page()
+        page = browser.new_page(viewport={"width": 1400, "height": 1400})
         page.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
         experiment = mlflow_runs()[0].info.experiment_id
         page.goto(f"{addresses['mlflow']}/#/experiments/{experiment}/runs/{run_id}/artifacts")
