@@ -31,8 +31,9 @@ def backfill(
         report_progress("Backfill", len(runs), len(dates))
 
     report_progress("Backfill", 0, len(dates))
+    named = backfill_flow.with_options(flow_run_name=_run_name(dates))
     try:
-        return runs, backfill_flow(Sealed(study), list(dates), force, Sealed(record)).value
+        return runs, named(Sealed(study), list(dates), force, Sealed(record)).value
     except PartlyFailedError as error:
         return runs, error.run
 
@@ -42,7 +43,7 @@ def backfill_flow(
     sealed: Sealed[Study], dates: list[date], force: bool, record: Sealed[Listener]
 ) -> Sealed[Run]:
     study, session = sealed.value, current_session()
-    with session.tracker.run(study.name, f"{study.name} backfill {dates[0]} to {dates[-1]}") as parent:
+    with session.tracker.run(study.name, _run_name(dates)) as parent:
         runs = []
         for as_of in dates:
             runs.append(_run_date(study, as_of, parent, force))
@@ -61,6 +62,10 @@ def backfill_flow(
         if failures:
             raise PartlyFailedError(run)
     return Sealed(run)
+
+
+def _run_name(dates: Sequence[date]) -> str:
+    return f"backfill {dates[0]} to {dates[-1]}"
 
 
 def _run_date(study: Study, as_of: date, parent: str, force: bool) -> DatedRun:

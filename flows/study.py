@@ -58,7 +58,7 @@ FLOWS: dict[str, Any] = {"study": study_flow} | {
 
 
 def run_name(plan: Plan) -> str:
-    return f"{plan.study.name} {plan.as_of or UNDATED}"
+    return f"{plan.as_of or UNDATED} {plan.study.name}"  # the date first, since the UIs cut names short
 
 
 def run_plan(plan: Plan, name: str = "study", parent: str | None = None, out: str | None = None) -> Run:

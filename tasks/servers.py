@@ -162,5 +162,6 @@ def mlflow_server(tracking_uri: str, workspace: Path, port: int = 0) -> Iterator
     arguments = ["-m", "mlflow", "server", "--backend-store-uri", tracking_uri, "--workers", "1"]
     arguments += ["--host", HOST, "--port", str(port), "--no-serve-artifacts"]
     arguments += ["--default-artifact-root", Path("mlruns").absolute().as_uri()]
-    with tethered(arguments, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, log) as process:
+    unused = dict.fromkeys(("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY"), "false")
+    with tethered(arguments, unused, log) as process:
         yield Server(url, lambda: _wait_for("MLflow", f"{url}/health", process, log), process)

@@ -101,7 +101,8 @@ class Tracker:
         settings = {
             key: value for key, value in flatten(manifest.study).items() if value not in (None, [], "")
         }
-        figures = metrics(manifest.summary)
+        # A slash files a backfill's many test statistics apart from its series.
+        figures = {k.replace("backfill.backtest.", "tests/"): v for k, v in metrics(manifest.summary).items()}
         if as_of := manifest.as_of:  # a numeric date, to put on the axis of a chart
             figures["as_of_year"] = (
                 as_of.year + as_of.timetuple().tm_yday / date(as_of.year, 12, 31).timetuple().tm_yday
@@ -168,7 +169,7 @@ def _keyed(values: Mapping[str, Any]) -> dict[str, Any]:
     """Keys that MLflow accepts, still distinct, whatever users have called their sectors."""
     keyed: dict[str, Any] = {}
     for key, value in values.items():
-        safe = re.sub(r"[^\w.\- ]|(?<=\.)\.", "_", key.replace("+", "_plus"))[:240]
+        safe = re.sub(r"[^\w.\- /]|(?<!^tests)/|(?<=\.)\.", "_", key.replace("+", "_plus"))[:240]
         keyed[f"{safe}_{len(keyed)}" if safe in keyed else safe] = value
     return keyed
 

@@ -34,6 +34,7 @@ class ComparisonResult(Result):
     window: int
     levels: tuple[float, ...]
     warnings: tuple[str, ...] = ()
+    also_used: tuple[str, ...] = ()  # the study's other fitted models, on which its capital may rest
 
     def summary(self) -> dict[str, Any]:
         ranking = self.ranking
@@ -146,7 +147,8 @@ def analyse(settings: BacktestSettings, context: Context) -> Result:
     for other, result in offers:
         if not _same(history, other):
             found = _with_others(found, other, result.forecasters(), settings, context)
-    return found
+    others = [name for _, result in offers[1:] for name in result.forecasters() if name in found.models]
+    return replace(found, also_used=tuple(others))
 
 
 def _same(first: DefaultHistory, second: DefaultHistory) -> bool:

@@ -27,7 +27,10 @@ _MOST_LINES, _MOST_PAIRS = 8, 6
 
 
 def comparison_section(result: ComparisonResult) -> Section:
-    blocks: list[Table | Chart | Verdict] = [_verdict(result), _var_table(result), _es_table(result)]
+    blocks: list[Table | Chart | Verdict] = [
+        _verdict(result, name) for name in (result.chosen, *result.also_used)
+    ]
+    blocks += [_var_table(result), _es_table(result)]
     if len(result.ranking.mean_quantile_loss) > 1:
         blocks.append(_ranking_table(result))
     tested = {name: record for name, record in result.models.items() if record.batteries}
@@ -92,13 +95,13 @@ def _headlines(result: ComparisonResult) -> list[Headline]:
     return headlines
 
 
-def _verdict(result: ComparisonResult) -> Verdict:
-    record, ranking, subject = result.models[result.chosen], result.ranking, f"The {result.chosen} model"
+def _verdict(result: ComparisonResult, model: str) -> Verdict:
+    record, ranking, subject = result.models[model], result.ranking, f"The {model} model"
     if not record.batteries:
         return Verdict(f"{subject} could not be fitted in any window, so it is untested.", "bad")
     ending = f" {len(record.failures)} of its windows could not be fitted." if record.failures else ""
     losses = ranking.mean_quantile_loss
-    if len(losses) > 1:
+    if len(losses) > 1 and model == result.chosen:
         best = min(losses, key=losses.__getitem__)
         worse = [name for name, value in ranking.p_values.items() if value < CONFIDENCE_SET_SIZE]
         clearly = f"clearly ahead of {' and '.join(worse)}" if worse else "but not by a clear margin"

@@ -62,8 +62,8 @@ def verdict_on(battery: Battery) -> Verdict:
         return Verdict(f"{subject} fail the backtest: {'; '.join(finding.faults)} ({count}).", "bad")
     if finding.status == "too short":
         return Verdict(
-            f"The sample is too short to tell: {count}. Nothing is rejected, but a doubled breach rate would "
-            f"be caught only {battery.power:.0%} of the time."
+            f"At {level_label(battery.sample.level)} the sample is too short to tell: {count}. Nothing is "
+            f"rejected, but a doubled breach rate would be caught only {battery.power:.0%} of the time."
         )
     doubts = sum(
         test.p_value_exact is not None and test.p_value_exact <= SIZE for test in battery.tests.values()

@@ -93,7 +93,7 @@ class Timeline(Result):
                         replace(block, title=f"{prefix}: {block.title[0].lower()}{block.title[1:]}")
                     )
                 elif isinstance(block, Verdict):
-                    blocks.append(replace(block, text=f"{prefix}. {block.text}"))
+                    blocks.append(block)
         blocks.append(
             f"Tested against {self.basis}." if self.backtests else Verdict(f"No backtest. {self.basis}")
         )
@@ -153,7 +153,8 @@ def build_timeline(
     figures = {manifest.as_of: metrics(manifest.summary) for manifest in stored if manifest.as_of}
     keys = dict.fromkeys(key for values in figures.values() for key in values)
     labels = {key: _capital_label(key) for key in keys if key == _CAPITAL[0] or key.startswith(_CAPITAL[1:])}
-    labels = {key: label for run in stored for key, label in run.headlines.items() if key in keys} | labels
+    for run in stored:
+        labels |= {key: label for key, label in run.headlines.items() if key in keys and key not in labels}
     series = {key: {day: values[key] for day, values in figures.items() if key in values} for key in labels}
     try:
         backtests, basis = _test_capital(study, stored, executor)

@@ -26,4 +26,5 @@ def test_the_full_example_runs_as_of_a_date_and_comes_back_whole_from_the_cache(
     assert all(computed[name].equals(cached[name]) for name in ANALYSES)
     report = Path(cached.location, "report.html").read_text()
     assert set(ANALYSES) < set(re.findall(r'<section id="(\w+)"', report))
+    assert "The ar1 model" in report and "The probit model" in report
     assert not re.search(r'<script|(src|href)="(?!data:|#)', report)

@@ -82,7 +82,7 @@ def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow
         page.get_by_text("report.html", exact=True).first.click(timeout=120_000)
         expect(page.frame_locator("iframe").locator("h1")).to_have_text("book", timeout=60_000)
         page.goto(f"{addresses['prefect']}/runs")
-        expect(page.get_by_text("book latest").first).to_be_visible(timeout=60_000)
+        expect(page.get_by_text("latest book").first).to_be_visible(timeout=60_000)
         browser.close()
 
     process.send_signal(signal.SIGKILL)  # even then, no server is left behind

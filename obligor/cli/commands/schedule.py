@@ -98,7 +98,10 @@ def ui(
         prefect.wait()
         mlflow.wait()
         addresses = {"mlflow": mlflow.url, "prefect": prefect.url.removesuffix("/api")}
-        display.line(f"MLflow:  {addresses['mlflow']}\nPrefect: {addresses['prefect']}\nCtrl-C stops them.")
+        runs = (
+            f"{mlflow.url}/#/experiments?workflowType=machine_learning"  # not its pages for language models
+        )
+        display.line(f"MLflow:  {runs}\nPrefect: {addresses['prefect']}\nCtrl-C stops them.")
         display.json(addresses)
         _watch([prefect.process, mlflow.process])
 
