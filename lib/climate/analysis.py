@@ -1,5 +1,6 @@
 """The `[sst]` analysis: cross-validate, forecast extremes, fill the gaps and build the regional index."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ from ...schemas.settings.base import Source
 from ...schemas.settings.sst import SstSettings
 from ..analysis import Context
 from ..errors import InputError
-from ..io.digest import code_digest, digest_of
 from ..numerics.arrays import Ints
 from ..numerics.chunks import seeded_rng
 from .anomalies import Anomalies, fit_anomalies
@@ -20,6 +20,7 @@ from .points import Points, cdf_thresholds, forecast_points, locate_points, own_
 from .references import load_references, well_observed
 from .result import Extent, SstResult
 from .sampling import spread_sample
+from .store import kept_store
 from .survey import SERIES, RegionalIndex, Survey, regional_index, survey
 from .validation import Validation, cross_validate, design_validation
 
@@ -94,11 +95,9 @@ def _days_to_fill(cube: Cube, settings: SstSettings) -> Ints:
 
 
 def _fields(sampler: Sampler, anomalies: Anomalies, days: Ints, context: Context) -> Path:
-    key = digest_of(anomalies.cube.key, code_digest(), sampler.methods, sampler.references.centres, days[0])
-    store = context.workspace.absolute() / "sst" / f"filled-{key[:24]}.zarr"
-    if not store.exists():
-        store_fields(sampler, anomalies, days, store, context.executor)
-    return store
+    key = anomalies.cube.key, sampler.methods, sampler.references.centres, days[0]
+    write = partial(store_fields, sampler, anomalies, days, executor=context.executor)
+    return kept_store(context.workspace, "filled", key, write)
 
 
 def _day_to_show(cube: Cube, found: Survey, points: Points | None, window: int) -> int:

@@ -12,7 +12,7 @@ Days = NDArray[np.datetime64]
 Region = tuple[float, ...]  # south, north, west, east
 
 MOST_DAYS = 100_000
-_SAME = 1e-3  # degrees
+_SAME = 1e-3  # degrees; axes are often stored in single precision
 
 
 def order_latitudes(lat: Floats, region: Region | None, name: str) -> tuple[Ints, Floats]:
@@ -21,7 +21,7 @@ def order_latitudes(lat: Floats, region: Region | None, name: str) -> tuple[Ints
         raise InputError(f"{name}: some latitudes are missing or beyond ±90. Give them in degrees north.")
     rows = np.argsort(lat)
     if region:
-        rows = rows[(lat[rows] >= region[0]) & (lat[rows] <= region[1])]
+        rows = rows[(lat[rows] >= region[0] - _SAME) & (lat[rows] <= region[1] + _SAME)]
     return rows, _checked(lat[rows], "latitudes", name)
 
 
@@ -32,7 +32,8 @@ def order_longitudes(lon: Floats, region: Region | None, name: str) -> tuple[Int
     columns = np.argsort(lon)
     columns = columns[lon[columns] < lon.min() + 360 - _SAME]  # some global grids repeat their first column
     if region and region[3] - region[2] < 360:
-        columns = columns[(lon[columns] - region[2]) % 360 <= (region[3] - region[2]) % 360]
+        west, width = region[2] - _SAME, (region[3] - region[2]) % 360 + 2 * _SAME
+        columns = columns[(lon[columns] - west) % 360 <= width]
     values = lon[columns]
     if len(values) > 1:
         steps = np.diff(values)

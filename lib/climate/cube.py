@@ -13,7 +13,6 @@ import numpy as np
 
 from ...schemas.settings.sst import SstSettings
 from ..errors import InputError
-from ..io.aside import written_aside
 from ..io.digest import digest_of, file_digest
 from ..numerics.arrays import Ints
 from ..numerics.chunks import report_progress, split
@@ -21,12 +20,12 @@ from .axes import Days, daily_calendar
 from .grids import Record, grid_files, open_grids
 from .lanes import Singles
 from .sea import Sea
+from .store import kept_store
 
 if TYPE_CHECKING:
     import zarr
 
 MOST_SEA_CELLS = 300_000
-_FORMAT = 1  # raise it when the same files would give another cube
 _CHUNK_VALUES = 1 << 19
 _PLAUSIBLE = {False: (-5.0, 50.0), True: (-25.0, 25.0)}  # °C, by whether the values are anomalies
 
@@ -76,20 +75,21 @@ def open_cube(
 
     files = grid_files(paths)
     digests = sorted(file_digest(file) for file in files)
-    key = digest_of(_FORMAT, digests, settings.anomalies, settings.variable, settings.region)[:24]
-    store = workspace / "sst" / f"cube-{key}.zarr"
-    if not store.exists():
-        with written_aside(store) as aside:
-            in_r = [file for file in files if file.suffix.lower() in (".rdata", ".rda")]
-            if in_r and len(files) > 1:
-                raise InputError(f"{in_r[0]} is a whole record. Give it without other grids.")
-            if in_r:
-                from .competition import open_competition
+    key = digest_of(digests, settings.anomalies, settings.variable, settings.region)
 
-                record = open_competition(in_r[0], settings, aside)
-            else:
-                record = open_grids(files, settings)
-            _write(record, settings.anomalies or bool(in_r), zarr.open_group(aside, mode="w"))
+    def write(folder: Path) -> None:
+        in_r = [file for file in files if file.suffix.lower() in (".rdata", ".rda")]
+        if in_r and len(files) > 1:
+            raise InputError(f"{in_r[0]} is a whole record. Give it without other grids.")
+        if in_r:
+            from .competition import open_competition
+
+            record = open_competition(in_r[0], settings, folder)
+        else:
+            record = open_grids(files, settings)
+        _write(record, settings.anomalies or bool(in_r), zarr.open_group(folder, mode="w"))
+
+    store = kept_store(workspace, "cube", key, write)
     name = str(files[0]) if len(files) == 1 else "The record"
     cube = _known_part(zarr.open_group(store, mode="r"), name, key, as_of)
     if constant := _constant_cells(cube):
@@ -197,6 +197,8 @@ def _check_values(dates: Days, daily: Any, anomalies: bool, name: str) -> None:
         remedy = "Correct its units, or declare that value as the _FillValue."
         if abs(value) < 25:
             remedy = "If it holds anomalies, give --anomalies. Otherwise mask its ice and land."
+        elif abs(usual + 273.15) < 5:
+            remedy = "If it holds anomalies in kelvin, give --anomalies. Otherwise correct its units."
         raise InputError(
             f"{name} has {value:g} °C on {dates[day]}, outside the plausible {low:g} to {high:g}. {remedy}"
         )

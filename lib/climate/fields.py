@@ -13,7 +13,7 @@ from numba import njit
 
 from ...schemas.settings.sst import SstSettings
 from ..errors import InputError, StorageError
-from ..io.aside import scratch_folder, storage_errors, written_aside
+from ..io.aside import scratch_folder, storage_errors
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .anomalies import Anomalies
@@ -101,27 +101,24 @@ def store_fields(
         "lon": ("lon", sea.lon, {"units": "degrees_east"}),
     }
     shape = (len(days), len(sea.lat), len(sea.lon))
-    with written_aside(store) as aside:
-        xr.Dataset(coords=coordinates).to_zarr(aside, mode="w", consolidated=False)
-        arrays = [
-            zarr.open_group(aside).create_array(
-                name,
-                shape=shape,
-                chunks=(int(np.clip(250_000 // (shape[1] * shape[2]), 1, 64)), *shape[1:]),
-                dtype="float32",
-                fill_value=np.nan,
-                dimension_names=list(coordinates),
-                attributes={"long_name": meaning, "units": "degree_C"},
-            )
-            for name, meaning in FIELDS.items()
-            if name != "temperature" or not cube.holds_anomalies
-        ]
-        outcomes = map_chunks(fill_days, sampler, LazyChunks(anomalies.read, groups), executor, "Filling")
-        for (mean, spread), group in zip(outcomes, groups, strict=True):
-            for array, values in zip(
-                arrays, (mean, spread, mean + anomalies.climatology(group)), strict=False
-            ):
-                array.oindex[group - days[0]] = sea.on_grid(values)
+    xr.Dataset(coords=coordinates).to_zarr(store, mode="w", consolidated=False)
+    arrays = [
+        zarr.open_group(store).create_array(
+            name,
+            shape=shape,
+            chunks=(int(np.clip(250_000 // (shape[1] * shape[2]), 1, 64)), *shape[1:]),
+            dtype="float32",
+            fill_value=np.nan,
+            dimension_names=list(coordinates),
+            attributes={"long_name": meaning, "units": "degree_C"},
+        )
+        for name, meaning in FIELDS.items()
+        if name != "temperature" or not cube.holds_anomalies
+    ]
+    outcomes = map_chunks(fill_days, sampler, LazyChunks(anomalies.read, groups), executor, "Filling")
+    for (mean, spread), group in zip(outcomes, groups, strict=True):
+        for array, values in zip(arrays, (mean, spread, mean + anomalies.climatology(group)), strict=False):
+            array.oindex[group - days[0]] = sea.on_grid(values)
 
 
 def open_fields(store: Path) -> xr.Dataset:

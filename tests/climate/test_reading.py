@@ -114,6 +114,7 @@ FAULTS = {
     "Choose with --variable": lambda a: xr.Dataset({"a": a, "b": a}),
     "no unit of temperature": lambda a: a.assign_attrs(units="m/s"),
     "-999 °C on 2003-01-01.*_FillValue": lambda a: a.fillna(-999),
+    "anomalies in kelvin": lambda a: (a - 25).assign_attrs(units="K"),
     "give --anomalies": lambda a: (a - 25) * 10,
 }
 
@@ -205,3 +206,23 @@ def test_real_files_are_decoded(shared_data, name, variable, offset):
         expected = first.sortby(first.dims[0]).to_numpy().ravel() - offset
     np.testing.assert_allclose(next(record.blocks)[1][0], expected, atol=1e-4)
     record.blocks.close()
+
+
+def test_a_region_includes_its_edges_on_single_precision_axes(warm, saved, read):
+    lat, lon = np.float32(20 + 0.1 * np.arange(7)), np.float32(37 + 0.1 * np.arange(9))
+    cube = read(saved(warm.assign_coords(lat=lat, lon=lon)), region=(20.3, 20.6, 37.1, 37.4))
+    np.testing.assert_array_equal(fields(cube), warm[:, 3:7, 1:5])
+
+
+def test_stores_are_made_again_if_a_part_is_lost_or_the_code_changes(bay, run, tmp_path, monkeypatch):
+    def filled():
+        return run(bay[:30], fill=True).to_dataset()["filled"].to_numpy()
+
+    filled()
+    stores = tmp_path / "work" / "sst"
+    for pattern in ("cube-*/values/c/0/0", "filled-*/filled/c/0/0/0"):
+        next(stores.glob(pattern)).unlink()
+    np.testing.assert_array_equal(filled(), bay[:30])
+    monkeypatch.setattr("obligor.lib.climate.store.code_digest", lambda: "edited")
+    monkeypatch.setattr(grids, "_celsius", lambda block, *rest: block + 1)
+    np.testing.assert_array_equal(filled(), bay[:30] + 1)
