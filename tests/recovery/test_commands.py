@@ -109,3 +109,18 @@ def test_loan_files_feed_the_default_model_and_the_engine(generated, tmp_path):
     assert alone.summary()["el_exact"] == pytest.approx(
         recovery["mean_lgd"] * book["ead"].dot(book["pd"]), rel=1e-3
     )
+
+
+def test_an_update_keeps_the_definition_of_default(cli, files):
+    sale = {9: "09", 15: 60_000, 22: -40_000, 28: 0}
+    paths = files.loan(range(9), exit=sale, fico=9999).loan(range(9), exit=sale).write()
+    first = cli("recovery", *paths, "--default-days", "90", "--interest", "--by", "fico", "--out", "m")
+    assert "1 workout(s) have no FICO" in " ".join(first.err.split())
+    assert "default_days = 90" in cli("recovery", *paths, "--update", "m", expect=2).err
+    assert cli("recovery", *paths, "--update", "m", "--default-days", "90", "--json").json["workouts"] == 2
+    assert cli("recovery", "--update", "m", "--json").json["workouts"] == 2
+
+
+def test_a_live_book_with_no_default_behind_it_is_flagged(cli, files):
+    said = " ".join(cli("loans", *files.loan().write()).err.split())
+    assert "has a PD of 0" in said and "has no LGD" in said

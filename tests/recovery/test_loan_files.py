@@ -225,6 +225,9 @@ def test_only_new_content_is_parsed(texts, read, put, tmp_path, monkeypatch):
     assert parsed == ["2007Q1", "2008Q1"]
     read(put(a=texts[1], b=with_field(texts[2], 4, b"01")))
     assert len(parsed) == 3
+    monkeypatch.setattr(store, "code_digest", lambda: "edited")
+    read(renamed)
+    assert len(parsed) == 4
 
 
 def test_a_damaged_store_is_rebuilt_and_concurrent_runs_agree(texts, read, tmp_path):

@@ -96,7 +96,7 @@ def walk(urn, rng, count, level=0, month=0, clock=0):
 def test_the_exact_law_matches_simulated_urns(under_way):
     options = {"steps": 2, "prior": "uniform", "strength": 4, "discount_rate": 0.2}
     model, count = fit_recovery(workouts([*THESIS, (9, True, {2: 0.1, 7: 0.6})]), **options), 200_000
-    law = model.predict_under_way("all", 6, 0.3, at_level=2) if under_way else model.predict()
+    law = model.predict_under_way("all", 6, 0.1, at_level=2) if under_way else model.predict()
     start = {"level": 1, "month": 3, "clock": 7} if under_way else {}
     months, levels, values = walk(model.urns["all"], np.random.default_rng(1), count, **start)
     seen = np.zeros_like(law.probabilities)
@@ -134,7 +134,7 @@ def paths(draw):
 @given(st.lists(paths(), min_size=1, max_size=8), st.sampled_from(["empirical", "uniform", "flat"]))
 def test_any_workouts_give_a_law_whose_means_agree_with_the_backward_recursion(sample, prior):
     model = fit_recovery(workouts(sample), prior=prior, steps=4)
-    law, (months, recovery) = model.predict(), model.urns["all"].outlook()
+    law, (months, recovery, _) = model.predict(), model.urns["all"].outlook()
     assert law.probabilities.min() >= 0 and law.probabilities.sum() == pytest.approx(1)
     assert (law.mean_months, law.mean_recovery) == pytest.approx((months[0, 0], recovery[0, 0]))
     assert 1 - law.mean_recovery <= law.mean_lgd + 1e-12 <= 1 + 2e-12
@@ -255,3 +255,54 @@ def test_faults_in_the_table(tmp_path, old, new, message):
     (tmp_path / "t.csv").write_text(TABLE.replace(old, new))
     with pytest.raises(InputError, match=message):
         read_recoveries(tmp_path / "t.csv")
+
+
+def table_of(tmp_path, *rows, **options):
+    header = "loan,default_date,ead,date,amount,cost,status,close_date"
+    (tmp_path / "t.csv").write_text("\n".join([header, *rows]))
+    return read_recoveries(tmp_path / "t.csv", **options)
+
+
+def test_a_cure_in_a_table_is_a_full_recovery_less_its_costs(tmp_path):
+    rows = "A,2020-01-15,1000,2020-03-01,30,10,cured,2020-06-30", "B,2020-01-15,100,2020-02-01,5,,Cured,"
+    found = table_of(tmp_path, *rows)
+    assert found.frame.select("step_months", "step_rates").rows() == [([2, 5], [0.02, 0.99]), ([1], [1.0])]
+    assert found.warnings == ("2 workout(s) are cured, and count as recovered in full, less their costs.",)
+    then = table_of(tmp_path, rows[0], as_of=date(2020, 4, 30))
+    assert (then.frame.select("closed", "step_rates").row(0), then.warnings) == ((False, [0.02]), ())
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("2020-03-01,300,,open,2020-04-30", "marked open but have a close_date"),
+        (",,,closed,", "closed with no date at all"),
+        ("2020-03-01,300,,closed,", "may not have been known"),
+        ("2020-03-01,1300,,closed,2020-04-30", "running totals"),
+    ],
+)
+def test_doubtful_workouts_in_a_table_are_counted(tmp_path, row, message):
+    later = "B,2020-01-15,1000,2021-03-01,300,,closed,"
+    warnings = table_of(tmp_path, f"A,2020-01-15,1000,{row}", later, as_of=date(2020, 12, 31)).warnings
+    assert any(each.startswith("1 workout(s)") and message in each for each in warnings)
+
+
+def test_recoveries_written_as_credits_are_refused(tmp_path):
+    with pytest.raises(InputError, match="most amounts are negative"):
+        table_of(tmp_path, "A,2020-01-15,1000,2020-03-01,-300,,closed,")
+
+
+def test_a_workout_under_way_keeps_what_it_has_recovered():
+    model = fit_recovery(workouts([(8, True, {4: 0.21})] * 50 + [(5, False, {4: 0.29})]))
+    law = model.predict_under_way("all", 5, 0.29, at_level=1)
+    assert 0.29 < law.mean_recovery < 0.31
+    assert model.open_workouts()["expected_final_recovery"][0] == pytest.approx(law.mean_recovery)
+
+
+def test_options_that_would_have_no_effect_are_refused(tape):
+    with pytest.raises(InputError, match="applies only to loan files"):
+        fit_recovery(workouts(THESIS), interest=True)
+    with pytest.raises(InputError, match="does not read a stored model"):
+        fit_recovery(workouts(THESIS), update="model")
+    with pytest.raises(InputError, match="interest = True, and the new ones False"):
+        fit_recovery(workouts_of(tape, interest=True), interest=True).update(workouts_of(tape))

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from ...defaults.history import DefaultHistory
+from ...io.faults import listing
 from ...io.periods import period_label
 from ...report.blocks import PRIMARY, Chart, Headline, Section, Table, amount, number, percent
 from .losses import OUTCOMES
@@ -48,12 +49,22 @@ def loans_section(result: LoansResult) -> Section:
     warnings = [
         *tape.warnings,
         *(f"{FAULTS[kind][0]}: {n:,}. {FAULTS[kind][1]}." for kind, n in tape.faults.items() if n),
+        *_book_doubts(result.segments),
     ]
     assumptions = [
         "A loan counts once, at its first default. Cured loans are in the live book at their segment's PD.",
         "A loss includes accrued interest and expenses. It is dated at the sale, even if revised later.",
     ]
     return Section("Loan files", headlines, blocks, warnings, assumptions)
+
+
+def _book_doubts(segments: pl.DataFrame) -> list[str]:
+    live, doubts = segments.filter(pl.col("live_balance") > 0), []
+    if names := live.filter(defaults=0)["segment"].to_list():
+        doubts.append(f"No loan of {listing(names)} has defaulted, so the live book has a PD of 0 there.")
+    if live["lgd"].null_count():
+        doubts.append("No workout has ended with a known loss, so the live book has no LGD.")
+    return doubts
 
 
 def _segments(segments: pl.DataFrame) -> Table:

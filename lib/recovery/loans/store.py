@@ -1,4 +1,4 @@
-"""The Parquet store: one folder per vintage, named by its content, so that a file is parsed once.
+"""The Parquet store: one folder per vintage, named by its content and our code, so it is parsed once.
 
 <workspace>/loans/<vintage>-<key>/origination.parquet
                                   months-0000.parquet ..., listed in months.json
@@ -12,19 +12,18 @@ import numpy as np
 
 from ...errors import InputError
 from ...io.aside import written_aside
-from ...io.digest import digest_of
+from ...io.digest import code_digest, digest_of
 from .origination import read_origination
 from .performance import PerformanceReader
 from .vintages import Vintage
 
-FORMAT = 2  # raise it when the stored tables, or what they mean, change
 ORIGINATION, EXITS = "origination.parquet", "exits.parquet"
 _PARTS = "months.json"
 _STRAY_LOANS = 20  # a longer run at the end of one file, missing from the other, marks a cut
 
 
 def folder_of(vintage: Vintage, store: Path) -> Path:
-    key = digest_of(FORMAT, vintage.origination.fingerprint, vintage.performance.fingerprint)
+    key = digest_of(code_digest(), vintage.origination.fingerprint, vintage.performance.fingerprint)
     return store / f"{vintage.label}-{key[:16]}"
 
 

@@ -15,7 +15,6 @@ import polars as pl
 from ....schemas.tables.loans import LAST_MONTH, REO_STATUS
 from ...errors import InputError, StorageError
 from ...io.aside import scratch_folder, written_aside
-from ...io.digest import code_digest, digest_of
 from ...io.faults import listing
 from ...io.periods import last_known, period_label
 from ...numerics.chunks import map_chunks
@@ -75,6 +74,7 @@ class LoanTape:
     defaults: pl.DataFrame  # ead, outcome, end_month, loss, and the balances since the default
     vintages: tuple[VintageSummary, ...]
     faults: dict[str, int]  # by the kinds of FAULTS
+    default_days: int
     warnings: tuple[str, ...] = ()
 
     @property
@@ -139,11 +139,11 @@ def _vintage_tape(request: _Request, vintage: Vintage) -> LoanTape:
 def _stored_tape(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
     if request.cut_off < LAST_MONTH:
         return _derive(request, vintage, folder)
-    kept = folder / f"tape-{digest_of(request.late, code_digest())[:16]}"
+    kept = folder / f"tape-{request.late}"
     if kept.is_dir():
         summary, faults = json.loads((kept / "counts.json").read_text())
         loans, defaults = (pl.read_parquet(kept / f"{name}.parquet") for name in ("loans", "defaults"))
-        return LoanTape(loans, defaults, (VintageSummary(**summary),), faults)
+        return LoanTape(loans, defaults, (VintageSummary(**summary),), faults, 30 * request.late)
     tape = _derive(request, vintage, folder)
     with suppress(StorageError), written_aside(kept) as scratch:  # only a short cut for next time
         tape.loans.write_parquet(scratch / "loans.parquet")
@@ -188,7 +188,7 @@ def _derive(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
     defaults = loans.filter(pl.col("outcome").is_not_null()).select(_DEFAULT_COLUMNS)
     rows, releases = int(loans["rows"].sum()) + unknown_rows, vintage.performance.layout.releases
     summary = VintageSummary(vintage.label, releases, loans.height, rows, defaults.height, last_month)
-    return LoanTape(loans.select(_LOAN_COLUMNS), defaults, (summary,), faults)
+    return LoanTape(loans.select(_LOAN_COLUMNS), defaults, (summary,), faults, 30 * request.late)
 
 
 def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[str]) -> LoanTape:
@@ -215,4 +215,5 @@ def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[str])
             "The files have loan ids from before and after Release 27, so a loan may count twice."
         )
     defaults = pl.concat([tape.defaults for tape in tapes])
-    return LoanTape(loans, defaults, summaries, {kind: faults[kind] for kind in FAULTS}, tuple(warnings))
+    counts = {kind: faults[kind] for kind in FAULTS}
+    return LoanTape(loans, defaults, summaries, counts, tapes[0].default_days, tuple(warnings))

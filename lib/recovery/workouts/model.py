@@ -1,6 +1,6 @@
 """One recovery urn per class of loans, fitted to workouts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,9 @@ class RecoveryModel:
         """The law of a workout in class `name` that is still open `elapsed` months after its default."""
         level = int(self.recipe.scale.level(recovered))
         stay = at_level if at_level is not None else 0 if level else elapsed
-        return self.urns[name].predict(self.settings.discount_rate, level, elapsed, stay)
+        # It may have more in hand than the rate for which its level stands.
+        urn = replace(self.urns[name], values=np.maximum(self.urns[name].values, recovered))
+        return urn.predict(self.settings.discount_rate, level, elapsed, stay)
 
     @property
     def lgd_law(self) -> LgdLaw:
@@ -82,16 +84,17 @@ class RecoveryModel:
         frames = []
         for name, urn in self.urns.items():
             workouts = self.classes[name]
-            sojourns, (months, recovery) = Sojourns.of(workouts, urn.scale), urn.outlook()
+            sojourns, (months, recovery, ends_here) = Sojourns.of(workouts, urn.scale), urn.outlook()
             last = sojourns.next == CENSORED
             state = sojourns.level[last], sojourns.months[last] + 1
             columns = workouts.frame.filter(~pl.col("closed")).select(
                 "loan", pl.lit(name).alias("class"), "ead", "months", recovered=RECOVERED
             )
+            ahead = np.maximum(columns["recovered"].to_numpy() - urn.values[state[0]], 0)
             frames.append(
                 columns.with_columns(
                     expected_further_months=pl.Series(1 + months[state]),
-                    expected_final_recovery=pl.max_horizontal(pl.Series(recovery[state]), "recovered"),
+                    expected_final_recovery=pl.Series(recovery[state] + ends_here[state] * ahead),
                 )
             )
         return pl.concat(frames)
@@ -102,6 +105,13 @@ def fit_recovery(
 ) -> RecoveryModel:
     """Fit the recovery urn. `options` are the keys of `[recovery]`."""
     settings = RecoverySettings.model_validate(dict(settings or {}) | options)
+    if options.get("update"):
+        raise InputError("fit_recovery does not read a stored model. Add workouts with model.update().")
+    if settings.interest and not workouts.interest:
+        raise InputError(
+            "`interest` applies only to loan files; in Python, through workouts_of(tape, interest=True). "
+            "In a table, enter unpaid interest as a cost."
+        )
     used = workouts.where(pl.col("kind").is_in(counted_kinds(settings)))
     if settings.censor_after is not None:
         used = used.censored(pl.lit(settings.censor_after))

@@ -86,6 +86,8 @@ def _warnings(result: RecoveryResult) -> list[str]:
                 f"In class {name!r}, {percent(urn.beyond_data, 0)} of the predicted workouts go beyond "
                 "what any closed one shows, so their length and recovery rest on the prior."
             )
+    if settings.by == "fico" and (unscored := model.fitted.frame["fico"].null_count()):
+        warnings.append(f"{unscored:,} workout(s) have no FICO score, and join the lowest class.")
     if settings.interest and settings.discount_rate:
         warnings.append("Unpaid interest is deducted and recoveries are discounted, which counts time twice.")
     if settings.validate_from and not result.checks.out_of_sample:

@@ -7,6 +7,7 @@ would then be counted again when it closes, and quantile levels could not move w
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,7 +49,9 @@ def model_dataset(model: RecoveryModel) -> xr.Dataset:
     }
     axes = {"class": list(model.urns), "level": labels, "colour": [*labels, "closed"]}
     settings = model.settings.model_dump_json(include=_OF_THE_MODEL)
-    attributes = {"settings": settings, "expert_prior": model.settings.expert is not None}
+    attributes: dict[str, object] = {"settings": settings, "expert_prior": model.settings.expert is not None}
+    if model.workouts.default_days is not None:
+        attributes["default_days"] = model.workouts.default_days
     dataset = xr.Dataset(
         variables, {name: np.array(values, object) for name, values in axes.items()}, attributes
     )
@@ -87,7 +90,11 @@ def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, 
         raise InputError(f"The recovery model in {folder} is damaged ({error!r}). Fit it again.") from None
     if dataset.attrs.get("expert_prior") and given.expert is None:
         raise InputError(f"The model in {folder} has an expert's prior. Give that table again.")
-    return Workouts.of(loans, steps), _merged(RecoverySettings.model_validate(stored), given, folder)
+    settings = _merged(RecoverySettings.model_validate(stored), given, folder)
+    workouts = Workouts.of(loans, steps)
+    if days := dataset.attrs.get("default_days"):
+        workouts = replace(workouts, default_days=int(days), interest=settings.interest)
+    return workouts, settings
 
 
 def _merged(stored: RecoverySettings, given: RecoverySettings, folder: str | Path) -> RecoverySettings:

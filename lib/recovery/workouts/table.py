@@ -1,5 +1,6 @@
 """Reads any lender's table of dated recoveries."""
 
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Unpack
@@ -11,7 +12,7 @@ from ....schemas.tables.recoveries import RecoveriesSchema
 from ...errors import InputError
 from ...io.periods import last_known, period_label
 from ...io.table import Table, read_table
-from .trajectories import KEY, MAX_MONTHS, Workouts
+from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
 
 _OPEN = ("open", "ongoing", "active", "pending", "unresolved", "in workout", "censored")
 _CLOSED = (
@@ -27,6 +28,7 @@ _CLOSED = (
 )
 _OF_THE_LOAN = ("ead", "close_date", "segment", "fico")
 _STALE_MONTHS = 6
+_ABOVE_EXPOSURE = 1.001  # allows for rounding
 
 
 def read_recoveries(
@@ -42,6 +44,10 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
         pl.col(*_OF_THE_LOAN).drop_nulls().first(),
         last_row=pl.max_horizontal("month", "default_month").max(),
         said_closed=pl.col("said_closed").any(),
+        said_open=pl.col("status").is_not_null().any() & ~pl.col("said_closed").any(),
+        cured=pl.col("cured").any(),
+        dated=pl.col("month").is_not_null().any(),
+        costs=pl.sum("cost"),
     )
     if not {"close_date", "status"} & table.headers.keys():
         loans = loans.with_columns(said_closed=True)
@@ -75,13 +81,37 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
             step_rates=pl.col("net").cum_sum().over(KEY) / pl.col("ead"),
         )
     )
-    workouts = Workouts.of(loans, steps, tuple(warnings)).until(cut_off)
+    # A cure brings the balance back with no payment to show for it.
+    cures = loans.filter("cured").select(
+        *KEY, step_months="months", step_rates=1 - pl.col("costs") / pl.col("ead")
+    )
+    steps = pl.concat([steps, cures], how="vertical_relaxed").unique([*KEY, "step_months"], keep="last")
+    workouts = Workouts.of(loans, steps).until(cut_off)
     if not len(workouts):
         raise InputError(f"{table.cells.source.path} has no default by {as_of}. Give a later as-of date.")
     if (workouts.frame["months"] > MAX_MONTHS).any():
         loan = workouts.frame.filter(pl.col("months") > MAX_MONTHS)["loan"][0]
         table.refuse("loan", rows["loan"] == loan, f"a workout of over {MAX_MONTHS} months. Check its dates.")
-    return workouts
+    return replace(workouts, warnings=(*warnings, *_doubts(loans, workouts, cut_off < latest)))
+
+
+def _doubts(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> list[str]:
+    known = loans.join(workouts.frame.filter("closed"), on=KEY, how="semi")
+    undated = pl.col("close_date").is_null()
+    doubts = {
+        "are cured, and count as recovered in full, less their costs.": pl.col("cured"),
+        "are marked open but have a close_date, and count as closed then.": pl.col("said_open"),
+        "are closed with no date at all, and count as closed in the month of default. Give their "
+        "close_date.": undated & ~pl.col("dated"),
+        "have no close_date, and count as closed at their last payment. At the as-of date that may not "
+        "have been known.": undated & looks_back,
+    }
+    counts = {text: known.filter(which).height for text, which in doubts.items()}
+    counts[
+        "bring back more than their exposure, and count as 100%. If the amounts are running totals, "
+        "give each payment instead."
+    ] = len(workouts.where(RECOVERED > _ABOVE_EXPOSURE))
+    return [f"{count:,} workout(s) {text}" for text, count in counts.items() if count]
 
 
 def _month(name: str) -> pl.Expr:
@@ -120,6 +150,9 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     refuse("date", pl.col("date").is_null() & (net != 0), "a payment needs its date. Fill it in.")
     no_amount = pl.col("date").is_not_null() & pl.col("amount").is_null() & pl.col("cost").is_null()
     refuse("amount", no_amount, "a dated row needs its amount. Write 0 if nothing was paid.")
+    if (rows["amount"] < 0).sum() > (rows["amount"] > 0).sum() and rows["amount"].sum() < 0:
+        problem = "most amounts are negative. Write a recovery as a positive amount, and a cost under cost."
+        refuse("amount", pl.col("amount") < 0, problem)
     for name in ("date", "close_date"):
         refuse(name, pl.col(name) < defaulted, "before the default. Correct the date, or remove the row.")
     refuse(
@@ -132,5 +165,8 @@ def _checked_rows(table: Table) -> pl.DataFrame:
             f"{repeats:,} payment(s) repeat an earlier row exactly. Each one is counted."
         )
     return rows.with_columns(
-        month=_month("date"), net=net, said_closed=status.is_in(_CLOSED).fill_null(False)
+        month=_month("date"),
+        net=net,
+        said_closed=status.is_in(_CLOSED).fill_null(False),
+        cured=status.eq_missing("cured"),
     )

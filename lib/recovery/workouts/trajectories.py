@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from ...errors import InputError
 from ..loans.tape import LoanTape
 
 MAX_MONTHS = 600  # of a workout
@@ -32,6 +33,9 @@ class Workouts:
 
     frame: pl.DataFrame
     warnings: tuple[str, ...] = ()
+    # How they were taken from loan files. None for a table.
+    default_days: int | None = None
+    interest: bool | None = None
 
     @classmethod
     def of(cls, loans: pl.DataFrame, steps: pl.DataFrame, warnings: tuple[str, ...] = ()) -> "Workouts":
@@ -65,8 +69,17 @@ class Workouts:
 
     def joined(self, newer: "Workouts") -> "Workouts":
         """Both sets. Where they share a default, such as one that has since closed, `newer` holds."""
+        terms = {}
+        for name in ("default_days", "interest"):
+            old, new = getattr(self, name), getattr(newer, name)
+            if None not in (old, new) and old != new:
+                raise InputError(
+                    f"The model's workouts have {name} = {old}, and the new ones {new}. "
+                    f"Read the loan files with {name} = {old}."
+                )
+            terms[name] = new if old is None else old
         frame = pl.concat([self.frame, newer.frame]).unique(KEY, keep="last").sort(KEY)
-        return Workouts(frame, self.warnings + newer.warnings)
+        return Workouts(frame, self.warnings + newer.warnings, **terms)
 
 
 def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
@@ -97,4 +110,5 @@ def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
         .select(*KEY, "step_months", step_rates=1 - pl.col("path_balances") / pl.col("ead"))
     )
     closes = loans.filter("closed").select(*KEY, step_months="months", step_rates="final")
-    return Workouts.of(loans, pl.concat([falls, closes], how="vertical_relaxed"))
+    workouts = Workouts.of(loans, pl.concat([falls, closes], how="vertical_relaxed"))
+    return replace(workouts, default_days=tape.default_days, interest=interest)

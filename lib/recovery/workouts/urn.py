@@ -78,18 +78,19 @@ class RecoveryUrn:
         kept = np.count_nonzero(closes[0].sum(axis=1)[::-1].cumsum() > _NEGLIGIBLE)
         return WorkoutLaw(closes[0, :kept], closes[0, :kept] * self.values, closes[1, :kept])
 
-    def outlook(self) -> tuple[Floats, Floats]:
-        """Per level and month there, before its draw: the expected months to go, and final recovery."""
+    def outlook(self) -> tuple[Floats, Floats, Floats]:
+        """Per level and month there, before its draw: the expected months to go, the expected final
+        recovery, and the probability of closing at that very level."""
         draws = self.draws
         levels, span, _ = draws.shape
-        expected = np.zeros((levels, span + 1, 2))
+        expected = np.zeros((levels, span + 1, 3))
         for level in reversed(range(levels)):
-            after_move = np.vstack([expected[level + 1 :, 0], [0.0, self.values[level]]])
+            after_move = np.vstack([expected[level + 1 :, 0] * [1, 1, 0], [0.0, self.values[level], 1.0]])
             moving = draws[level, :, level + 1 :] @ after_move
             for month in reversed(range(span)):
-                staying = expected[level, month + 1] + np.array([1.0, 0.0])
+                staying = expected[level, month + 1] + np.array([1.0, 0.0, 0.0])
                 expected[level, month] = moving[month] + draws[level, month, level] * staying
-        return expected[:, :-1, 0], expected[:, :-1, 1]
+        return expected[:, :-1, 0], expected[:, :-1, 1], expected[:, :-1, 2]
 
 
 def _kernel(draws: Floats, level: int) -> Floats:
