@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..lib.errors import ObligorError
+from ..lib.errors import ObligorError, StorageError
 from ..lib.io.owner import has_ended, this_process
 from ..lib.numerics.chunks import report_progress
 from .servers import prefect_server
@@ -67,6 +67,7 @@ def open_session(scheduler: str | None = None, workers: int | None = None) -> It
 def _connected(url: str) -> Iterator[None]:
     from prefect import tags
     from prefect.events.worker import EventsWorker
+    from prefect.exceptions import PrefectHTTPStatusError
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
@@ -74,6 +75,11 @@ def _connected(url: str) -> Iterator[None]:
         _close_abandoned(url)
         try:
             yield
+        except PrefectHTTPStatusError as error:
+            raise StorageError(
+                f"The Prefect server at {url} failed with status {error.response.status_code}. A full disk "
+                f"is the usual cause: free some space and run again. A local server logs under {WORKSPACE}."
+            ) from error
         finally:
             # Task states and logs travel in the background, and the server may be about to stop.
             APILogWorker.drain_all(timeout=20)

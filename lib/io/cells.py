@@ -91,6 +91,7 @@ def read_cells(source: Source, expected: Collection[str] = ()) -> Cells:
         assert raw.rows is not None
         hints = {name_key(name) for name in (*expected, *source.columns.values(), *source.where)}
         header, body = _split_header(raw.rows, hints, source, raw.warnings)
+        check_size(source.path, raw.lines - 1, len(header))
         frame, numbers = _collect(header, body, source)
     frame = frame.select(pl.all().str.strip_chars(_PADDING).replace("", None))
     cells = Cells(source, frame, numbers, raw.form, raw.warnings, raw.typed_text)

@@ -43,6 +43,7 @@ class RawFile:
 
     form: dict[str, str]  # how the file was read, for `obligor check`
     rows: Iterator[Row] | None = None
+    lines: int = 0  # of a text file
     frame: pl.DataFrame | None = None
     typed_text: list[str] | None = None  # the cells a workbook holds as text rather than as numbers
     warnings: list[str] = field(default_factory=list)
@@ -214,12 +215,13 @@ def _legacy_text(content: bytes, path: Path) -> str:
 
 def _text(content: bytes, source: Source) -> RawFile:
     text, encoding = decode(content, source.path, source.encoding)
-    check_size(source.path, max(text.count("\n"), text.count("\r")) - 1, 1)
+    lines = max(text.count("\n"), text.count("\r"))
+    check_size(source.path, lines - 1, 1)
     declared = re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text)
     if declared:
         text = text[declared.end() :]
     delimiter = declared[1] if declared else _find_delimiter(text[:200_000])
-    raw = RawFile({"format": "text", "encoding": encoding, "delimiter": delimiter})
+    raw = RawFile({"format": "text", "encoding": encoding, "delimiter": delimiter}, lines=lines)
     raw.rows = _csv_rows(text, delimiter, source.path)
     if encoding == "cp1252" and source.encoding is None:
         raw.warnings.append("Read as Windows-1252. If names look wrong, give --encoding.")

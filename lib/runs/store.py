@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import json
+import os
 import re
+import shutil
 from dataclasses import dataclass
 from datetime import date
 from glob import escape
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MANIFEST, ARRAYS, REPORT = "manifest.json", "result.zarr", "report.html"
+_LEAST_FREE_BYTES = 10_000_000  # what even a small run needs, with its databases
 UNDATED = "latest"  # in place of the as-of date, for a run on all the data
 
 
@@ -71,7 +75,8 @@ def check_writable(location: str) -> None:
     filesystem, path = locate(location)
     if is_local(filesystem):
         with scratch_folder(Path(path)) as folder, storage_errors(path):
-            (folder / "probe").write_bytes(bytes(4096))
+            if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def folder_name(name: str) -> str:
