@@ -27,7 +27,7 @@ class PartlyFailedError(Exception):
 
 @flow(
     name="study",
-    task_runner=ThreadPoolTaskRunner(max_workers=len(ANALYSES)),  # type: ignore[arg-type]
+    task_runner=ThreadPoolTaskRunner(max_workers=len(ANALYSES)),
     validate_parameters=False,
     persist_result=False,
 )

@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from datetime import UTC, date, datetime
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -134,12 +134,7 @@ class Tracker:
             day: i for i, day in enumerate(sorted({day for points in series.values() for day in points}))
         }
         points = [
-            Metric(
-                key,
-                value,
-                max(0, int(datetime(*day.timetuple()[:3], 12, tzinfo=UTC).timestamp() * 1000)),
-                steps[day],
-            )
+            Metric(key, value, max(0, (day - date(1970, 1, 1)).days * 86_400_000), steps[day])
             for key, values in _keyed(series).items()
             for day, value in values.items()
         ]

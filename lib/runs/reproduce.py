@@ -82,6 +82,10 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
 def _changed_arrays(stored: StoredResult, again: StoredResult) -> tuple[str, ...]:
     changed = []
     for section in stored.summary:
-        before, after = stored[section].variables, again[section].variables
-        changed += [f"{section}/{name}" for name in before if not before[name].equals(after.get(name))]
+        before, after = stored[section], again[section]
+        changed += [
+            f"{section}/{name}"
+            for name in before.variables
+            if name not in after.variables or not before[name].equals(after[name])
+        ]
     return tuple(changed)

@@ -54,7 +54,7 @@ class Timeline(Result):
         counts = Counter(run.status for run in self.runs)
         return {
             "runs": [asdict(run) for run in self.runs],
-            **{status: counts[status] for status in ("done", "skipped", "failed")},  # type: ignore[index]
+            **{status: counts[status] for status in ("done", "skipped", "failed")},
             "backtest": {level: result.summary() for level, result in self.backtests.items()},
         }
 
