@@ -12,7 +12,7 @@ import polars as pl
 
 from ...schemas.settings.base import Frequency
 from ..errors import InputError
-from ..io.periods import PER_YEAR, period_end, period_label, period_of
+from ..io.periods import PER_YEAR, last_known, period_end, period_label, period_of
 from ..numerics.arrays import Ints
 from .actions import RatingActions
 from .history import Durations, MigrationHistory, between
@@ -76,7 +76,8 @@ def _whole_periods(
     periods = periods[between(periods, every, start, as_of)]
     if len(periods) and (period_end(int(periods[-1]), every) - last).days > _CLOSING_DAYS[every]:
         label, stop = period_label(int(periods[-1]), every), f"the actions stop on {last}"
-        if as_of is None:
+        # If a whole period has passed since without an action, the file has ended rather than gone quiet.
+        if as_of is None or last_known(as_of, every) > period_of(last, every):
             periods = periods[:-1]
             notes.append(f"Left out {label}, since {stop}. If it is complete, give its end as --as-of.")
         else:
@@ -86,6 +87,9 @@ def _whole_periods(
             f"The rating actions run from {first} to {last}, which leaves no whole {every} to follow a "
             "cohort through. Give a longer history, an earlier --start or a shorter --every."
         )
+    if as_of is not None and last_known(as_of, every) > periods[-1]:
+        following = period_label(int(periods[-1]) + 1, every)
+        notes.append(f"The history ends before the as-of date, so the next period is {following}.")
     return periods
 
 

@@ -55,7 +55,11 @@ def test_an_unfinished_year_is_left_out_unless_the_as_of_date_covers_it(read):
     text = ACTIONS.replace("2003-12-30", "2003-06-30")
     assert read(text).periods[-1] == 2002
     assert read(text, date(2003, 12, 31)).periods[-1] == 2003
-    assert read(text, date(2030, 12, 31)).periods[-1] == 2003
+    assert read(text, date(2004, 6, 30)).periods[-1] == 2003
+    stale = read(text, date(2030, 12, 31))
+    assert stale.counts.tolist() == read(text).counts.tolist()
+    assert "the next period is 2003" in " ".join(stale.warnings)
+    assert "the next period is 2004" in " ".join(read(ACTIONS, date(2030, 12, 31)).warnings)
 
 
 def test_later_rows_change_nothing(read):
