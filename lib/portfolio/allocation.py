@@ -8,10 +8,11 @@ import polars as pl
 from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
+from ..io.periods import PER_YEAR
 from ..numerics.arrays import Floats
 from .book import Portfolio
 from .irb import IRB_LEVEL, USUAL_MATURITY, irb_capital
-from .specification import PERIODS_A_YEAR, Lending, LossModel
+from .specification import Lending, LossModel
 
 USUAL_COLUMNS = ("sector", "rating", "segment")
 _FIGURES = ("ead", "el", "var", "es", "irb")
@@ -22,7 +23,7 @@ def yearly_pd(lending: Lending, period: str) -> Floats:
     book = lending.obligors.book
     if book.has("pd"):
         return book.numbers("pd")
-    survival = (1 - np.minimum(lending.pd, 1.0)) ** PERIODS_A_YEAR[period]
+    survival = (1 - np.minimum(lending.pd, 1.0)) ** PER_YEAR[period]
     return np.asarray(1 - survival[lending.obligors.owner])
 
 

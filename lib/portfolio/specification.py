@@ -7,6 +7,7 @@ import numpy as np
 from ...schemas.settings.capital import Stress
 from ..backtest.counts import normal_nodes
 from ..errors import InputError
+from ..io.periods import PER_YEAR
 from ..migration.matrices import TransitionMatrix
 from ..numerics.arrays import Floats, Ints
 from ..report.blocks import percent
@@ -25,7 +26,6 @@ from .severity import BetaLgd, Severity, severity_of
 
 PortfolioModel = Copula | CreditRiskPlus | Fitted
 
-PERIODS_A_YEAR = {"year": 1, "quarter": 4, "month": 12}
 _NO_STRESS = Stress()
 
 
@@ -69,8 +69,7 @@ class Specification:
     @property
     def period(self) -> str:
         """The horizon: a year, or one period of a fitted model's history."""
-        unit = getattr(self.model.model, "unit", None) if isinstance(self.model, Fitted) else None
-        return str(unit) if unit in PERIODS_A_YEAR else "year"
+        return self.model.period if isinstance(self.model, Fitted) else "year"
 
     def build(self, stress: Stress = _NO_STRESS) -> LossModel:
         built = self._counts(stress) if self.portfolio is None else self._book(self.portfolio, stress)
@@ -98,7 +97,8 @@ class Specification:
         obligors, assumptions = self._with_matrix_pds(Obligors.of(book))
         hazards = self.model.hazards(obligors, stress.pd_scale)
         lgd, about_lgd = self._mean_lgd(book)
-        lgd, ead = np.minimum(lgd * stress.lgd_scale, np.maximum(lgd, 1.0)), book.numbers("ead")
+        ceiling = np.inf if self._is_net(book) else np.maximum(lgd, 1.0)
+        lgd, ead = np.minimum(lgd * stress.lgd_scale, ceiling), book.numbers("ead")
         severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards)
         lending = Lending(obligors, hazards, lgd, severity)
         notes = (*hazards.assumptions, *assumptions, about_lgd)
@@ -128,6 +128,10 @@ class Specification:
         with_pds = replace(obligors, book=book.with_numbers("pd", pd[obligors.owner]))
         return with_pds, [f"PDs come from the transition matrix, by rating{unused}."]
 
+    def _is_net(self, book: Portfolio) -> bool:
+        """Whether exposures are net of recovery, as in the CreditRisk+ document."""
+        return isinstance(self.model, CreditRiskPlus) and not book.has("lgd") and self.lgd is None
+
     def _mean_lgd(self, book: Portfolio) -> tuple[Floats, str]:
         if isinstance(self.lgd, LgdLaw):
             link = "and moves with the scenario's rank" if self.lgd.is_linked else "independently of defaults"
@@ -135,7 +139,7 @@ class Specification:
                 "moved to each loan's own lgd" if book.has("lgd") else f"of mean {percent(self.lgd.mean, 1)}"
             )
             return book.numbers("lgd", self.lgd.mean), f"LGD is drawn from the fitted law, {centre}, {link}."
-        if isinstance(self.model, CreditRiskPlus) and not book.has("lgd") and self.lgd is None:
+        if self._is_net(book):
             return np.ones(len(book)), "The book has no lgd column, so exposures count as net of recovery."
         if self.lgd is None:
             return book.numbers("lgd"), "LGD is fixed."
@@ -162,7 +166,7 @@ class Specification:
                 "or a model of rating moves from [calibrate] with its own PDs. Give one, leave out the "
                 "curves, or set migration = false under [capital]."
             )
-        horizon = 1 / PERIODS_A_YEAR[self.period]
+        horizon = 1 / PER_YEAR[self.period]
         by_loan, assumed = loan_values(obligors.book, curves.of(grades), rating[obligors.owner], horizon)
         recovered = obligors.total(obligors.book.numbers("ead")) - lending.severity.given_default
         values = np.column_stack([*map(obligors.total, by_loan.T), recovered])

@@ -16,6 +16,8 @@ from .models.fitted import Fitted, fit_to
 from .severity import BetaLgd
 from .specification import PortfolioModel, Specification
 
+_POISSON_PD = 0.5
+
 
 def specification_of(settings: CapitalSettings, context: Context) -> tuple[Specification, list[str]]:
     """The specification, and the warnings of the files read for it."""
@@ -38,6 +40,17 @@ def specification_of(settings: CapitalSettings, context: Context) -> tuple[Speci
         matrix = read_transition_matrix(inputs.matrix) if migration or not book.has("pd") else None
     files = (book, model.correlation, matrix, curves)
     warnings = [text for file in files if file is not None for text in file.warnings]
+    if book is not None and not isinstance(model, Fitted):
+        if isinstance(model, CreditRiskPlus) and (book.numbers("pd", 0.0) > _POISSON_PD).any():
+            warnings.append(
+                f"The book has PDs above {_POISSON_PD:.0%}. CreditRisk+ lets such obligors default many "
+                "times, which overstates the tail. Leave loans in default out, or use a copula."
+            )
+        if inputs.matrix is not None and matrix is None and settings.migration is None:
+            warnings.append(
+                "The transition matrix is not used, since the book has its own PDs and only defaults cause "
+                "losses. For migration mode, give forward curves too."
+            )
     return Specification(book, model, lgd, matrix, curves), warnings
 
 

@@ -75,3 +75,16 @@ class CapitalSettings(Settings):
         if len({case.name for case in self.stress}) < len(self.stress):
             raise ValueError("two stresses have the same name: give each its own")
         return self
+
+    @model_validator(mode="after")
+    def _no_idle_settings(self) -> Self:
+        for key, switch, needed in (
+            ("degrees_of_freedom", "model", "t"),
+            ("factor_variance", "model", "creditrisk-plus"),
+            ("lgd_variance", "lgd", "beta"),
+        ):
+            if getattr(self, key) != type(self).model_fields[key].default and getattr(self, switch) != needed:
+                raise ValueError(
+                    f'{key} has no effect without {switch} = "{needed}": add that, or leave it out'
+                )
+        return self

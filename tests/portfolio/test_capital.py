@@ -175,6 +175,34 @@ def test_a_study_takes_the_fitted_model_that_fits_the_book(capital, make_book, r
         capital(make_book(2, rating=["A", "AAA"]), results)
 
 
+@pytest.mark.parametrize(("unit", "periods"), [("index", 1), ("quarter", 4), ("month", 12)])
+def test_a_books_yearly_pds_are_converted_to_the_horizon(capital, make_book, count_model, unit, periods):
+    book = make_book(100, sector="energy", pd=[0.0, 0.2, 0.2, 1.0])
+    result = capital(book, {"defaults": {"model": count_model(unit=unit)}}, contributions=False)
+    assert result.expected_loss == pytest.approx(25 + 50 * (1 - 0.8 ** (1 / periods)))
+    assert abs(result.distribution.mean - result.expected_loss) < 4 * result.distribution.mean_se
+
+
+def test_inputs_without_effect_are_named(capital, make_book):
+    book = make_book(4, pd=0.1, rating="A", sector=["energy", "steel"])
+    for model in ("gaussian", "creditrisk-plus"):
+        for files, said in ((None, True), ({"correlation": CORRELATION}, False)):
+            result = capital(book, files=files, model=model, contributions=False)
+            assert ("sectors move as one" in " ".join(result.assumptions)) == said
+    assert "matrix is not used" in capital(book, files={"matrix": "from,A,D\nA,0.9,0.1\n"}).warnings[0]
+    for key in ("degrees_of_freedom", "factor_variance", "lgd_variance"):
+        with pytest.raises(ValueError, match=f"{key} has no effect without"):
+            CapitalSettings(**{key: 0.5 if "variance" in key else 4})
+
+
+def test_creditrisk_plus_stresses_net_exposures_and_warns_of_high_pds(capital, make_book):
+    settings = {"model": "creditrisk-plus", "stress": [{"lgd_scale": 1.5}]}
+    net, gross = (capital(make_book(10, pd=0.1, lgd=lgd), **settings) for lgd in (None, 0.8))
+    assert [case.stresses["stress"].figures["el"] for case in (net, gross)] == pytest.approx([1.5, 1])
+    assert not net.warnings
+    assert "default many times" in capital(make_book(2, pd=[0.01, 1.0]), **settings).warnings[0]
+
+
 def test_wrong_way_risk_is_measured_against_independence(capital, mixed_book, linked_law):
     results = {"dependence": {"lgd_law": linked_law}, "recovery": {"lgd_law": linked_law.independent()}}
     linked, independent = (capital(mixed_book, results, lgd=lgd).summary() for lgd in (None, "recovery"))

@@ -157,7 +157,7 @@ def test_without_a_book_each_default_counts_as_one(count_model):
 
 def test_a_model_without_cohorts_moves_the_books_own_pds(make_book, count_model):
     book = make_book(60, pd=[0.0, 0.02, 0.6, 1.0], sector=["energy", "retail", "retail"])
-    losses = simulate(book, count_model(), 50_000)
+    losses = simulate(book, count_model(unit="year"), 50_000)
     assert abs(losses.mean - 15 * 1.62) < 4 * losses.mean_se
     assert losses.sd > 1.3 * np.sqrt(15 * (0.02 * 0.98 + 0.24))
     with pytest.raises(InputError, match="without cohort sizes"):

@@ -80,7 +80,7 @@ class Copula:
             sectors, root = (ONE_FACTOR,), np.ones((1, 1))
             mixes, driver = root, np.zeros(len(obligors), dtype=np.int64)
             factors = CopulaFactors(sectors, root, mixes, self.degrees_of_freedom)
-            assumptions = [f"{kind}, in which all obligors share one factor."]
+            assumptions = [f"{kind}, in which all obligors share one factor.", *unused_sectors(obligors)]
         else:
             mixes, driver = _sector_mixes(obligors, self.correlation)
             factors = CopulaFactors(
@@ -119,6 +119,14 @@ def _log_gamma_quantiles(variance: float) -> Floats:
 
 def weight_columns(obligors: Obligors) -> list[str]:
     return [name for name in obligors.book.frame.columns if name.startswith("w_") and name != "w_specific"]
+
+
+def unused_sectors(obligors: Obligors) -> list[str]:
+    """What to say of a book with sectors that runs on one factor."""
+    book = obligors.book
+    if weight_columns(obligors) or (book.has("sector") and book.frame["sector"].n_unique() > 1):
+        return ["Without a correlation file, the book's sectors move as one and do not diversify it."]
+    return []
 
 
 def weighted_sectors(columns: list[str], correlation: SectorCorrelation) -> list[int]:

@@ -15,7 +15,7 @@ from ..correlation import SectorCorrelation
 from ..hazards import Hazards
 from ..kernels import Drivers
 from ..obligors import Obligors
-from .copula import ONE_FACTOR, unit_gamma, weight_columns, weighted_sectors
+from .copula import ONE_FACTOR, unit_gamma, unused_sectors, weight_columns, weighted_sectors
 
 _USUAL_VARIANCE = 1.0
 _WEIGHT_ROUNDING = 0.011  # thirds written to two decimals may sum to 1.01
@@ -78,7 +78,9 @@ class CreditRiskPlus:
             "more than once and the loss can exceed the exposure."
         )
         factors, threshold = GammaFactors(names, axes, variances), np.log(np.maximum(rate, 1e-300))
-        return Hazards(factors, "poisson", owner, driver, threshold, np.ones(len(owner)), rate, (assumption,))
+        is_joined = self.correlation is None and not weight_columns(obligors)
+        notes = (assumption, *(unused_sectors(obligors) if is_joined else ()))
+        return Hazards(factors, "poisson", owner, driver, threshold, np.ones(len(owner)), rate, notes)
 
     def _weights(self, obligors: Obligors) -> tuple[tuple[str, ...], Floats]:
         """The sectors, and (obligors, sectors) weights."""

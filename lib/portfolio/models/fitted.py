@@ -14,6 +14,7 @@ import numpy as np
 from ...backtest.counts import normal_nodes
 from ...errors import InputError
 from ...io.faults import listing
+from ...io.periods import PER_YEAR
 from ...migration.scales import match_ratings
 from ...numerics.arrays import Floats
 from ..book import Portfolio
@@ -72,6 +73,12 @@ class Fitted:
     book_pds: bool = False
     name: str = "fitted"
 
+    @property
+    def period(self) -> str:
+        """The horizon. The periods of an undated history count as years."""
+        unit = getattr(self.model, "unit", None)
+        return str(unit) if unit in PER_YEAR else "year"
+
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         book, segments = obligors.book, self.model.segments
         column = segment_column(book, self.model)
@@ -89,6 +96,11 @@ class Fitted:
             assumptions = [
                 f"The fitted model moves PDs with the cycle, {by}, around the book's own pd column."
             ]
+            if self.period != "year":
+                pd = 1 - (1 - pd) ** (1 / PER_YEAR[self.period])
+                assumptions.append(
+                    f"The book's PDs are for a year, and are converted to one {self.period} at a steady rate."
+                )
         else:
             pd = (weights @ -np.expm1(-np.exp(scores)))[segment]
             unused = ", so the book's pd column is not used for the simulation" if book.has("pd") else ""
