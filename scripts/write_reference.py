@@ -79,10 +79,10 @@ def section(model: type[Settings], title: str) -> Iterator[str]:
 def flags(parameters: list[Any]) -> str:
     rows = []
     for parameter in parameters:
-        value = (
-            "" if parameter.is_flag else parameter.metavar or "|".join(getattr(parameter.type, "choices", ()))
-        )
-        rows.append([f"`{parameter.opts[0]} {value}".strip() + "`", parameter.help or ""])
+        kinds = [part for part in parts(parameter.type_descriptor.annotation) if get_origin(part) is Literal]
+        choices = "|".join(str(choice) for kind in kinds for choice in get_args(kind))
+        value = "" if parameter.is_flag else parameter.metavar or choices or "VALUE"
+        rows.append([f"`{', '.join(parameter.opts + parameter.secondary_opts)} {value}".strip() + "`", parameter.help or ""])
     return "\n" + table(["Flag", "Meaning"], rows) if rows else ""
 
 

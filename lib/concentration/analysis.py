@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Context
 from ..errors import InputError
-from ..io.study_file import validate_study
+from ..io.settings import validated
 from ..migration.matrices import TransitionMatrix, read_transition_matrix
 from ..numerics.arrays import Floats
 from ..portfolio.book import Portfolio, read_portfolio
@@ -45,8 +45,7 @@ def measure_concentration(
     portfolio: Portfolio, matrix: TransitionMatrix | None = None, seed: int = 1, **settings: Any
 ) -> Concentration:
     """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
-    checked = validate_study({"name": "concentration", "concentration": settings}).concentration
-    assert checked is not None
+    checked = validated(ConcentrationSettings, settings)
     return _measure(portfolio, matrix, "the caller", checked, Context(seed=seed))
 
 

@@ -7,10 +7,10 @@ from importlib.resources import files
 import numpy as np
 
 from ...data import concentration as reference
-from ..backtest.counts import normal_nodes
 from ..errors import InputError
 from ..io.periods import PER_YEAR
 from ..migration.matrices import TransitionMatrix, row_shares
+from ..numerics.quadrature import normal_nodes
 from ..portfolio.interfaces import MigrationModel
 
 

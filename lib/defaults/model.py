@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from pydantic import ValidationError
 
 from ...schemas.settings.defaults import PoissonSettings
-from ..errors import FitError, InputError
+from ..errors import FitError
 from ..io.faults import listing
+from ..io.settings import validated
 from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import seeded_rng
 from . import estimation
@@ -43,11 +43,7 @@ class PoissonFactorModel:
     covariate_lag: int = 1
 
     def __post_init__(self) -> None:
-        try:
-            PoissonSettings(**vars(self))
-        except ValidationError as error:
-            faults = [" ".join([*map(str, fault["loc"]), fault["msg"]]) for fault in error.errors()]
-            raise InputError("; ".join(faults).replace("Value error, ", "")) from None
+        validated(PoissonSettings, vars(self))
 
     @classmethod
     def of(cls, settings: PoissonSettings) -> "PoissonFactorModel":

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..backtest.counts import normal_nodes, poisson_total
+from ..backtest.counts import poisson_total
 from ..numerics.arrays import Floats, Ints
+from ..numerics.quadrature import normal_nodes
 from ..portfolio.distribution import LossDistribution
 from .likelihood import Parameters, Posterior
 

@@ -71,6 +71,10 @@ class Cells:
             f"Its columns are {listing(self.frame.columns, 40)}."
         )
 
+    def notes(self, *more: str) -> tuple[str, ...]:
+        """The warnings so far and `more`, each once, under the file's name."""
+        return tuple(f"{self.source.path.name}: {text}" for text in dict.fromkeys([*self.warnings, *more]))
+
     def filter(self, keep: pl.Series) -> "Cells":
         return replace(self, frame=self.frame.filter(keep), rows=self.rows.filter(keep))
 

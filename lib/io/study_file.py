@@ -2,16 +2,15 @@
 
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import ValidationError
-
 from ...schemas.settings.base import Settings, Source
 from ...schemas.settings.study import Study
 from ..errors import InputError
+from .settings import validated
 
 MAX_STUDY_BYTES = 1_000_000
 _DATE_PATTERN = re.compile(r"\{as_of(?::([^{}]*))?\}")
@@ -36,25 +35,8 @@ def read_study(path: str | Path, seed: int | None = None) -> Study:
         ) from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    study = validate_study({"name": path.stem} | given | ({} if seed is None else {"seed": seed}), path)
+    study = validated(Study, {"name": path.stem} | given | ({} if seed is None else {"seed": seed}), path)
     return with_paths(study, lambda file: (path.parent / file.expanduser()).absolute())
-
-
-def validate_study(given: Mapping[str, Any], path: Path | None = None) -> Study:
-    try:
-        return Study.model_validate(dict(given))
-    except ValidationError as error:
-        faults = list(dict.fromkeys(map(_describe, error.errors())))[:8]
-        lines = faults[0] if len(faults) == 1 else "".join(f"\n  {fault}" for fault in faults)
-        raise InputError(f"{path}: {lines}" if path else lines) from None
-
-
-def _describe(error: Any) -> str:
-    key = ".".join(part for part in error["loc"] if isinstance(part, str) and part.isidentifier())
-    problem = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    shown = error["type"] != "value_error" and not isinstance(error["input"], dict)
-    value = f" = {error['input']!r:.60}" if shown else ""
-    return f"{key}{value}: {problem}" if key else str(problem)
 
 
 def with_paths(value: Value, change: Callable[[Path], Path]) -> Value:

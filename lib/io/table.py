@@ -37,7 +37,7 @@ class Table:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{self.cells.source.path.name}: {text}" for text in dict.fromkeys(self.cells.warnings)]
+        return list(self.cells.notes())
 
     @property
     def other_headers(self) -> list[str]:

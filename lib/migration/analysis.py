@@ -10,6 +10,7 @@ from ..defaults.reading import history_from, open_history
 from ..errors import InputError
 from ..io.cells import Cells
 from ..io.periods import PER_YEAR
+from ..io.settings import validated
 from ..numerics.chunks import seeded_rng
 from .doubts import doubts_about
 from .fitting import FEWEST_PERIODS, fit_counts
@@ -17,7 +18,7 @@ from .history import MigrationHistory, between, survivors_and_defaults
 from .macro import macro_for
 from .outlook import outlook_of
 from .pooled import cohort_estimate, duration_estimate
-from .reading import calibrate_settings, layout, migrations_from, open_ratings
+from .reading import layout, migrations_from, open_ratings
 from .result import Calibration, Projection
 from .signals import probit_rows
 
@@ -39,7 +40,7 @@ def calibrate(
     """Fit a transition model. `settings` are the keys of the `[calibrate]` section."""
     if misplaced := [key for key in _READING if key in settings]:
         raise InputError(f"{misplaced[0]} says how to count a file. Give it to the reader instead.")
-    return _calibrate(history, covariates, calibrate_settings(settings), Context(seed=seed))
+    return _calibrate(history, covariates, validated(CalibrateSettings, settings), Context(seed=seed))
 
 
 def _calibrate(

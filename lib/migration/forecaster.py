@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.settings.calibrate import CalibrateSettings
-from ..backtest.counts import binomial_total, normal_nodes
+from ..backtest.counts import binomial_total
 from ..backtest.rolling import Forecast
 from ..defaults.covariates import Covariates
 from ..defaults.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..numerics.arrays import Floats
+from ..numerics.quadrature import normal_nodes
 from .fitting import fit_counts
 from .history import MigrationHistory, survivors_and_defaults
 from .macro import macro_for

@@ -160,10 +160,9 @@ def transition_matrix_from(cells: Cells) -> TransitionMatrix:
     columns.append(rows.values[:, np.isin(rows.states, defaults)].sum(axis=1))
     values = _in_order(rows, np.column_stack(columns), grades)
 
-    warnings = list(cells.warnings)
     if len(states) < len(rows.states):
-        warnings.append("Withdrawn ratings are left out, and each row is rescaled to sum to 1.")
-    notes = tuple(f"{path.name}: {text}" for text in dict.fromkeys(warnings))
+        cells.warnings.append("Withdrawn ratings are left out, and each row is rescaled to sum to 1.")
+    notes = cells.notes()
     return TransitionMatrix(tuple(grades), row_shares(values), values if rows.are_counts else None, notes)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..backtest.counts import normal_nodes
 from ..io.periods import PeriodUnit
 from ..numerics.arrays import Floats
 from ..numerics.chunks import split
+from ..numerics.quadrature import normal_nodes
 from ..numerics.sampling import stratified_normals
 from ..numerics.statespace import Autoregression
 from .fitting import Fit

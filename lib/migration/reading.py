@@ -1,6 +1,5 @@
 """Telling the layouts of a rating history apart, and reading each into counts per period."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -14,7 +13,7 @@ from ..defaults import reading as default_counts
 from ..errors import InputError
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing
-from ..io.study_file import validate_study
+from ..io.settings import validated
 from ..io.table import column_names
 from .actions import actions_from
 from .cohorts import count_cohorts
@@ -51,20 +50,15 @@ def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"]
     return "defaults" if default_counts.layout(cells) == "wide" else None
 
 
-def calibrate_settings(given: Mapping[str, Any]) -> CalibrateSettings:
-    """Keyword arguments as settings, refused in the same words as in a study file."""
-    checked = validate_study({"name": "calibrate", "calibrate": given}).calibrate
-    assert checked is not None
-    return checked
-
-
 def read_migrations(path: str | Path | Source, as_of: date | None = None, **options: Any) -> MigrationHistory:
     """Read rating actions, migration counts, or one matrix per period with its cohort sizes.
 
     `options` are those of every reader, and the keys of `[calibrate]` on counting, such as `grades`.
     """
     reading: Any = {key: options.pop(key) for key in ReadOptions.__annotations__ if key in options}
-    return migrations_from(open_ratings(Source.of(path, **reading)), calibrate_settings(options), as_of)
+    return migrations_from(
+        open_ratings(Source.of(path, **reading)), validated(CalibrateSettings, options), as_of
+    )
 
 
 def migrations_from(
@@ -92,5 +86,4 @@ def migrations_from(
         raise InputError(
             f"{path} has no rated obligor to follow through a period. Check --start and --as-of."
         )
-    notes = dict.fromkeys([*cells.warnings, *history.warnings])
-    return replace(history, warnings=tuple(f"{path.name}: {note}" for note in notes))
+    return replace(history, warnings=cells.notes(*history.warnings))

@@ -93,7 +93,7 @@ def curves_from(cells: Cells) -> Curves:
     if (rates <= -0.5).any() or (rates > 5).any():
         raise InputError(f"{path} has rates outside -50% to 500%. Correct them.")
     order = np.argsort(tenors)
-    notes = tuple(f"{path.name}: {text}" for text in dict.fromkeys(cells.warnings))
+    notes = cells.notes()
     return Curves(tuple(ratings[i] for i in kept), tenors[order], rates[:, order], str(path), notes)
 
 

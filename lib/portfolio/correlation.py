@@ -85,5 +85,5 @@ def correlation_from(cells: Cells) -> SectorCorrelation:
     values = np.where(np.isnan(values), values.T, values)
     if (np.diag(values) == 100).all():
         values = values / 100
-    notes = tuple(f"{path.name}: {text}" for text in dict.fromkeys(cells.warnings))
+    notes = cells.notes()
     return SectorCorrelation(table.rows, values, str(path), notes)

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from ..backtest.counts import normal_nodes
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
+from ..numerics.quadrature import normal_nodes
 from .bonds import Curves, horizon_values
 from .book import Portfolio
 from .engine import Events, Shape

@@ -9,7 +9,7 @@ import polars as pl
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context, Result
 from ..errors import InputError
-from ..io.study_file import validate_study
+from ..io.settings import validated
 from ..migration.matrices import TransitionMatrix
 from ..numerics.chunks import core_count
 from .analysis import capital
@@ -73,8 +73,9 @@ def _capital(
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     extra = {"plain": options.get("plain"), "exact": given["scenarios"] is None}
     given = {key: value for key, value in {**given, **extra}.items() if value is not None}
-    settings = validate_study({"name": "capital", "seed": seed, "capital": given}).capital
-    assert settings is not None
+    settings = validated(CapitalSettings, given)
+    if seed < 0:
+        raise InputError(f"The seed is a whole number from 0, not {seed}.")
     specification = Specification(
         portfolio, _portfolio_model(model), options.get("lgd"), options.get("matrix"), options.get("curves")
     )

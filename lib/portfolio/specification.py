@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...schemas.settings.capital import Stress
-from ..backtest.counts import normal_nodes
 from ..errors import InputError
 from ..io.periods import PER_YEAR
 from ..migration.matrices import TransitionMatrix
 from ..numerics.arrays import Floats, Ints
+from ..numerics.quadrature import normal_nodes
 from ..report.blocks import percent
 from .bonds import Curves
 from .book import Portfolio

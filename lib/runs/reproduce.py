@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ...schemas.settings.study import Study
 from ..analysis import Context
 from ..errors import InputError, ObligorError
 from ..io.digest import file_digest
-from ..io.study_file import validate_study
+from ..io.settings import validated
 from ..registry import run_inline
 from ..report.blocks import Section, Table, Verdict
 from .compare import Comparison, compare_runs
@@ -63,7 +64,7 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
     if "backfill" in manifest.summary:
         raise InputError(f"{manifest.run_id} is a backfill. Reproduce the run of one of its dates.")
     changed = tuple(path for path, digest in manifest.inputs.items() if file_digest(Path(path)) != digest)
-    study = validate_study(manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
+    study = validated(Study, manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
     with tempfile.TemporaryDirectory() as scratch:
         context = Context(study.inputs, study.seed, manifest.as_of, executor, workspace=Path(scratch, "work"))
         try:

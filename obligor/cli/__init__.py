@@ -51,12 +51,9 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     for panel, modules in _COMMANDS.items():
         for module, names in modules.items():
-            try:
-                for name in names:
-                    command = getattr(import_module(f"obligor.cli.commands.{module}"), name)
-                    app.command(name, rich_help_panel=panel)(with_options(command))
-            except (ImportError, AttributeError):  # TODO drop once every command exists
-                continue
+            for name in names:
+                command = getattr(import_module(f"obligor.cli.commands.{module}"), name)
+                app.command(name, rich_help_panel=panel)(with_options(command))
     return app
 
 

@@ -8,7 +8,8 @@ from typing import Any
 from obligor.cli.display import Display
 from obligor.cli.options import Output, day
 from obligor.lib.analysis import Context, Result
-from obligor.lib.io.study_file import dated, validate_study
+from obligor.lib.io.settings import validated
+from obligor.lib.io.study_file import dated
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.registry import narrowed, run_inline
 from obligor.schemas.settings.study import Study
@@ -28,7 +29,7 @@ def answer(
     `--json` prints the summary of the section `name`, or what `to_json` makes of all the summaries.
     """
     given = {key: _given(values) for key, values in {"inputs": inputs, **sections}.items()}
-    return _answer(validate_study({"name": name, **given}), name, output, to_json)
+    return _answer(validated(Study, {"name": name, **given}), name, output, to_json)
 
 
 def answer_study(study: Study, name: str, output: Output) -> None:

@@ -4,9 +4,10 @@ import numpy as np
 
 from obligor.lib.analysis import Context
 from obligor.lib.io.plain import plain
-from obligor.lib.io.study_file import validate_study
+from obligor.lib.io.settings import validated
 from obligor.lib.registry import run_inline
 from obligor.lib.runs.store import open_result
+from obligor.schemas.settings.study import Study
 from obligor.tasks import codec
 
 
@@ -38,7 +39,7 @@ def test_rows_after_the_as_of_date_change_nothing(cli, rated, write_history, wri
 
 def test_results_survive_the_cache(rated, write_history, tmp_path):
     sections = {"inputs": {"history": write_history(rated)}, "backtest": {"window": 36, "levels": 0.9}}
-    study = validate_study({"name": "cached", **sections})
+    study = validated(Study, {"name": "cached", **sections})
     for name, result in run_inline(study, Context(study.inputs)).items():
         (tmp_path / name).mkdir()
         codec.save(result, tmp_path / name)

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from obligor.lib.analysis import Context
-from obligor.lib.io.study_file import validate_study
+from obligor.lib.io.settings import validated
 from obligor.lib.migration.analysis import calibrate
 from obligor.lib.migration.generate import example_model, generate_rating_actions
 from obligor.lib.migration.matrices import read_transition_matrix
@@ -15,6 +15,7 @@ from obligor.lib.migration.reading import read_migrations
 from obligor.lib.portfolio.interfaces import CreditModel, MigrationModel
 from obligor.lib.registry import run_inline
 from obligor.lib.report.blocks import Chart
+from obligor.schemas.settings.study import Study
 from obligor.tasks import codec
 
 
@@ -36,7 +37,7 @@ def folder(tmp_path_factory):
 
 
 def run(inputs, as_of=None, **sections):
-    study = validate_study({"name": "test", "inputs": inputs, **sections})
+    study = validated(Study, {"name": "test", "inputs": inputs, **sections})
     return run_inline(study, Context(study.inputs, as_of=as_of))
 
 

@@ -7,9 +7,10 @@ import polars as pl
 import pytest
 
 from obligor.lib.analysis import Context
-from obligor.lib.io.study_file import validate_study
+from obligor.lib.io.settings import validated
 from obligor.lib.registry import ANALYSES, run_inline
 from obligor.schemas.settings.inputs import Inputs
+from obligor.schemas.settings.study import Study
 
 
 def write_pairs(path, slope, **columns):
@@ -92,7 +93,7 @@ def test_loan_files_feed_the_default_model_and_the_engine(generated, tmp_path):
         "defaults": {},
         "capital": {"scenarios": 20_000, "levels": [0.99], "contributions": False},
     }
-    study = validate_study({"name": "x", "inputs": {"loans": generated.paths}, **sections})
+    study = validated(Study, {"name": "x", "inputs": {"loans": generated.paths}, **sections})
     context = Context(study.inputs, as_of=date(2015, 12, 31), workspace=tmp_path)
     results = run_inline(study, context)
     book, capital = results["loans"].portfolio.frame, results["capital"].summary()

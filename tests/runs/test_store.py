@@ -9,7 +9,9 @@ import pytest
 
 import obligor
 from obligor.lib.io.aside import written_aside
+from obligor.lib.io.settings import validated
 from obligor.lib.runs.store import folder_name, previous_run
+from obligor.schemas.settings.study import Study
 
 DEMO = Path(__file__).parents[2] / "data" / "demo"
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -26,9 +28,7 @@ def test_a_result_of_format_1_opens_whole():
 
 
 def test_the_settings_of_format_1_are_still_valid():
-    from obligor.lib.io.study_file import validate_study
-
-    assert validate_study(obligor.open_result(FORMAT_1).manifest.study).capital.levels == (0.99,)
+    assert validated(Study, obligor.open_result(FORMAT_1).manifest.study).capital.levels == (0.99,)
 
 
 def test_what_is_not_a_readable_result_is_refused(tmp_path):

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backtest.counts import normal_nodes
 from ...errors import InputError
 from ...io.faults import listing
 from ...io.periods import PER_YEAR
 from ...migration.scales import match_ratings
 from ...numerics.arrays import Floats
+from ...numerics.quadrature import normal_nodes
 from ..book import Portfolio
 from ..correlation import SectorCorrelation
 from ..hazards import CERTAIN, Hazards

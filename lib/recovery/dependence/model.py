@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ....schemas.settings.dependence import DependenceSettings
 from ...errors import InputError
+from ...io.settings import validated
 from ...numerics.arrays import Floats, Ints
 from ...numerics.chunks import map_chunks, seeded_rng
 from ...portfolio.interfaces import LgdLaw
@@ -164,7 +165,7 @@ def fit_dependence(
     **options: Any,
 ) -> DependenceFit:
     """Fit the bivariate urn to pairs of fractions. `options` are the keys of `[dependence]`."""
-    settings = DependenceSettings.model_validate(dict(settings or {}) | options)
+    settings = validated(DependenceSettings, dict(settings or {}) | options)
     pd, lgd = np.asarray(pd, np.float64), np.asarray(lgd, np.float64)
     if (
         pd.ndim != 1

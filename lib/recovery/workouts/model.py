@@ -8,6 +8,7 @@ import polars as pl
 
 from ....schemas.settings.recovery import RecoverySettings
 from ...errors import InputError
+from ...io.settings import validated
 from ...numerics.arrays import Floats
 from ...portfolio.interfaces import LgdLaw
 from ..classes import class_names, classify
@@ -104,7 +105,7 @@ def fit_recovery(
     workouts: Workouts, settings: RecoverySettings | None = None, **options: Any
 ) -> RecoveryModel:
     """Fit the recovery urn. `options` are the keys of `[recovery]`."""
-    settings = RecoverySettings.model_validate(dict(settings or {}) | options)
+    settings = validated(RecoverySettings, dict(settings or {}) | options)
     if options.get("update"):
         raise InputError("fit_recovery does not read a stored model. Add workouts with model.update().")
     if settings.interest and not workouts.interest:

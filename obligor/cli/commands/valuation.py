@@ -26,7 +26,9 @@ def valuation(
 ) -> None:
     """Lifetime loss of loans: capital with migration, and IFRS 9 expected credit loss."""
     from obligor.cli.answer import answer, answer_study
-    from obligor.lib.io.study_file import read_study, validate_study
+    from obligor.lib.io.settings import validated
+    from obligor.lib.io.study_file import read_study
+    from obligor.schemas.settings.valuation import ValuationSettings
 
     flags = {key: value for key, value in {"levels": items(levels), "start": start}.items() if value}
     if study is None:
@@ -34,5 +36,5 @@ def valuation(
         return
     read = read_study(study)
     own = read.valuation.model_dump() if read.valuation else {}
-    settings = validate_study({"name": read.name, "valuation": own | flags}).valuation
+    settings = validated(ValuationSettings, own | flags)
     answer_study(read.model_copy(update={"valuation": settings}), "valuation", output)
