@@ -47,6 +47,8 @@ def allowed(field: FieldInfo) -> str:
     bounds = [
         f"{sign} {getattr(p, name):,}" for p in found for name, sign in _BOUNDS.items() if hasattr(p, name)
     ]
+    if choices and (int in found or any(get_origin(part) in (tuple, dict) for part in found)):
+        choices.append("or a number" if int in found else "or a list")
     return ", ".join(dict.fromkeys(choices + bounds))
 
 

@@ -145,7 +145,7 @@ def test_faults_are_listed_together_with_their_rows_in_the_file(tmp_path):
         ("id,ead\na,\u0663\n", "not a number"),
         ("id,ead\na,1e999\n", "too large"),
         ("id,ead\na,1\nb,2\nTotal,3\n", "a row of totals"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut-off gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut-off gzip"),
         (b"PAR1 and no more", "Parquet"),
         (b"PK\x03\x04 and no more", "not a readable workbook"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
@@ -186,7 +186,7 @@ def test_skipped_titles_are_reported(tmp_path):
         ("MAX_COLUMNS", 3, CLEAN, "columns"),
         ("MAX_CELLS", 11, CLEAN, "cells"),
         ("MAX_BYTES", 50, CLEAN, "bytes"),
-        ("MAX_BYTES", 5000, gzip.compress(CLEAN.encode() * 1000), "bytes once unzipped"),
+        ("MAX_BYTES", 5000, gzip.compress(CLEAN.encode() * 1000, mtime=0), "bytes once unzipped"),
     ],
 )
 def test_limits(tmp_path, monkeypatch, limit, value, content, unit):
