@@ -32,7 +32,7 @@ QUESTIONS = (
     "--help",
     "check portfolio.csv",
     "defaults defaults.csv",
-    "capital {data}/portfolios/creditrisk_plus_3.csv",
+    "capital {data}/portfolios/creditrisk_plus_3.csv --model creditrisk-plus",
     "backtest {data}/backtests/default_counts_n50.csv --level 0.9",
     "calibrate defaults.csv",
     "concentration {data}/development_banks/CAF.csv --lgd 0.45",

@@ -129,7 +129,7 @@ def two_cores(book, correlation):
     seconds = []
     for workers in (1, 2):
         with ThreadPoolExecutor(workers) as threads:
-            seconds.append(wall_seconds(lambda: simulate(book, Copula(correlation), executor=threads), 2))
+            seconds.append(wall_seconds(lambda: simulate(book, Copula(correlation), executor=threads), 5))
     row = [f"{seconds[0]:.2f} s", f"{seconds[1]:.2f} s", f"{seconds[0] / seconds[1]:.2f}"]
     print_table("Wall time of 200,000 importance-sampled scenarios", ["One core", "Two", "Speed-up"], [row])
 

@@ -1,5 +1,7 @@
 """The command line. Command modules import nothing heavy at their top, so that `--help` is instant."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -65,6 +67,9 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
     # A polite kill then closes runs and stops servers, just as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Importing the libraries makes millions of objects that stay alive; searching them often is wasted time.
+    gc.set_threshold(200_000, 30, 100)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name the terminal cannot show is no failure
     try:
