@@ -47,7 +47,9 @@ def allowed(field: FieldInfo) -> str:
     bounds = [
         f"{sign} {getattr(p, name):,}" for p in found for name, sign in _BOUNDS.items() if hasattr(p, name)
     ]
-    if choices and (int in found or any(get_origin(part) in (tuple, dict) for part in found)):
+    if choices and get_origin(field.annotation) is tuple:
+        choices[0] = f"any of {choices[0]}"
+    elif choices and (int in found or any(get_origin(part) in (tuple, dict) for part in found)):
         choices.append("or a number" if int in found else "or a list")
     return ", ".join(dict.fromkeys(choices + bounds))
 
@@ -84,7 +86,12 @@ def flags(parameters: list[Any]) -> str:
         kinds = [part for part in parts(parameter.type_descriptor.annotation) if get_origin(part) is Literal]
         choices = "|".join(str(choice) for kind in kinds for choice in get_args(kind))
         value = "" if parameter.is_flag else parameter.metavar or choices or "VALUE"
-        rows.append([f"`{', '.join(parameter.opts + parameter.secondary_opts)} {value}".strip() + "`", parameter.help or ""])
+        rows.append(
+            [
+                f"`{', '.join(parameter.opts + parameter.secondary_opts)} {value}".strip() + "`",
+                parameter.help or "",
+            ]
+        )
     return "\n" + table(["Flag", "Meaning"], rows) if rows else ""
 
 

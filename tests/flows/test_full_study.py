@@ -10,7 +10,7 @@ from obligor.lib.registry import ANALYSES
 
 
 @pytest.mark.usefixtures("prefect_server")
-def test_the_full_example_runs_as_of_a_date_and_comes_back_whole_from_the_cache(cli, tmp_path):
+def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(cli, tmp_path):
     cli("init", "example", "--full")
     study = tmp_path / "example" / "study.toml"
     study.write_text(study.read_text().replace("100_000", "10_000"))
@@ -24,6 +24,7 @@ def test_the_full_example_runs_as_of_a_date_and_comes_back_whole_from_the_cache(
     computed, cached = obligor.open_result(first["output"]), obligor.open_result(again.json["output"])
     assert computed.summary == cached.summary
     assert all(computed[name].equals(cached[name]) for name in ANALYSES)
+    assert cli("reproduce", first["output"], "--json").json["identical"]
     report = Path(cached.location, "report.html").read_text()
     assert set(ANALYSES) < set(re.findall(r'<section id="(\w+)"', report))
     assert "The ar1 model" in report and "The probit model" in report

@@ -14,6 +14,7 @@ from ...analysis import Context, Result
 from ...defaults.history import DefaultHistory
 from ...errors import InputError
 from ...io.periods import period_label
+from ...numerics.sums import steady_mean
 from ...portfolio.book import Portfolio
 from ...report.blocks import Section
 from .book import REALISED_LGD, default_history, live_book, segment_figures
@@ -41,7 +42,7 @@ class LoansResult(Result):
             "loans": tape.loans.height,
             "defaults": tape.defaults.height,
             "total_loss": tape.total_loss,
-            "mean_lgd": tape.defaults.select(REALISED_LGD.mean()).item(),
+            "mean_lgd": tape.defaults.select(steady_mean(REALISED_LGD)).item(),
             "rows": sum(vintage.rows for vintage in tape.vintages),
             "last_month": period_label(tape.last_month, "month"),
             "live_loans": live.height,

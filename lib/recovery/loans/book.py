@@ -8,6 +8,7 @@ import polars as pl
 from ....schemas.settings.base import Frequency
 from ...defaults.history import DefaultHistory
 from ...io.periods import PER_YEAR
+from ...numerics.sums import steady_mean, steady_sum
 from ...portfolio.book import Portfolio
 from ..classes import class_names, classify
 from .tape import LoanTape
@@ -57,11 +58,13 @@ def segment_figures(tape: LoanTape, by: str = "fico") -> pl.DataFrame:
     exposure = tape.loans.group_by(classify(tape.loans, by).alias("segment")).agg(
         loans=pl.len(),
         years=MONTHS_AT_RISK.sum() / 12,
-        live_balance=pl.col("balance").filter("live").sum(),
+        live_balance=steady_sum(pl.col("balance").filter("live")),
     )
     defaults = tape.defaults.with_columns(segment=classify(tape.defaults, by), lgd=REALISED_LGD)
-    losses = defaults.group_by("segment").agg(pl.col("loss").sum(), pl.col("lgd").mean(), defaults=pl.len())
-    pooled_lgd = pl.lit(defaults["lgd"].mean(), pl.Float64)
+    losses = defaults.group_by("segment").agg(
+        steady_sum(pl.col("loss")), steady_mean(pl.col("lgd")), defaults=pl.len()
+    )
+    pooled_lgd = pl.lit(defaults.select(steady_mean(pl.col("lgd"))).item(), pl.Float64)
     return (
         exposure.join(losses, on="segment", how="left")
         .with_columns(pl.col("defaults", "loss").fill_null(0), pl.col("lgd").fill_null(pooled_lgd))

@@ -12,6 +12,7 @@ from ....schemas.tables.recoveries import RecoveriesSchema
 from ...errors import InputError
 from ...io.periods import last_known, period_label
 from ...io.table import Table, read_table
+from ...numerics.sums import steady_sum
 from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
 
 _OPEN = ("open", "ongoing", "active", "pending", "unresolved", "in workout", "censored")
@@ -74,7 +75,7 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
         rows.drop_nulls("month")
         .sort("month", "net")
         .group_by(*KEY, "month", maintain_order=True)
-        .agg(pl.sum("net"), pl.first("ead"))
+        .agg(steady_sum(pl.col("net")), pl.first("ead"))
         .select(
             *KEY,
             step_months=pl.col("month") - pl.col("default_month"),

@@ -1,0 +1,11 @@
+"""Sums that repeat to the last digit. Polars adds a group's rows in whatever order its threads finish."""
+
+import polars as pl
+
+
+def steady_sum(values: pl.Expr) -> pl.Expr:
+    return values.sort().cum_sum().drop_nulls().last().fill_null(0)
+
+
+def steady_mean(values: pl.Expr) -> pl.Expr:
+    return steady_sum(values) / values.count().replace(0, None)

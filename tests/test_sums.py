@@ -1,0 +1,20 @@
+import math
+
+import numpy as np
+import polars as pl
+import pytest
+
+from obligor.lib.numerics.sums import steady_mean, steady_sum
+
+
+def test_sums_do_not_depend_on_the_order_of_rows():
+    values = np.random.default_rng(1).lognormal(0, 5, 3000).tolist()
+    frame = pl.DataFrame({"group": ["a"] * 3001 + ["b"], "x": [*values, None, None]})
+
+    def figures(seed):
+        groups = frame.sample(fraction=1, shuffle=True, seed=seed).group_by("group")
+        return groups.agg(sum=steady_sum(pl.col("x")), mean=steady_mean(pl.col("x"))).sort("group").rows()
+
+    assert all(figures(seed) == figures(0) for seed in range(1, 6))
+    total = math.fsum(values)
+    assert figures(0) == [("a", pytest.approx(total), pytest.approx(total / 3000)), ("b", 0, None)]
