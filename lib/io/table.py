@@ -115,6 +115,20 @@ def match_labels(labels: pl.Series, known: Sequence[str]) -> pl.Series:
     return labels.replace_strict(found, default=None, return_dtype=pl.Int64)
 
 
+def _parse_identifiers(cells: Cells, header: str) -> pl.Series:
+    """Identifiers stay as written, since case can tell two apart. Near twins are more often one name."""
+    text = cells.frame[header].str.normalize("NFC")
+    names = text.drop_nulls().unique(maintain_order=True)
+    keys = names.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+|\.$", "")
+    if len(twins := keys.filter(keys.is_duplicated())):
+        cells.warnings.append(
+            f"{len(twins):,} names in {header!r} differ from another only in case, spacing or a final point, "
+            f"such as {listing(names.filter(keys == twins[0]).to_list(), 3)}. They are kept apart: "
+            "spell them alike if they are one."
+        )
+    return text
+
+
 def _metadata(column: Any) -> dict[str, Any]:
     return dict(column.metadata)
 
@@ -123,7 +137,7 @@ def _parse(cells: Cells, header: str, name: str, kind: str) -> pl.Series:
     if kind == "fraction":
         return parse_fractions(cells, header, name)
     if kind == "text":
-        return cells.frame[header].str.normalize("NFC")
+        return _parse_identifiers(cells, header)
     parsers: dict[str, Any] = {
         "label": parse_labels,
         "number": parse_numbers,

@@ -67,7 +67,7 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
         for period, run in by_forecast_period(runs, history.unit).items()
         if np.isfinite(loss := _implied_loss(dated(study, run.as_of), history, period))
     }
-    basis = "the book's loss at the history's default rates, without migration or the chance of which names default"
+    basis = "the book's loss at the history's default rates, without migration or single-name risk"
     return Realised(history.unit, losses, basis)
 
 

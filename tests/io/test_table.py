@@ -175,6 +175,13 @@ def test_an_empty_optional_column_counts_as_absent(tmp_path):
     assert not book.has("pd") and "'pd', which is empty" in book.warnings[0]
 
 
+@pytest.mark.parametrize("twin", ["ACME Ltd", "Acme Ltd.", "Acme  Ltd", "\uff21cme Ltd"])
+def test_names_that_are_nearly_alike_stay_apart_with_a_warning(tmp_path, twin):
+    book = read(tmp_path, f"id,ead\nAcme Ltd,1\nBolt,1\nBolt,2\n{twin},2\n")
+    assert book.frame["obligor"].n_unique() == 3
+    assert f"such as 'Acme Ltd', {twin!r}." in book.warnings[0]
+
+
 def test_skipped_titles_are_reported(tmp_path):
     assert "Skipped 2 title row(s)" in read(tmp_path, FORMS["titles and blanks"]).warnings[0]
 
