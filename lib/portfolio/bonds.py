@@ -70,7 +70,9 @@ def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Cu
 def curves_from(cells: Cells) -> Curves:
     path = cells.source.path
     skip = [cells.header(given, "--where") for given in cells.source.where]
-    skip += [header for header in cells.frame.columns[1:] if cells.frame[header].is_null().all()]
+    if empty := [header for header in cells.frame.columns[1:] if cells.frame[header].is_null().all()]:
+        cells.warnings.append(f"Left out the empty column(s) {listing(empty)}.")
+    skip += empty
     first = next((header for header in cells.frame.columns if header not in skip), None)
     label = cells.find("rating", "grade", "tenor") or first
     table = parse_matrix(cells, label, skip)

@@ -29,7 +29,9 @@ class Comparison:
         return {"a": self.first, "b": self.second, **moves}
 
     def section(self) -> Section:
-        keys = sorted(self.figures, key=lambda key: key not in self.headlines)
+        # Headlines first and lists last, and within each the capital figures lead.
+        keys = sorted(self.figures, key=lambda key: not key.startswith("capital."))
+        keys.sort(key=lambda key: (key not in self.headlines, isinstance(self.figures[key][1], list)))
         rows = [(key, *map(_cell, self.figures[key]), _change(*self.figures[key])) for key in keys[:_SHOWN]]
         more = f"{len(keys) - _SHOWN:,} more moved; --json lists all." if len(keys) > _SHOWN else ""
         causes = [(f"setting {key}", _cell(a), _cell(b)) for key, (a, b) in self.settings.items()]

@@ -257,6 +257,7 @@ def test_a_correlation_file_may_be_a_shuffled_triangle_in_percent(saved):
 def test_curves_are_read_either_way_round(saved):
     wide = read_curves(saved("a.csv", "rating,6m,2Y\nA,0.03,0.04\nB,0.06,0.07\n"))
     tall = read_curves(saved("b.csv", "tenor,A,B,D\nyear 2,4%,7%,\n0.5,3%,6%,\n"))
+    assert "empty column(s) 'D'" in tall.warnings[0]
     assert (
         (wide.ratings, wide.tenors.tolist()) == (tall.ratings, tall.tenors.tolist()) == (("A", "B"), [0.5, 2])
     )

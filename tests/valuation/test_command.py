@@ -69,7 +69,7 @@ def test_a_study_is_valued_and_published(cli, study, tmp_path):
     assert exported["obligor"][0] == "007"
     assert exported["stage"].to_list() == [1, 2, 3]
     assert exported["ecl"].sum() == pytest.approx(found["ecl"]["total"])
-    assert pl.read_excel(tmp_path / "o" / "ecl.xlsx")["ecl"].to_list() == pytest.approx(
+    assert pl.read_excel(tmp_path / "o" / "ecl.xlsx", engine="openpyxl")["ecl"].to_list() == pytest.approx(
         exported["ecl"].to_list()
     )
     assert open_result(tmp_path / "o")["valuation"]["ecl"].sum() == pytest.approx(found["ecl"]["total"])

@@ -63,6 +63,6 @@ def init(
     from obligor.lib.runs.examples import write_example
 
     display, files = Display(json), write_example(folder, full)
-    display.line(f"Wrote {', '.join(file.name for file in files)} in {folder}.")
+    display.line(f"Wrote {', '.join(file.name for file in files)} in {folder}/")
     display.line(f"Put in your own files, then: obligor run {folder / 'study.toml'}")
     display.json({"study": folder / "study.toml", "files": files})
