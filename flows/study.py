@@ -1,6 +1,5 @@
 """The flow of a study: its analyses as one graph, then storage and tracking."""
 
-from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -51,28 +50,18 @@ def study_flow(plan: Sealed[Plan], parent: str | None = None, out: str | None = 
     return Sealed(run)
 
 
-# The flow of one analysis is the same graph, on a study narrowed to it, under its own name.
-FLOWS: dict[str, Any] = {"study": study_flow} | {
-    name: study_flow.with_options(name=name) for name in ANALYSES
-}
-
-
 def run_name(plan: Plan) -> str:
     return f"{plan.as_of or UNDATED} {plan.study.name}"  # the date first, since the UIs cut names short
 
 
 def run_plan(plan: Plan, name: str = "study", parent: str | None = None, out: str | None = None) -> Run:
-    """Run a plan in the open session."""
-    named: Callable[..., Sealed[Run]] = FLOWS[name].with_options(flow_run_name=_literal(run_name(plan)))
+    """Run a plan in the open session. One analysis's flow is this graph on a narrowed study, renamed."""
+    # A function, because Prefect would read a plain string as a template.
+    named = study_flow.with_options(name=name, flow_run_name=lambda: run_name(plan))
     try:
         return named(Sealed(plan), parent, out).value
     except PartlyFailedError as error:
         return error.run
-
-
-def _literal(name: str) -> Callable[[], str]:
-    """Prefect would read a plain string as a template."""
-    return lambda: name
 
 
 def _analyse_all(plan: Sealed[Plan]) -> tuple[dict[str, Sealed[Result]], dict[str, BaseException]]:
