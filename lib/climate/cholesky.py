@@ -81,6 +81,13 @@ def solve(factors: Factors, weight: int, sides: NDArray[Any], out: NDArray[Any])
         eliminate(out, row, out, scales[row], (columns, values, starts[row], starts[row + 1]))
 
 
+@njit(nogil=True, cache=True)
+def solve_each(factors: Factors, solves: Ints, sides: NDArray[Any], out: NDArray[Any]) -> None:
+    """For each row (i, weight, j) of `solves`, solve the block `sides[i]` into `out[j]`."""
+    for row in range(len(solves)):
+        solve(factors, solves[row, 1], sides[solves[row, 0]], out[solves[row, 2]])
+
+
 def _below_diagonal(matrix: sparse.csr_array) -> Triangle:
     below = sparse.tril(matrix, -1, format="csr")
     return Triangle(below.indptr.astype(np.int64), below.indices.astype(np.int32), below.data[None, :] * 1.0)

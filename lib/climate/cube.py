@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 MOST_SEA_CELLS = 300_000
 _CHUNK_VALUES = 1 << 19
+_HELD_VALUES = 1 << 24  # in memory, so that a small record is read from disk once
 _PLAUSIBLE = {False: (-5.0, 50.0), True: (-25.0, 25.0)}  # °C, by whether the values are anomalies
 
 
@@ -54,7 +55,7 @@ class Cube:
         """Reads a stored run of days. The last few are kept, since the next read is usually near."""
         values, columns, size = self.values, self.columns, self.values.chunks[0]
 
-        @lru_cache(maxsize=3)
+        @lru_cache(maxsize=max(3, _HELD_VALUES // (size * len(columns))))
         def chunk(number: int) -> Singles:
             stored = values[number * size : (number + 1) * size, : int(columns.max()) + 1]
             return np.asarray(stored, np.float32).take(columns, axis=1)
@@ -116,7 +117,7 @@ def _write(record: Record, anomalies: bool, group: zarr.Group) -> None:
     values = group.create_array(
         "values",
         shape=(len(dates), len(record.places)),
-        chunks=(min(_CHUNK_VALUES // width, 256), width),
+        chunks=(_CHUNK_VALUES // width, width),
         dtype="float32",
         fill_value=np.nan,
         compressors=BloscCodec(cname="lz4", shuffle="shuffle"),

@@ -17,7 +17,7 @@ from scipy import sparse
 from ..numerics.arrays import Ints
 from ..numerics.chunks import map_chunks, split
 from .anomalies import Anomalies
-from .lanes import Singles, empty_lanes
+from .lanes import LANES, Singles, empty_lanes
 from .minima import disc_minima
 from .poisson import GapFiller, unobserved_basins
 from .references import References
@@ -126,30 +126,44 @@ def _plan(sampler: Sampler, anomalies: Anomalies, queries: Sequence[Query]) -> l
 
 
 def _sample_chunk(sampler: Sampler, chunk: _Chunk) -> list[Minima]:
-    references, methods = sampler.references, len(sampler.methods)
+    """The points of all queries go through together. A query's position in the chunk is its slot."""
+    sizes = [len(query.cells) for query in chunk.queries]
+    slots = np.repeat(np.arange(len(sizes)), sizes)
+    discs = sampler.discs[np.concatenate([query.cells for query in chunk.queries])]
     offsets = chunk.days - np.array([query.day for query in chunk.queries])[:, None] + sampler.window
+    observed = np.concatenate(
+        [chunk.values[(own >= 0) & (own <= 2 * sampler.window)].min(axis=0) for own in offsets]
+    )
+    samples = np.tile(
+        disc_minima(_by_slot(discs, slots), observed[:, None]),
+        (len(sampler.methods), 1, len(sampler.references.centres)),
+    )
     missing = np.isnan(chunk.values[0])
-    blind = unobserved_basins(sampler.sea, missing)
-    discs = [sampler.discs[query.cells] for query in chunk.queries]
-    outcome = []
-    for disc, own in zip(discs, offsets, strict=True):
-        observed = chunk.values[(own >= 0) & (own <= 2 * sampler.window)].min(axis=0)
-        samples = np.tile(disc_minima(disc, observed[:, None]), (methods, 1, len(references.centres)))
-        outcome.append(Minima(samples, np.flatnonzero(disc @ blind)))
-    if not any(missing[disc.indices].any() for disc in discs):
-        return outcome
+    if missing[discs.indices].any():
+        filler = GapFiller(sampler.sea, chunk.values, sampler.methods)
+        _lower_by_fills(sampler, filler, _by_slot(discs[:, filler.gaps], slots), offsets, samples)
+    unguided, bounds = discs @ unobserved_basins(sampler.sea, missing), np.cumsum(sizes)[:-1]
+    parts = zip(np.split(samples, bounds, axis=1), np.split(unguided, bounds), strict=True)
+    return [Minima(own, np.flatnonzero(blind)) for own, blind in parts]
 
-    filler = GapFiller(sampler.sea, chunk.values, sampler.methods)
-    discs = [disc[:, filler.gaps] for disc in discs]
-    # For each day of the week, the queries that have it under this mask, and their rows of `chunk.values`.
+
+def _by_slot(discs: sparse.csr_array, slots: Ints) -> sparse.csr_array:
+    """The discs over fields that are laid end to end, each disc in the field of its own slot."""
+    width = discs.shape[1]
+    cells = discs.indices + np.repeat(slots * width, np.diff(discs.indptr)).astype(np.int32)
+    return sparse.csr_array((discs.data, cells, discs.indptr), shape=(len(slots), (slots[-1] + 1) * width))
+
+
+def _lower_by_fills(
+    sampler: Sampler, filler: GapFiller, discs: sparse.csr_array, offsets: Ints, samples: Singles
+) -> None:
+    """`offsets` is (slot, day of the filler): which day of the slot's week that is."""
     turns = {offset: np.argwhere(offsets == offset).T.copy() for offset in range(2 * sampler.window + 1)}
-    lowest = empty_lanes(methods, len(discs), len(filler.gaps))
-    for batch, week in enumerate(references.fields):
+    lowest = empty_lanes(len(sampler.methods), len(offsets), len(filler.gaps))
+    for batch, week in enumerate(sampler.references.fields):
         lowest[:] = np.inf
         for offset, (slots, days) in turns.items():
             if len(days):
                 filler.fill(week[offset], days, slots, lowest)
-        for method, slot in np.ndindex(methods, len(discs)):
-            kept = outcome[slot].samples[method, :, references.batch(batch)]
-            np.minimum(kept, disc_minima(discs[slot], lowest[method, slot])[:, : kept.shape[1]], out=kept)
-    return outcome
+        for fills, kept in zip(lowest, samples[:, :, sampler.references.batch(batch)], strict=True):
+            np.minimum(kept, disc_minima(discs, fills.reshape(-1, LANES))[:, : kept.shape[1]], out=kept)

@@ -12,15 +12,16 @@ each is solved once. Of a method's candidates, the one with the least boundary s
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import DTypeLike, NDArray
 
-from ..numerics.arrays import Bools, Ints
+from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import split
-from .cholesky import elimination_order, factorise, solve
+from .cholesky import elimination_order, factorise, solve, solve_each
 from .lanes import LANES, Indices, Singles, as_lanes, empty_lanes
 from .sea import Sea
 
@@ -42,6 +43,31 @@ CANDIDATES = {
 CANDIDATES["ensemble"] = CANDIDATES["poisson"] + CANDIDATES["least_squares"] + CANDIDATES["screened"]
 
 
+class _Plan(NamedTuple):
+    solves: Ints  # rows of texture, position of the weight, and candidate
+    offered: Ints  # (method, option): candidates, with the first repeated to fill the row
+
+
+class _Plans(NamedTuple):
+    """Complete reference days have one texture, so that candidates of equal weight are solved once."""
+
+    weights: Floats
+    patchy: _Plan
+    complete: _Plan
+
+
+@cache
+def _plans(methods: tuple[str, ...]) -> _Plans:
+    candidates = list(dict.fromkeys(one for method in methods for one in CANDIDATES[method]))
+    weights, positions = np.unique([one.weight for one in candidates], return_inverse=True)
+    solves = np.column_stack([[one.texture for one in candidates], positions, range(len(candidates))])
+    options = [[candidates.index(one) for one in CANDIDATES[method]] for method in methods]
+    offered = np.array([own + own[:1] * (len(candidates) - len(own)) for own in options])
+    alike = [(one.texture == FLAT, one.weight) for one in candidates]
+    twins = np.array([alike.index(one) for one in alike])
+    return _Plans(weights, _Plan(solves, offered), _Plan(solves[np.unique(twins)], twins[offered]))
+
+
 class GapFiller:
     """Fills days that share a mask. It keeps buffers, so each thread needs its own.
 
@@ -60,31 +86,26 @@ class GapFiller:
             matrix = sea.laplacian[unknown][:, unknown]
             order = elimination_order(matrix)
             self._unknown = unknown[order]
-            candidates = list(dict.fromkeys(one for method in methods for one in CANDIDATES[method]))
-            weights, positions = np.unique([one.weight for one in candidates], return_inverse=True)
-            self._plan = [(one.texture, int(at)) for one, at in zip(candidates, positions, strict=True)]
-            alike = [(texture == FLAT, weight) for texture, weight in self._plan]
-            self._twins = np.array([alike.index(one) for one in alike])
-            self._options = [np.array([candidates.index(one) for one in CANDIDATES[m]]) for m in methods]
-            self._factors = factorise(matrix[order][:, order], weights, dtype)
+            self._plans = _plans(tuple(methods))
+            self._factors = factorise(matrix[order][:, order], self._plans.weights, dtype)
             self._textures = empty_lanes(3, len(unknown), dtype=dtype)
             self._textures[FLAT] = 0
-            self._responses = empty_lanes(len(candidates), len(unknown), dtype=dtype)
-            self._solve_days(sea, days, missing, positions)
+            self._responses = empty_lanes(len(self._plans.patchy.solves), len(unknown), dtype=dtype)
+            self._solve_days(sea, days, missing)
         self.gaps: Ints = np.r_[self._unknown, self._blind]
 
-    def _solve_days(self, sea: Sea, days: NDArray[Any], missing: Bools, weights: Ints) -> None:
+    def _solve_days(self, sea: Sea, days: NDArray[Any], missing: Bools) -> None:
         """The part of each solution that belongs to the target day, and its step at each edge."""
         dtype, size = self._responses.dtype, len(self._unknown)
         sides = -(sea.laplacian[self._unknown] @ np.where(missing, 0, days).T).T
-        smooth = np.empty((weights.max() + 1, size, len(days)), dtype)
+        smooth = np.empty((len(self._plans.weights), size, len(days)), dtype)
         solved = empty_lanes(size, dtype=dtype)
         for part in split(len(days), LANES):
             block = as_lanes(sides[part.start : part.stop], dtype)
             for weight in range(len(smooth)):
                 solve(self._factors, weight, block, solved)
                 smooth[weight, :, part.start : part.stop] = solved[:, : len(part)]
-        self._smooth = np.ascontiguousarray(smooth[weights].T)  # (day, cell, candidate)
+        self._smooth = np.ascontiguousarray(smooth[self._plans.patchy.solves[:, 1]].T)  # (day, cell, candidate)
         beside = sea.neighbours[self._unknown]
         inside, side = np.nonzero(~missing[beside])
         self._edges = np.ascontiguousarray(inside)
@@ -103,15 +124,10 @@ class GapFiller:
         if not solved:
             return
         _textures(references, self._unknown, self._neighbours, self._textures)
-        steps = np.zeros((len(days), len(self._plan), LANES), references.dtype)
-        # Complete reference days have one texture, and then candidates of equal weight are the same.
         complete = np.array_equal(self._textures[LAPLACIAN], self._textures[GRADIENT])
-        options = [self._twins[own] for own in self._options] if complete else self._options
-        for candidate, (texture, weight) in enumerate(self._plan):
-            if not complete or self._twins[candidate] == candidate:
-                solve(self._factors, weight, self._textures[texture], self._responses[candidate])
-                _add_steps(self._responses[candidate], self._edges, self._steps, days, candidate, steps)
-        choices = np.array([own[steps[:, own].argmin(axis=1)] for own in options], np.uint32)
+        plan = self._plans.complete if complete else self._plans.patchy
+        solve_each(self._factors, plan.solves, self._textures, self._responses)
+        choices = _choose(self._responses, self._edges, self._steps, days, plan.offered)
         _lower(self._responses, self._smooth, choices, days, slots, lowest)
 
 
@@ -140,16 +156,28 @@ def _textures(references: Singles, cells: Ints, neighbours: Indices, out: Single
 
 
 @njit(nogil=True, cache=True)
-def _add_steps(
-    response: Singles, edges: Ints, own: Singles, days: Ints, candidate: int, out: Singles
-) -> None:
-    for day in range(len(days)):
-        total, offsets = out[day, candidate], own[days[day], candidate]
-        for edge in range(len(edges)):
-            inside, offset = response[edges[edge]], offsets[edge]
-            for lane in range(len(total)):
-                step = inside[lane] + offset
-                total[lane] += step * step
+def _choose(responses: Singles, edges: Ints, own: Singles, days: Ints, offered: Ints) -> NDArray[np.uint32]:
+    """(method, day, lane): the first of the offered candidates with the least boundary step."""
+    steps = np.zeros((len(days), len(responses), LANES), responses.dtype)
+    for candidate in range(len(responses)):
+        if not np.any(offered == candidate):
+            continue
+        for day in range(len(days)):
+            total, offsets = steps[day, candidate], own[days[day], candidate]
+            for edge in range(len(edges)):
+                inside, offset = responses[candidate, edges[edge]], offsets[edge]
+                for lane in range(len(total)):
+                    step = inside[lane] + offset
+                    total[lane] += step * step
+    choices = np.empty((len(offered), len(days), LANES), np.uint32)
+    for method, day in np.ndindex(len(offered), len(days)):
+        chosen, least = choices[method, day], steps[day, offered[method, 0]].copy()
+        chosen[:] = offered[method, 0]
+        for candidate in offered[method]:
+            for lane in range(LANES):
+                if steps[day, candidate, lane] < least[lane]:
+                    chosen[lane], least[lane] = candidate, steps[day, candidate, lane]
+    return choices
 
 
 @njit(nogil=True, cache=True)

@@ -115,15 +115,14 @@ def run_trials(
     whole = replace(training, hidden={})
     counts = survey(whole, discs, settings, executor, "Pooled benchmark").counts
     middles = np.arange(len(counts)) - window
-    pooled = {
-        year: counts[_other_years(cube, middles, window, year)].sum(axis=0)
-        for year in {_year(cube, query) for query in design.queries}
-    }
+    years, total = {_year(cube, query) for query in design.queries}, counts.sum(axis=0)
+    pooled = {year: total - counts[~_other_years(cube, middles, window, year)].sum(axis=0) for year in years}
+    fair_weeks = {year: _other_years(cube, design.weeks, window, year) for year in years}
     sampler = Sampler(cube.sea, discs, load_references(whole, design.weeks, window), methods)
     for query, minima in sample_minima(sampler, training, design.queries, executor, "Cross-validation"):
         year = _year(cube, query)
         # All folds share one set of reference weeks, and each discards the samples from its own year.
-        fair = minima.samples.compress(_other_years(cube, design.weeks, window, year), axis=2)
+        fair = minima.samples.compress(fair_weeks[year], axis=2)
         samples = dict(zip(methods, fair, strict=True))
         with np.errstate(invalid="ignore"):
             cdfs = {"benchmark": np.tile(pooled[year][:-1] / pooled[year][-1], (len(query.cells), 1))}
