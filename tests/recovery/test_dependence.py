@@ -13,8 +13,8 @@ from obligor.lib.recovery.dependence import gibbs
 from obligor.lib.recovery.dependence.checks import held_out
 from obligor.lib.recovery.dependence.convergence import r_hat_and_draws
 from obligor.lib.recovery.dependence.levels import Levels
+from obligor.lib.recovery.dependence.loan_models import fractional_logit, pairs_of, poisson_regression
 from obligor.lib.recovery.dependence.model import count_pairs, fit_dependence
-from obligor.lib.recovery.dependence.pairs import pairs_of
 from obligor.lib.recovery.dependence.priors import elicit
 
 
@@ -47,8 +47,8 @@ def test_the_sampler_matches_the_exact_sum(prior, strength, lowest):
     x, y = np.array([1, 2, 3, lowest, 2, 2]), np.array([1, 3, 3, 1, 2, 2])
     cells = count_pairs(x, y)
     balls = elicit(cells, prior, strength)
-    states = gibbs.sample(cells, balls, balls, np.random.default_rng(1), 30_000, 30_000)
-    found, exact = gibbs.joint_law(gibbs.normalised(balls + states[:, 0])), exact_predictive(x, y, balls)
+    counts, _ = gibbs.sample(cells, balls, balls, np.random.default_rng(1), 30_000, 30_000)
+    found, exact = gibbs.joint_law(gibbs.normalised(balls + counts)), exact_predictive(x, y, balls)
     assert np.abs(found - exact).sum() / 2 < 0.005
 
 
@@ -160,3 +160,25 @@ def test_the_loan_level_models_find_the_generators_effects(tape):
         1, abs=0.2
     )
     assert pairs.effects["LTV"][1] > 0 and np.corrcoef(pairs.frame["pd"], pairs.frame["lgd"])[0, 1] > 0.1
+
+
+@pytest.mark.parametrize("outlier", [0, 40])
+def test_the_regressions_agree_with_scikit_learn(outlier):
+    """A far outlier makes a full Newton step overshoot."""
+    from sklearn.linear_model import LogisticRegression, PoissonRegressor
+
+    rng = np.random.default_rng(7)
+    scores, years = rng.standard_normal((500, 3)), rng.uniform(0.1, 8, 500)
+    counts = rng.poisson(years * np.exp(scores @ [0.8, -0.3, 0] - 3))
+    fractions = ndtr(scores @ [0.5, 0, -1] + rng.standard_normal(500)).round(1)
+    scores[0, 0], counts[0], years[0] = outlier, 1, 0.1
+    design, options = np.column_stack([np.ones(500), scores]), {"solver": "newton-cholesky", "tol": 1e-12}
+    hazard = PoissonRegressor(alpha=1 / years.sum(), **options).fit(scores, counts / years, years)
+    np.testing.assert_allclose(
+        poisson_regression(design, counts, years), np.append(hazard.intercept_, hazard.coef_), atol=1e-6
+    )
+    lost_or_not, shares = np.repeat([1, 0], 500), np.append(fractions, 1 - fractions)
+    severity = LogisticRegression(**options).fit(np.tile(scores, (2, 1)), lost_or_not, shares)
+    np.testing.assert_allclose(
+        fractional_logit(design, fractions), np.append(severity.intercept_, severity.coef_), atol=1e-6
+    )

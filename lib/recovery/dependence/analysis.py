@@ -14,10 +14,9 @@ from ...errors import InputError
 from ...portfolio.interfaces import LgdLaw
 from ...report.blocks import Section
 from ..classes import EVERY_LOAN, class_names
-from ..loans.analysis import LoansResult
 from .checks import MIN_PAIRS, Check, check, held_out
 from .model import DependenceFit, fit_dependence
-from .pairs import Pairs, pairs_of, read_pairs
+from .pairs import Pairs, read_pairs
 from .report import dependence_section
 
 if TYPE_CHECKING:
@@ -120,6 +119,10 @@ def analyse(settings: DependenceSettings, context: Context) -> DependenceResult:
 def _pairs(context: Context) -> Pairs:
     if context.inputs.pairs is not None:
         return read_pairs(context.inputs.pairs, context.as_of)
+    # Imported here, so that a table of pairs does not wait for the loan reader.
+    from ..loans.analysis import LoansResult
+    from .loan_models import pairs_of
+
     loans = context.result("loans", LoansResult)
     if loans is None:
         raise InputError('[dependence] needs pairs = "FILE" under [inputs], or a [loans] section.')

@@ -10,11 +10,14 @@ The thesis draws each pair's A in turn. Here a Gibbs sweep splits the count of e
 and then draws the weights, so it costs no more for a million pairs than for a thousand. The data pin
 down A + B and A + C far better than their parts, and Gibbs alone creeps along those ridges. Every few
 sweeps a Hamiltonian move, with A summed out, therefore carries the weights along them.
+
+`cells` are rows of (x, y, pairs). `balls`, `weights` and `counts` are (3, levels), for A, B and C.
 """
+
+import math
 
 import numpy as np
 from numba import njit
-from scipy.special import gammaln
 
 from ...numerics.arrays import Floats, Ints
 
@@ -66,9 +69,13 @@ def _em_steps(cells: Ints, laws: Floats, steps: int, counts: Floats, totals: Flo
 
 def climb(cells: Ints, weights: Floats, steps: int) -> float:
     """Take EM steps on `weights` in place, and return the log-likelihood there."""
-    counts, totals = np.empty_like(weights), np.empty(len(cells))
-    _em_steps(cells, weights, steps, counts, totals)
-    _expect(cells, normalised(weights), counts, totals)
+    _em_steps(cells, weights, steps, np.empty_like(weights), np.empty(len(cells)))
+    return log_likelihood(cells, weights)
+
+
+def log_likelihood(cells: Ints, weights: Floats) -> float:
+    totals = np.empty(len(cells))
+    _expect(cells, normalised(weights), np.empty_like(weights), totals)
     return float(cells[:, 2] @ np.log(totals))
 
 
@@ -101,61 +108,91 @@ def _split(cells: Ints, weights: Floats, rng: np.random.Generator, counts: Float
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
+def _log_density(cells: Ints, totals: Floats, balls: Floats, weights: Floats, speeds: Floats) -> float:
+    """The log density of the speeds and of the roots of the weights above 1. `totals` are of `_expect`."""
+    density = 0.0
+    for cell in range(len(cells)):
+        density += cells[cell, 2] * np.log(totals[cell])
+    for at, weight in enumerate(weights.flat):
+        if weight > 1:
+            density += (balls.flat[at] - 0.5) * np.log(weight) - weight - speeds[at] * speeds[at] / 2
+    return density
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
 def _glide(cells: Ints, balls: Floats, weights: Floats, speeds: Floats, steps: int) -> tuple[Floats, float]:
-    """A Hamiltonian proposal, and the log of its acceptance ratio.
+    """A Hamiltonian proposal by leapfrog steps, and the log of its acceptance ratio.
 
     It moves the roots of the weights above 1, which bounce off 1. The density is too steep below that.
     """
-    trial, counts, totals, gain = weights.copy(), weights.copy(), np.empty(len(cells)), 0.0
-    for step in range(steps + 1):
+    trial, counts, totals = weights.copy(), weights.copy(), np.empty(len(cells))
+    _expect(cells, trial, counts, totals)
+    before = _log_density(cells, totals, balls, trial, speeds)
+    for _ in range(steps):
+        _push(balls, trial, counts, speeds)
+        for at, weight in enumerate(trial.flat):
+            if weight > 1:
+                root = np.sqrt(weight) + _STEP * speeds[at]
+                if root < 1:
+                    root, speeds[at] = 2 - root, -speeds[at]
+                trial.flat[at] = root * root
         _expect(cells, trial, counts, totals)
-        if step == 0 or step == steps:
-            for cell in range(len(cells)):
-                gain += (1 if step else -1) * cells[cell, 2] * np.log(totals[cell])
-        for at in range(weights.size):
-            if weights.flat[at] <= 1:
-                continue
-            weight, speed, prior = trial.flat[at], speeds[at], balls.flat[at] - 0.5
+        _push(balls, trial, counts, speeds)
+    return trial, _log_density(cells, totals, balls, trial, speeds) - before
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _push(balls: Floats, weights: Floats, counts: Floats, speeds: Floats) -> None:
+    """Add half a step of the gradient of `_log_density` to the speeds."""
+    for at, weight in enumerate(weights.flat):
+        if weight > 1:
             root = np.sqrt(weight)
-            if step == 0:
-                gain -= prior * np.log(weight) - weight - speed * speed / 2
-            speed += (2 if 0 < step < steps else 1) * _STEP * ((prior + counts.flat[at]) / root - root)
-            if step == steps:
-                gain += prior * np.log(weight) - weight - speed * speed / 2
-            else:
-                root += _STEP * speed
-                trial.flat[at], speeds[at] = ((2 - root) ** 2, -speed) if root < 1 else (root * root, speed)
-    return trial, gain
+            speeds[at] += _STEP * ((balls.flat[at] - 0.5 + counts.flat[at]) / root - root)
 
 
-def _shift(balls: Floats, counts: Floats, rng: np.random.Generator) -> None:
-    """A Metropolis move of every A by one level, and of B and C the other way, which no pair can notice."""
-    step = 1 if rng.random() < 0.5 else -1
-    top, bottom = (-1, 0)[::step]
-    if counts[0, top] or counts[1:, bottom].any():
-        return
-    moved, possible = np.vstack([np.roll(counts[0], step), np.roll(counts[1:], -step, axis=1)]), balls > 0
-    gain = gammaln((balls + moved)[possible]).sum() - gammaln((balls + counts)[possible]).sum()
-    if not moved[~possible].any() and gain > -rng.exponential():
-        counts[:] = moved
+@njit(nogil=True, cache=True)
+def _shift(balls: Floats, counts: Floats, rng: np.random.Generator) -> Floats:
+    """The counts after a Metropolis move of every A by one level, and of B and C the other way.
+
+    No pair can notice that move, so the prior alone judges it.
+    """
+    step, levels = (1 if rng.random() < 0.5 else -1), counts.shape[1]
+    moved, gain = np.zeros(counts.shape), 0.0
+    for part in range(3):
+        for level in range(levels):
+            count, target = counts[part, level], level + (step if part == 0 else -step)
+            if not count:
+                continue
+            if not (0 <= target < levels and balls[part, target] > 0):
+                return counts
+            moved[part, target] = count
+            gain += math.lgamma(balls[part, target] + count) - math.lgamma(balls[part, target])
+            gain -= math.lgamma(balls[part, level] + count) - math.lgamma(balls[part, level])
+    return moved if gain > -rng.standard_exponential() else counts
 
 
+@njit(nogil=True, cache=True)
 def sample(
-    cells: Ints, balls: Floats, weights: Floats, rng: np.random.Generator, sweeps: int, kept: int
-) -> Floats:
-    """(kept, counts or weights, 3, levels): evenly spaced states of a chain that starts at `weights`."""
-    states = np.empty((kept, 2, *weights.shape))
+    cells: Ints, balls: Floats, start: Floats, rng: np.random.Generator, sweeps: int, kept: int
+) -> tuple[Floats, Floats]:
+    """The counts and the weights, each (kept, 3, levels), of evenly spaced states of a chain."""
+    weights, counts, speeds = start.copy(), start.copy(), np.empty(start.size)
+    kept_counts, kept_weights = np.empty((kept, *start.shape)), np.empty((kept, *start.shape))
     longest = 2 + int(2 * cells[:, 2].sum() ** (1 / 3))  # ridges lengthen with the sample
     for sweep in range(sweeps):
-        counts, drawn = states[sweep * kept // sweeps]
         _split(cells, weights, rng, counts)
         if sweep % _SWEEPS_PER_GLIDE == 1:
-            _shift(balls, counts, rng)
-        weights = rng.standard_gamma(balls + counts)
-        weights[weights < 1e-80] = 0.0
+            counts = _shift(balls, counts, rng)
+        for at in range(weights.size):
+            weight = rng.standard_gamma(balls.flat[at] + counts.flat[at])
+            weights.flat[at] = weight if weight >= 1e-80 else 0.0  # no product of three is subnormal
         if sweep % _SWEEPS_PER_GLIDE == 0:
-            speeds, steps = rng.standard_normal(weights.size), 1 + int(rng.random() * longest)
-            trial, gain = _glide(cells, balls, weights, speeds, steps)
-            weights = trial if gain > -rng.exponential() else weights
-        drawn[:] = weights
-    return states
+            for at in range(len(speeds)):
+                speeds[at] = rng.standard_normal()
+            trial, gain = _glide(cells, balls, weights, speeds, 1 + int(rng.random() * longest))
+            if gain > -rng.standard_exponential():
+                weights = trial
+        state = sweep * kept // sweeps
+        for at in range(weights.size):  # assigning whole arrays takes seconds to compile
+            kept_counts[state].flat[at], kept_weights[state].flat[at] = counts.flat[at], weights.flat[at]
+    return kept_counts, kept_weights

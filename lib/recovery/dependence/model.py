@@ -14,7 +14,7 @@ from ...numerics.arrays import Floats, Ints
 from ...numerics.chunks import map_chunks, seeded_rng
 from ...portfolio.interfaces import LgdLaw
 from .convergence import r_hat_and_draws
-from .gibbs import climb, joint_law, normalised, sample
+from .gibbs import climb, joint_law, log_likelihood, normalised, sample
 from .law import JointLaw, Moments
 from .levels import Levels
 from .priors import elicit, usual_strength
@@ -76,8 +76,16 @@ class _Problem:
 @dataclass(frozen=True)
 class _Chain:
     rng: np.random.Generator
-    weights: Floats | None = None  # where it stands
-    kept: Floats | None = None  # the counts and weights of its last run
+    weights: Floats | None = None  # where it stands; None before its first run
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The kept states of a stretch of one chain, each (states, 3, levels)."""
+
+    counts: Floats
+    weights: Floats
+    rng: np.random.Generator  # as the run left it, perhaps on another machine
 
 
 def count_pairs(x: Ints, y: Ints) -> Ints:
@@ -92,14 +100,8 @@ def _problem(pd: Floats, lgd: Floats, scale: str, settings: DependenceSettings) 
     rows, columns = (Levels.cut(rates, scale, settings.steps) for rates in (pd, lgd))
     cells = count_pairs(rows.of(pd), columns.of(lgd))
     prior = settings.prior or ("normal" if scale == "normal" else "uniform")
-    return _Problem(
-        scale,
-        prior,
-        rows,
-        columns,
-        cells,
-        elicit(cells, prior, settings.strength or usual_strength(prior, len(pd))),
-    )
+    balls = elicit(cells, prior, settings.strength or usual_strength(prior, len(pd)))
+    return _Problem(scale, prior, rows, columns, cells, balls)
 
 
 def _likely_laws(problem: _Problem, rng: np.random.Generator) -> Floats:
@@ -114,7 +116,14 @@ def _likely_laws(problem: _Problem, rng: np.random.Generator) -> Floats:
     return normalised(best)
 
 
-def _fitting_problem(pd: Floats, lgd: Floats, settings: DependenceSettings, seed: int) -> _Problem:
+def _likely_correlation(seed: int, problem: _Problem) -> float:
+    laws = _likely_laws(problem, seeded_rng(seed, "dependence scale"))
+    return float(_trace(laws, problem.pd, problem.lgd)[0])
+
+
+def _fitting_problem(
+    pd: Floats, lgd: Floats, settings: DependenceSettings, seed: int, executor: Executor | None
+) -> _Problem:
     """`auto` takes the normal scale, unless rounding to percent gives the pairs' correlation better."""
     if settings.scale != "auto":
         return _problem(pd, lgd, settings.scale, settings)
@@ -122,23 +131,18 @@ def _fitting_problem(pd: Floats, lgd: Floats, settings: DependenceSettings, seed
     if len(pd) < _PAIRS_PER_CELL * len(percent.cells):
         return normal
     target = np.nan_to_num(Moments.of(pd, lgd).correlation).clip(0)
-
-    def misfit(problem: _Problem) -> float:
-        laws = _likely_laws(problem, seeded_rng(seed, "dependence scale"))
-        return float(abs(_trace(laws, problem.pd, problem.lgd)[0] - target))
-
-    return percent if misfit(percent) < misfit(normal) - _CLOSE_ENOUGH else normal
+    by_percent, by_normal = map_chunks(_likely_correlation, seed, [percent, normal], executor)
+    return percent if abs(by_percent - target) < abs(by_normal - target) - _CLOSE_ENOUGH else normal
 
 
-def _run(shared: tuple[_Problem, int], chain: _Chain) -> _Chain:
+def _run(shared: tuple[_Problem, int], chain: _Chain) -> _Run:
     """Advance a chain by so many sweeps. Its first run is preceded by as many to warm up."""
     problem, sweeps = shared
-    weights = chain.weights
-    if weights is None:
-        start = _likely_laws(problem, chain.rng)
-        weights = sample(problem.cells, problem.balls, start, chain.rng, sweeps, 1)[-1, 1]
-    kept = sample(problem.cells, problem.balls, weights, chain.rng, sweeps, _KEPT)
-    return _Chain(chain.rng, kept[-1, 1], kept)
+    start = chain.weights
+    if start is None:
+        likely = _likely_laws(problem, chain.rng)
+        _, (start,) = sample(problem.cells, problem.balls, likely, chain.rng, sweeps, 1)
+    return _Run(*sample(problem.cells, problem.balls, start, chain.rng, sweeps, _KEPT), chain.rng)
 
 
 def _trace(laws: Floats, pd: Levels, lgd: Levels) -> Floats:
@@ -167,49 +171,45 @@ def fit_dependence(
     """Fit the bivariate urn to pairs of fractions. `options` are the keys of `[dependence]`."""
     settings = validated(DependenceSettings, dict(settings or {}) | options)
     pd, lgd = np.asarray(pd, np.float64), np.asarray(lgd, np.float64)
-    if (
-        pd.ndim != 1
-        or pd.shape != lgd.shape
-        or not len(pd)
-        or not all(((x >= 0) & (x <= 1)).all() for x in (pd, lgd))
-    ):
+    paired = pd.ndim == 1 and pd.shape == lgd.shape and len(pd) > 0
+    if not paired or not all(((rates >= 0) & (rates <= 1)).all() for rates in (pd, lgd)):
         raise InputError("Give as many LGDs as PDs, at least one of each, as fractions from 0 to 1.")
-    problem = _fitting_problem(pd, lgd, settings, seed)
-    seen = Moments.of(pd, lgd)
+    problem, seen = _fitting_problem(pd, lgd, settings, seed, executor), Moments.of(pd, lgd)
     chains = [_Chain(seeded_rng(seed, "dependence", number)) for number in range(settings.chains)]
     sweeps = _FIRST_SWEEPS
     while True:
         # Each run doubles the chain, and only that second half counts.
-        chains = list(map_chunks(_run, (problem, sweeps // 2), chains, executor, "Gibbs chains"))
-        counts, weights = np.moveaxis(np.array([chain.kept for chain in chains]), 2, 0)
-        drawn = normalised(weights)
-        trace = _trace(drawn, problem.pd, problem.lgd)
-        r_hats, draws = zip(*(r_hat_and_draws(trace[..., i]) for i in range(3)), strict=True)
-        # Equation 3.10: the predictive law given A, averaged over A.
-        laws = normalised(problem.balls + np.concatenate(counts))
-        law = JointLaw.on(joint_law(laws), problem.pd, problem.lgd)
-        fit = DependenceFit(
-            law,
-            problem.scale,
-            problem.prior,
-            len(pd),
-            seen,
-            laws.mean(axis=0),
-            trace,
-            sweeps,
-            max(r_hats),
-            min(draws),
-        )
+        runs = list(map_chunks(_run, (problem, sweeps // 2), chains, executor, "Gibbs chains"))
+        fit = _fit_of(runs, problem, seen, sweeps)
         if fit.passes(*SETTLED) or 2 * sweeps > settings.max_sweeps:
             return fit
-        chains, sweeps = _off_lesser_peaks(chains, drawn, problem.cells), 2 * sweeps
+        chains, sweeps = _off_lesser_peaks(runs, problem.cells), 2 * sweeps
 
 
-def _off_lesser_peaks(chains: list[_Chain], drawn: Floats, cells: Ints) -> list[_Chain]:
+def _fit_of(runs: list[_Run], problem: _Problem, seen: Moments, sweeps: int) -> DependenceFit:
+    trace = _trace(normalised(np.array([run.weights for run in runs])), problem.pd, problem.lgd)
+    r_hats, draws = zip(*(r_hat_and_draws(trace[..., quantity]) for quantity in range(3)), strict=True)
+    # Equation 3.10: the predictive law given A, averaged over A.
+    laws = normalised(problem.balls + np.concatenate([run.counts for run in runs]))
+    return DependenceFit(
+        law=JointLaw.on(joint_law(laws), problem.pd, problem.lgd),
+        scale=problem.scale,
+        prior=problem.prior,
+        pairs=int(problem.cells[:, 2].sum()),
+        sample=seen,
+        components=laws.mean(axis=0),
+        trace=trace,
+        sweeps=sweeps,
+        r_hat=max(r_hats),
+        effective_draws=min(draws),
+    )
+
+
+def _off_lesser_peaks(runs: list[_Run], cells: Ints) -> list[_Chain]:
     """With many pairs no chain can leave its peak, so one that is far too low goes on from the best."""
-    heights = np.array([np.mean([climb(cells, laws, 0) for laws in chain[::5]]) for chain in drawn])
-    best = chains[heights.argmax()]
-    trapped = heights < heights.max() - _LESSER_PEAK
+    heights = [np.mean([log_likelihood(cells, weights) for weights in run.weights[::5]]) for run in runs]
+    best, lowest = runs[np.argmax(heights)], max(heights) - _LESSER_PEAK
     return [
-        _Chain(chain.rng, best.weights) if low else chain for chain, low in zip(chains, trapped, strict=True)
+        _Chain(run.rng, (best if height < lowest else run).weights[-1])
+        for run, height in zip(runs, heights, strict=True)
     ]

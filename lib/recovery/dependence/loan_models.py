@@ -1,0 +1,105 @@
+"""Pairs of PD and LGD from two simple loan-level models, fitted to loan files."""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+from scipy.special import expit, logit
+
+from ...errors import FitError, InputError
+from ...numerics.arrays import Floats
+from ..classes import PAIR_FICO_EDGES, banded
+from ..loans.book import MONTHS_AT_RISK, REALISED_LGD
+from ..loans.tape import LoanTape
+from .pairs import Pairs
+
+MIN_DEFAULTS = 30  # with a known loss, for the loan-level models
+_COVARIATES = {
+    "FICO": pl.col("fico"),
+    "LTV": pl.col("ltv"),
+    "DTI": pl.col("dti"),
+    "Log amount": pl.col("amount").log(),
+    "Note rate": pl.col("note_rate"),
+    "Mortgage insurance": pl.col("insurance"),
+}
+_NEWTON_STEPS = 100
+_SETTLED = 1e-6  # the squared length, in standard errors, of a Newton step that is the last one
+
+# From the linear predictor to the cumulant function of each outcome, its mean and its variance.
+Cumulant = Callable[[Floats], tuple[Floats, Floats, Floats]]
+
+
+def pairs_of(tape: LoanTape) -> Pairs:
+    """Each loan's one-year PD and its LGD, from what was known of it at origination.
+
+    PD comes from a constant default hazard, by Poisson regression on the years at risk. LGD comes from a
+    fractional logit on the workouts that have ended, with cures at zero.
+    """
+    loans = tape.loans.filter(pl.col("first_month").is_not_null())
+    realised = tape.defaults.select("loan", realised=REALISED_LGD.clip(0, 1))
+    loans = loans.join(realised, on="loan", how="left", maintain_order="left")
+    ended, lgd = loans["realised"].is_not_null().to_numpy(), loans["realised"].drop_nulls().to_numpy()
+    if len(lgd) < MIN_DEFAULTS or not np.ptp(lgd):
+        raise InputError(
+            f"The loan files have {len(lgd):,} default(s) with a known loss. Loan-level models need at least "
+            f"{MIN_DEFAULTS}, with losses that differ. Give more vintages, or a table of pairs."
+        )
+    # A missing value takes the mean, and a column that does not vary has no effect.
+    scores = ((pl.all() - pl.all().mean()) / pl.all().std().clip(1e-6)).fill_null(0)
+    design = np.column_stack([np.ones(loans.height), loans.select(**_COVARIATES).select(scores).to_numpy()])
+    years = loans.select(MONTHS_AT_RISK / 12).to_series().to_numpy()
+    defaults = loans["default_month"].is_not_null().cast(pl.Float64).to_numpy()
+    hazard = poisson_regression(design, defaults, years)
+    severity = fractional_logit(design[ended], lgd)
+    frame = loans.select(
+        "loan",
+        segment=banded(loans["fico"], PAIR_FICO_EDGES, "FICO"),
+        period=pl.col("first_payment").cast(pl.Int64) // 12,
+        pd=pl.Series(-np.expm1(-np.exp(design @ hazard))),
+        lgd=pl.Series(expit(design @ severity)),
+    )
+    effects = zip(hazard[1:].tolist(), severity[1:].tolist(), strict=True)
+    return Pairs(frame, "year", effects=dict(zip(_COVARIATES, effects, strict=True)))
+
+
+def poisson_regression(design: Floats, counts: Floats, exposures: Floats) -> Floats:
+    def cumulant(predictor: Floats) -> tuple[Floats, Floats, Floats]:
+        expected = exposures * np.exp(predictor)
+        return expected, expected, expected
+
+    return _posterior_mode(design, counts, cumulant, np.log(counts.sum() / exposures.sum()), "PD")
+
+
+def fractional_logit(design: Floats, fractions: Floats) -> Floats:
+    def cumulant(predictor: Floats) -> tuple[Floats, Floats, Floats]:
+        expected = expit(predictor)
+        return np.logaddexp(0, predictor), expected, expected * (1 - expected)
+
+    return _posterior_mode(design, fractions, cumulant, logit(fractions.mean()), "LGD")
+
+
+def _posterior_mode(design: Floats, outcomes: Floats, cumulant: Cumulant, start: float, name: str) -> Floats:
+    """The intercept, which begins at `start`, and the effects of a generalised linear model.
+
+    Each effect has a standard normal prior, which keeps small samples finite. Newton's method is
+    written out because importing a library for it takes longer than all the rest of the analysis.
+    """
+    precision = np.append(0.0, np.ones(design.shape[1] - 1))
+
+    def height(point: Floats) -> float:
+        predictor = design @ point
+        with np.errstate(over="ignore"):
+            return float((outcomes * predictor - cumulant(predictor)[0]).sum() - precision @ point**2 / 2)
+
+    point = np.append(start, np.zeros(design.shape[1] - 1))
+    for _ in range(_NEWTON_STEPS):
+        _, means, variances = cumulant(design @ point)
+        gradient = (outcomes - means) @ design - precision * point
+        step = np.linalg.solve((design.T * variances) @ design + np.diag(precision), gradient)
+        if gradient @ step < _SETTLED:
+            return np.asarray(point + step)
+        before = height(point)
+        while height(point + step) < before:
+            step /= 2
+        point = point + step
+    raise FitError(f"The loan-level {name} model did not converge. Give a table of pairs instead.")
