@@ -20,34 +20,26 @@ from .study import PartlyFailedError, run_plan
 Listener = Callable[[DatedRun], None]
 
 
-def backfill(
-    study: Study, dates: Sequence[date], force: bool, on_date: Listener
-) -> tuple[list[DatedRun], Run]:
-    runs: list[DatedRun] = []
-
-    def record(run: DatedRun) -> None:
-        runs.append(run)
-        on_date(run)
-        report_progress("Backfill", len(runs), len(dates))
-
-    report_progress("Backfill", 0, len(dates))
+def backfill(study: Study, dates: Sequence[date], force: bool, on_date: Listener) -> Run:
     named = backfill_flow.with_options(flow_run_name=_run_name(dates))
     try:
-        return runs, named(Sealed(study), list(dates), force, Sealed(record)).value
+        return named(Sealed(study), list(dates), force, Sealed(on_date)).value
     except PartlyFailedError as error:
-        return runs, error.run
+        return error.run
 
 
 @flow(name="backfill", validate_parameters=False, persist_result=False)
 def backfill_flow(
-    sealed: Sealed[Study], dates: list[date], force: bool, record: Sealed[Listener]
+    sealed: Sealed[Study], dates: list[date], force: bool, on_date: Sealed[Listener]
 ) -> Sealed[Run]:
     study, session = sealed.value, current_session()
     with session.tracker.run(study.name, _run_name(dates)) as parent:
-        runs = []
+        runs: list[DatedRun] = []
         for as_of in dates:
+            report_progress("Backfill", len(runs), len(dates))
             runs.append(_run_date(study, as_of, parent, force))
-            record.value(runs[-1])
+            on_date.value(runs[-1])
+        report_progress("Backfill", len(runs), len(dates))
         stored = [open_result(run.output).manifest for run in runs if run.output and run.status != "failed"]
         timeline = build_timeline(study, runs, stored, session.executor)
         inputs = {path: digest for manifest in stored for path, digest in manifest.inputs.items()}

@@ -1,12 +1,13 @@
 """Starts the flows. Input is checked before any server starts, and Prefect is imported while one does."""
 
 from collections.abc import Callable, Sequence
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 
-from ..lib.io.study_file import read_study
+from ..lib.errors import InputError
+from ..lib.io.study_file import input_paths, read_study
 from ..lib.runs.outcome import DatedRun, Run
-from ..lib.runs.plan import plan_run
+from ..lib.runs.plan import Plan, plan_run
 from ..lib.runs.store import check_writable
 from ..schemas.settings.study import Study
 from ..tasks.session import open_session
@@ -14,20 +15,24 @@ from ..tasks.session import open_session
 
 def run_study(
     study: Study | str | Path,
-    as_of: date | None = None,
+    as_of: date | str | None = None,
     *,
     scheduler: str | None = None,
     workers: int | None = None,
-    out: str | None = None,
+    out: str | Path | None = None,
     force: bool = False,
-    flow: str = "study",
 ) -> Run:
     """Run a study through Prefect, store its results and log it to MLflow, as `obligor run` does.
 
     A section that fails does not raise: look at `Run.failures`, or call `Run.raise_failure()`.
     """
-    plan = plan_run(study if isinstance(study, Study) else read_study(study), as_of, use_cache=not force)
-    check_writable(out or plan.study.results)
+    settings = study if isinstance(study, Study) else read_study(study)
+    plan = plan_run(settings, _day(as_of), use_cache=not force)
+    return launch(plan, "study", scheduler, workers, None if out is None else str(out))
+
+
+def launch(plan: Plan, flow: str, scheduler: str | None, workers: int | None, out: str | None) -> Run:
+    _check_places(plan.study, out)
     with open_session(scheduler, workers):
         from .study import run_plan
 
@@ -42,10 +47,29 @@ def run_backfill(
     workers: int | None = None,
     force: bool = False,
     on_date: Callable[[DatedRun], None] = lambda _: None,
-) -> tuple[list[DatedRun], Run]:
-    """One run per date, and the parent run that charts and backtests them."""
-    check_writable(study.results)
+) -> Run:
+    """One run per date. Returns the parent run, which charts and backtests them."""
+    _check_places(study, None)
     with open_session(scheduler, workers):
         from .backfill import backfill
 
         return backfill(study, dates, force, on_date)
+
+
+def _day(as_of: date | str | None) -> date | None:
+    if not isinstance(as_of, str):
+        return as_of.date() if isinstance(as_of, datetime) else as_of
+    try:
+        return date.fromisoformat(as_of)
+    except ValueError:
+        raise InputError(f"as_of = {as_of!r} is not a date. Write it like 2024-03-31.") from None
+
+
+def _check_places(study: Study, out: str | None) -> None:
+    for path in input_paths(study):
+        if Path.cwd().is_relative_to(path.resolve()):
+            raise InputError(
+                f"The input folder {path} holds the working directory, so every run would change it. "
+                "Run from another folder, or name the files with a pattern such as *.zip."
+            )
+    check_writable(out or study.results)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from datetime import date
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from ..schemas.settings.base import Source
 from ..schemas.settings.inputs import Inputs
 from .errors import InputError
+from .io.workspace import WORKSPACE
 from .report.blocks import Section
 
 if TYPE_CHECKING:
@@ -44,6 +45,10 @@ class Result(ABC):
         """Tables to write beside the report as `<name>.csv` and `<name>.xlsx`."""
         return {}
 
+    def workspace_entries(self) -> Sequence[Path]:
+        """The entries of the workspace that the result reads from. Without them a cached copy is no use."""
+        return ()
+
 
 SomeResult = TypeVar("SomeResult", bound=Result)
 
@@ -57,7 +62,7 @@ class Context:
     as_of: date | None = None  # use only what was known at the end of this day
     executor: Executor | None = None
     results: Mapping[str, Result] = field(default_factory=dict)  # of the analyses this one builds on
-    workspace: Path = Path(".obligor")  # for large intermediate files that later runs reuse
+    workspace: Path = WORKSPACE  # for large intermediate files that later runs reuse
 
     def source(self, name: str) -> Source:
         """The `[inputs]` entry that the analysis cannot do without."""

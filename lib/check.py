@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 from ..schemas.settings.base import Source
+from ..schemas.settings.defaults import DefaultsSettings
 from ..schemas.settings.sst import SstSettings
+from ..schemas.settings.study import Study
 from ..schemas.tables.base import TableSchema
 from ..schemas.tables.defaults import DefaultCountsSchema, DefaultEventsSchema, PeriodSeriesSchema
 from ..schemas.tables.forecasts import ForecastsSchema
@@ -24,9 +25,11 @@ from .defaults import reading as defaults
 from .defaults.covariates import covariates_from
 from .errors import InputError
 from .io.cells import Cells, read_cells
+from .io.digest import file_digest
 from .io.faults import listing
-from .io.study_file import read_study
+from .io.study_file import has_date_pattern, read_study
 from .io.table import column_names, fits, match_headers, read_table
+from .io.workspace import WORKSPACE
 from .migration import reading as migrations
 from .migration.counts import matrix_headers
 from .migration.matrices import HEADER_HINTS, transition_matrix_from
@@ -38,8 +41,8 @@ from .recovery.dependence.pairs import pairs_from
 from .recovery.loans.archives import holds_loan_files
 from .recovery.loans.tape import read_loans
 from .recovery.workouts.table import workouts_from
+from .registry import planned
 from .report.blocks import Headline, Section, Table
-from .runs.plan import plan_run
 
 _GRID_SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr", ".rdata", ".rda")
 
@@ -95,26 +98,32 @@ TABLE_KINDS: Mapping[str, _Kind] = {
     "correlation matrix": _Kind(None, correlation_from),
     "curves": _Kind(None, curves_from),
 }
+# The `[inputs]` whose reading does not depend on any section's settings.
+_INPUT_KINDS = {
+    **{key: key for key in ("covariates", "portfolio", "curves", "forecasts", "recoveries")},
+    "correlation": "correlation matrix",
+    "matrix": "transition matrix",
+    "realised": "realised losses",
+    "pairs": "pd-lgd pairs",
+    "points": "sst points",
+}
 
 
-def check_file(source: Source, kind: str | None = None, workspace: Path = Path(".obligor")) -> Checked:
+def check_file(source: Source, kind: str | None = None) -> Checked:
     """Raises the `InputError` that an analysis would."""
     path = source.path
     if kind is None and path.suffix.lower() == ".toml":
-        plan = plan_run(read_study(path))
-        return Checked("study", len(plan.keys), {}, (), {"sections": ", ".join(plan.keys)})
+        return _check_study(read_study(path))
     if kind is None and path.suffix.lower() in _GRID_SUFFIXES:
-        cube = open_cube([path], SstSettings(), workspace)
+        cube = open_cube([path], SstSettings(), WORKSPACE)
         return Checked("sst grid", len(cube.dates), {}, cube.warnings, {"sea cells": str(len(cube.sea))})
     if kind is None and holds_loan_files(path):
-        tape = read_loans(path, workspace=workspace)
+        tape = read_loans(path)
         form = {f"vintage {vintage.label}": f"release {vintage.releases}" for vintage in tape.vintages}
         return Checked("loan files", sum(vintage.rows for vintage in tape.vintages), {}, tape.warnings, form)
     if kind is not None and kind not in TABLE_KINDS:
         raise InputError(f"{kind!r} is not a kind of table. The kinds are {listing([*TABLE_KINDS], 20)}.")
-    schemas = [known.schema for known in TABLE_KINDS.values() if known.schema]
-    hints = [name for schema in schemas for names in column_names(schema).values() for name in names]
-    cells = read_cells(source, [*hints, *HEADER_HINTS])
+    cells = _open_any(source)
     kind = kind or _guess(cells)
     TABLE_KINDS[kind].read(cells)
     schema = TABLE_KINDS[kind].schema
@@ -125,6 +134,42 @@ def check_file(source: Source, kind: str | None = None, workspace: Path = Path("
         if others := [header for header in cells.frame.columns if header not in columns.values()]:
             cells.form["other columns"] = ", ".join(others)
     return Checked(kind, cells.frame.height, columns, tuple(dict.fromkeys(cells.warnings)), cells.form)
+
+
+def _check_study(study: Study) -> Checked:
+    """Reads each of its tables, and lists the faults of all. Loan files and grids need only be there."""
+    sections = [analysis.name for analysis in planned(study)]
+    history = study.defaults or DefaultsSettings()
+    readers: dict[str, Callable[[Cells], object]] = {
+        "history": lambda cells: defaults.history_from(cells, history.every, history.gaps),
+        "ratings": lambda cells: migrations.migrations_from(cells, study.calibrate),
+        **{key: TABLE_KINDS[kind].read for key, kind in _INPUT_KINDS.items()},
+    }
+    form, warnings, faults = {"sections": ", ".join(sections)}, list[str](), list[str]()
+    rows = 0
+    for key, given in study.inputs:
+        for source in [given] if isinstance(given, Source) else given or ():
+            try:
+                if has_date_pattern(source.path):
+                    warnings.append(f"{source.path.name} depends on the as-of date, and was not read.")
+                elif key in readers:
+                    readers[key](cells := _open_any(source))
+                    form[key] = f"{source.path.name}, {cells.frame.height:,} rows"
+                    rows += cells.frame.height
+                    warnings += cells.notes()
+                else:
+                    file_digest(source.path)
+            except InputError as error:
+                faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    return Checked("study", rows, {}, tuple(warnings), form)
+
+
+def _open_any(source: Source) -> Cells:
+    schemas = [known.schema for known in TABLE_KINDS.values() if known.schema]
+    hints = [name for schema in schemas for names in column_names(schema).values() for name in names]
+    return read_cells(source, [*hints, *HEADER_HINTS])
 
 
 def _guess(cells: Cells) -> str:

@@ -54,7 +54,10 @@ ANALYSES: Mapping[str, Analysis] = {
 
 def planned(study: Study) -> list[Analysis]:
     """The study's analyses, in an order in which they can run."""
-    return [analysis for name, analysis in ANALYSES.items() if getattr(study, name) is not None]
+    analyses = [analysis for name, analysis in ANALYSES.items() if getattr(study, name) is not None]
+    if not analyses:
+        raise InputError(f"The study has nothing to run. Add one of the sections {', '.join(ANALYSES)}.")
+    return analyses
 
 
 def narrowed(study: Study, name: str) -> Study:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from ..lib.errors import ObligorError, StorageError
 from ..lib.io.owner import has_ended, this_process
+from ..lib.io.workspace import WORKSPACE, trim
 from ..lib.numerics.chunks import report_progress
 from .servers import prefect_server
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from .cache import Cache
     from .tracking import Tracker
 
-WORKSPACE = Path(".obligor")
 _OWNER_TAG = "process:"
 
 
@@ -50,7 +50,7 @@ def open_session(scheduler: str | None = None, workers: int | None = None) -> It
 
         executor = stack.enter_context(DaskExecutor(scheduler, workers))
         report_progress(label, 1, 3)
-        session = Session(executor, Tracker(), Cache(workspace / "cache"), workspace)
+        session = Session(executor, Tracker(), Cache(workspace), workspace)
         report_progress(label, 2, 3)
         import prefect.flow_engine
         import prefect.task_engine  # noqa: F401
@@ -60,7 +60,7 @@ def open_session(scheduler: str | None = None, workers: int | None = None) -> It
         report_progress(label, 3, 3)
         stack.callback(_current.reset, _current.set(session))
         yield session
-        session.cache.trim()
+        trim(workspace)
 
 
 @contextmanager

@@ -54,7 +54,9 @@ step = task(
 def analyse(section: str, plan: Sealed[Plan], earlier: Mapping[str, Sealed[Result]]) -> Sealed[Result]:
     """One section's result, from the cache where its inputs, settings and code are unchanged."""
     session, study, key = current_session(), plan.value.study, plan.value.keys[section]
-    result = session.cache.get(key) if plan.value.use_cache else None
+    if section in plan.value.unreadable:
+        raise plan.value.unreadable[section]
+    result = session.cache.get(section, key) if plan.value.use_cache else None
     if result is not None:
         get_run_logger().info("Taken from the cache.")
         return Sealed(result, cached=True)
@@ -64,7 +66,7 @@ def analyse(section: str, plan: Sealed[Plan], earlier: Mapping[str, Sealed[Resul
     )
     result = ANALYSES[section].run(getattr(study, section), context)
     plan.value.check_unchanged(section)
-    session.cache.put(key, result)
+    session.cache.put(section, key, result)
     return Sealed(result)
 
 

@@ -19,7 +19,8 @@ from sqlalchemy.exc import SQLAlchemyError
 from ..lib.errors import StorageError
 from ..lib.io.aside import scratch_folder, storage_errors
 from ..lib.io.owner import has_ended, this_process
-from ..lib.io.plain import flatten, metrics
+from ..lib.io.periods import day_time
+from ..lib.io.plain import given_settings, metrics
 from ..lib.runs.store import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
 from ..schemas.manifest import Manifest
 
@@ -98,17 +99,12 @@ class Tracker:
 
     def log_result(self, stored: StoredResult, report: str) -> None:
         manifest, run_id = stored.manifest, stored.manifest.run_id
-        settings = {
-            key: value for key, value in flatten(manifest.study).items() if value not in (None, [], "")
-        }
         # A slash files a backfill's many test statistics apart from its series.
         figures = {k.replace("backfill.backtest.", "tests/"): v for k, v in metrics(manifest.summary).items()}
-        if as_of := manifest.as_of:  # a numeric date, to put on the axis of a chart
-            figures["as_of_year"] = (
-                as_of.year + as_of.timetuple().tm_yday / date(as_of.year, 12, 31).timetuple().tm_yday
-            )
+        if manifest.as_of:
+            figures["as_of_year"] = day_time(manifest.as_of)
         tags = {"as_of": manifest.as_of or UNDATED, "model": _model(manifest), "output": stored.location}
-        self.log(run_id, settings, figures, tags)
+        self.log(run_id, given_settings(manifest.study), figures, tags)
         with self._errors():
             self.client.log_inputs(
                 run_id, [_dataset(path, digest) for path, digest in manifest.inputs.items()]

@@ -15,9 +15,9 @@ from ...schemas.settings.sst import SstSettings
 from ..errors import InputError, StorageError
 from ..io.aside import scratch_folder, storage_errors
 from ..numerics.arrays import Floats, Ints
-from ..numerics.chunks import map_chunks, seeded_rng, split
+from ..numerics.chunks import LazyChunks, map_chunks, seeded_rng, split
 from .anomalies import Anomalies
-from .forecast import CHUNK_VALUES, LazyChunks, Query, Sampler, days_by_mask, sample_minima
+from .forecast import CHUNK_VALUES, Query, Sampler, days_by_mask, sample_minima
 from .lanes import LANES, Singles, empty_lanes
 from .points import exceedance_of
 from .poisson import GapFiller
@@ -126,7 +126,7 @@ def open_fields(store: Path) -> xr.Dataset:
     import xarray as xr
 
     if not store.is_dir():
-        raise StorageError(f"The filled fields in {store} are gone. Delete the workspace and run again.")
+        raise StorageError(f"The filled fields in {store} are gone. Run again.")
     fields: xr.Dataset = xr.open_zarr(store, consolidated=False).drop_encoding()
     return fields
 

@@ -6,25 +6,22 @@ for the reference days. A chunk carries its own days, so workers need no access 
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..numerics.arrays import Ints
-from ..numerics.chunks import map_chunks, split
+from ..numerics.chunks import LazyChunks, map_chunks, split
 from .anomalies import Anomalies
 from .lanes import LANES, Singles, empty_lanes
 from .minima import disc_minima
 from .poisson import GapFiller, unobserved_basins
 from .references import References
 from .sea import Sea
-
-Item = TypeVar("Item")
-Loaded = TypeVar("Loaded")
 
 CHUNK_VALUES = 16_000_000  # in each of a chunk's largest arrays
 
@@ -59,20 +56,6 @@ class _Chunk(NamedTuple):
     queries: list[Query]
     days: Ints
     values: Singles  # (day, cell), all with the same gaps
-
-
-@dataclass(frozen=True)
-class LazyChunks(Sequence[Loaded], Generic[Item, Loaded]):
-    """Chunks that are loaded only as they are handed out."""
-
-    load: Callable[[Item], Loaded]
-    items: Sequence[Item]
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.load(self.items[index])
 
 
 def days_by_mask(anomalies: Anomalies, days: Ints) -> list[Ints]:

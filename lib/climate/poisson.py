@@ -105,7 +105,8 @@ class GapFiller:
             for weight in range(len(smooth)):
                 solve(self._factors, weight, block, solved)
                 smooth[weight, :, part.start : part.stop] = solved[:, : len(part)]
-        self._smooth = np.ascontiguousarray(smooth[self._plans.patchy.solves[:, 1]].T)  # (day, cell, candidate)
+        weight_of_candidate = self._plans.patchy.solves[:, 1]
+        self._smooth = np.ascontiguousarray(smooth[weight_of_candidate].T)  # (day, cell, candidate)
         beside = sea.neighbours[self._unknown]
         inside, side = np.nonzero(~missing[beside])
         self._edges = np.ascontiguousarray(inside)

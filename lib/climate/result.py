@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -129,6 +129,9 @@ class SstResult(Result):
                 columns | {"exceedance": forecasts.exceedance}, nan_to_null=True
             )
         return tables
+
+    def workspace_entries(self) -> Sequence[Path]:
+        return [self.fields.parent] if self.fields else []
 
     def write_fields(self, path: str | Path) -> None:
         """Write the filled fields to a new `.nc` file or `.zarr` store."""

@@ -5,22 +5,23 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..io.aside import written_aside
-from ..io.digest import code_digest, digest_of
+from ..io.workspace import folder_bytes, kept_entry
+
+_STORE = "store.zarr"
 
 
 def kept_store(workspace: Path, name: str, key: object, write: Callable[[Path], None]) -> Path:
     """The store for `key` and this code. `write` fills an empty folder if it is absent or not whole."""
-    store = workspace.absolute() / "sst" / f"{name}-{digest_of(key, code_digest())[:24]}.zarr"
+    entry = kept_entry(workspace, "sst", name, key)
+    if entry.exists() and not _seal(entry).exists():
+        shutil.rmtree(entry, ignore_errors=True)
+    if not entry.exists():
+        with written_aside(entry) as aside:
+            (aside / _STORE).mkdir()
+            write(aside / _STORE)
+            _seal(aside).touch()
+    return entry / _STORE
 
-    def seal(folder: Path) -> Path:
-        size = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
-        return store.with_suffix(f".{size}-bytes")
 
-    if store.exists():
-        if seal(store).exists():
-            return store
-        shutil.rmtree(store, ignore_errors=True)
-    with written_aside(store) as aside:
-        write(aside)
-        seal(aside).touch()
-    return store
+def _seal(entry: Path) -> Path:
+    return entry / f"{folder_bytes(entry / _STORE)}-bytes"

@@ -13,10 +13,9 @@ from ...schemas.settings.base import Frequency
 from ...schemas.settings.sst import SstSettings
 from ..io.periods import PER_YEAR, last_known, period_label, period_of
 from ..numerics.arrays import Floats, Ints
-from ..numerics.chunks import map_chunks
+from ..numerics.chunks import LazyChunks, map_chunks
 from .anomalies import Anomalies
 from .axes import Days, months_of
-from .forecast import LazyChunks
 from .lanes import Singles
 from .minima import THRESHOLDS, complete_minima, counts_up_to
 

@@ -24,8 +24,10 @@ def file_digest(path: Path) -> str:
     """The SHA-256 of a file, or a hash of all the files in a folder or matching a `*` pattern."""
     try:
         if path.is_dir():
-            files = sorted(file for file in path.rglob("*") if file.is_file())
-            return digest_of([(file.relative_to(path).as_posix(), file_digest(file)) for file in files])
+            files = sorted(file.relative_to(path) for file in path.rglob("*") if file.is_file())
+            # No reader looks into hidden folders, and one of them may be the workspace.
+            files = [file for file in files if not any(part.startswith(".") for part in file.parent.parts)]
+            return digest_of([(file.as_posix(), file_digest(path / file)) for file in files])
         if not path.exists() and (matches := sorted(path.parent.glob(path.name))):
             return digest_of([(file.name, file_digest(file)) for file in matches])
         status = path.stat()

@@ -66,6 +66,11 @@ def period_time(period: int, unit: PeriodUnit) -> float:
     return period / 365.2425 + 1 if unit == "day" else period / PER_YEAR.get(unit, 1)
 
 
+def day_time(day: date) -> float:
+    """The day's end in years, for the axis of a chart: 2021.0 for the last day of 2020."""
+    return day.year + day.timetuple().tm_yday / (365 + calendar.isleap(day.year))
+
+
 def parse_periods(cells: Cells, header: str) -> tuple[pl.Series, PeriodUnit]:
     """A column of years, quarters, months, dates or plain numbers. Dates give their own spacing."""
     text = cells.frame[header]

@@ -30,6 +30,11 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     return {key: item for part in parts for key, item in part.items()}
 
 
+def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that have a value, by dotted key."""
+    return {key: value for key, value in flatten(settings).items() if value not in (None, [], "")}
+
+
 def metrics(summary: Mapping[str, Any]) -> dict[str, float]:
     """The finite numbers of a summary, by dotted key."""
     return {key: float(v) for key, v in flatten(plain(summary)).items() if isinstance(v, int | float)}

@@ -61,11 +61,15 @@ def input_paths(*settings: Settings) -> list[Path]:
     return list(found)
 
 
+def has_date_pattern(path: Path) -> bool:
+    return bool(_DATE_PATTERN.search(str(path)))
+
+
 def dated(study: Study, as_of: date | None) -> Study:
     """The study with the date patterns in its paths filled in."""
 
     def fill(path: Path) -> Path:
-        if not _DATE_PATTERN.search(str(path)):
+        if not has_date_pattern(path):
             return path
         if as_of is None:
             raise InputError(f"{path} holds a date pattern, so the run needs --as-of DATE.")

@@ -10,12 +10,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextvars import ContextVar
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 Shared = TypeVar("Shared")
+Item = TypeVar("Item")
 Chunk = TypeVar("Chunk")
 Outcome = TypeVar("Outcome")
 
@@ -32,6 +34,20 @@ class Cluster(Protocol):
 
     def threads(self) -> int:
         """How many chunks can run at the same time."""
+
+
+@dataclass(frozen=True)
+class LazyChunks(Sequence[Chunk], Generic[Item, Chunk]):
+    """Chunks that are loaded only as they are handed out."""
+
+    load: Callable[[Item], Chunk]
+    items: Sequence[Item]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.load(self.items[index])
 
 
 def seeded_rng(seed: int, stream: str, index: int = 0) -> np.random.Generator:

@@ -6,7 +6,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...schemas.manifest import Manifest
-from ..io.plain import flatten, metrics
+from ..io.plain import given_settings, metrics
 from .blocks import Section, Verdict, numeric_columns
 from .charts import chart_uri
 
@@ -41,9 +41,7 @@ def render_report(manifest: Manifest, sections: Mapping[str, Section], previous:
         verdicts=[(s.title, b) for s in sections.values() for b in s.blocks if isinstance(b, Verdict)],
         warnings=_by_section({section.title: list(section.warnings) for section in sections.values()}),
         assumptions=_by_section({section.title: list(section.assumptions) for section in sections.values()}),
-        settings={
-            key: value for key, value in flatten(manifest.study).items() if value not in (None, [], "")
-        },
+        settings=given_settings(manifest.study),
         kind=lambda block: type(block).__name__,
         chart_uri=chart_uri,
         numeric_columns=numeric_columns,

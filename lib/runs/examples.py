@@ -5,8 +5,9 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.aside import scratch_folder, storage_errors, written_aside
-from ..io.digest import code_digest, digest_of, file_digest
+from ..io.digest import file_digest
 from ..io.faults import listing
+from ..io.workspace import WORKSPACE, kept_entry
 
 _SHIPPED = Path(__file__).parents[2] / "data" / "demo"
 
@@ -21,11 +22,11 @@ def write_example(folder: Path, full: bool = False) -> list[Path]:
         return [(scratch / name).rename(folder / name) for name in names]
 
 
-def demo_study(workspace: Path, full: bool = False) -> Path:
-    """The example's study file. The full one's larger inputs are generated once, under `workspace`."""
+def demo_study(full: bool) -> Path:
+    """The example's study file. The full one's larger inputs are generated once, in the workspace."""
     if not full:
         return _SHIPPED / "study.toml"
-    folder = workspace / f"demo-{digest_of(code_digest(), file_digest(_SHIPPED / 'full.toml'))[:8]}"
+    folder = kept_entry(WORKSPACE, "demo", "full", file_digest(_SHIPPED / "full.toml"))
     if not folder.exists():
         with written_aside(folder) as scratch:
             _fill(scratch, full)

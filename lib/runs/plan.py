@@ -2,10 +2,9 @@
 
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import Any
 
 from ...schemas.manifest import Manifest
 from ...schemas.settings.base import Settings
@@ -23,6 +22,7 @@ class Plan:
     inputs: Mapping[Path, str]
     keys: Mapping[str, str]  # section -> hash of all that its result depends on
     use_cache: bool = True
+    unreadable: Mapping[str, InputError] = field(default_factory=dict)  # section -> why it cannot run
 
     @property
     def fingerprint(self) -> str:
@@ -48,23 +48,34 @@ class Plan:
 
 
 def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) -> Plan:
+    """A missing file fails only the sections that need it, unless that leaves none."""
     study = with_paths(dated(study, as_of), Path.absolute)
     analyses = planned(study)
-    if not analyses:
-        raise InputError(f"The study has nothing to run. Add one of the sections {', '.join(ANALYSES)}.")
-    seen = {analysis.name: _seen_by(study, analysis.name) for analysis in analyses}
-    inputs = {path: file_digest(path) for path in input_paths(*(s for pair in seen.values() for s in pair))}
-
-    def by_content(settings: Settings) -> dict[str, Any]:
-        # The name counts too, since messages quote it; the folder does not, so a project can move.
-        return with_paths(settings, lambda path: Path(inputs[path], path.name)).model_dump(mode="json")
-
+    inputs: dict[Path, str] = {}
+    unreadable: dict[str, InputError] = {}
     keys: dict[str, str] = {}
+
+    def by_content(path: Path) -> Path:
+        if path not in inputs:
+            inputs[path] = file_digest(path)
+        # The name counts too, since messages quote it; the folder does not, so a project can move.
+        return Path(inputs[path], path.name)
+
     for analysis in analyses:
-        earlier = {name: keys[name] for name in analysis.builds_on if name in keys}
-        settings = [by_content(part) for part in seen[analysis.name]]
-        keys[analysis.name] = digest_of(analysis.name, settings, earlier, study.seed, as_of, code_digest())
-    return Plan(study, as_of, inputs, keys, use_cache)
+        name, settings = analysis.name, None
+        if blocked := [unreadable[other] for other in analysis.builds_on if other in unreadable]:
+            unreadable[name] = blocked[0]
+        try:
+            settings = [
+                with_paths(part, by_content).model_dump(mode="json") for part in _seen_by(study, name)
+            ]
+        except InputError as error:
+            unreadable[name] = error
+        earlier = {other: keys[other] for other in analysis.builds_on if other in keys}
+        keys[name] = digest_of(name, settings, earlier, study.seed, as_of, code_digest())
+    if len(unreadable) == len(analyses):
+        raise InputError("\n".join(dict.fromkeys(map(str, unreadable.values()))))
+    return Plan(study, as_of, inputs, keys, use_cache, unreadable)
 
 
 def _seen_by(study: Study, section: str) -> tuple[Settings, Settings]:

@@ -19,7 +19,7 @@ from ...schemas.settings.study import Study
 from ..analysis import Result
 from ..backtest.single import backtest
 from ..errors import InputError
-from ..io.periods import period_label
+from ..io.periods import day_time, period_label
 from ..io.plain import metrics
 from ..report.blocks import (
     ACCENT,
@@ -139,7 +139,7 @@ class Timeline(Result):
     def _draw_others(self, keys: Sequence[str], figure: Figure) -> None:
         for position, key in enumerate(keys, start=1):
             axes: Any = figure.add_subplot(-(-len(keys) // 3), 3, position)
-            years = [day.year + day.timetuple().tm_yday / 366 for day in self.series[key]]
+            years = [day_time(day) for day in self.series[key]]
             axes.plot(years, list(self.series[key].values()), marker=".")
             axes.set_title(f"{key.partition('.')[0]}: {self.labels[key]}", fontsize=8)
             axes.ticklabel_format(axis="x", useOffset=False)

@@ -10,8 +10,10 @@ from obligor.cli.options import Output, day
 from obligor.lib.analysis import Context, Result
 from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import dated
+from obligor.lib.io.workspace import WORKSPACE, trim
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.registry import narrowed, run_inline
+from obligor.lib.runs.plan import Plan, plan_run
 from obligor.schemas.settings.study import Study
 
 ToJson = Callable[[Mapping[str, dict[str, Any]]], dict[str, Any]]
@@ -55,30 +57,32 @@ def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict
     as_of = day(output.as_of)
     study = dated(study, as_of)
     if output.out:
-        from obligor.lib.runs.plan import plan_run
         from obligor.lib.runs.publish import publish
         from obligor.lib.runs.store import check_writable
 
-        manifest = plan_run(study, as_of).manifest(uuid.uuid4().hex)
+        manifest = _plan(study, output).manifest(uuid.uuid4().hex)
         check_writable(output.out)
     with open_executor(output.workers, output.scheduler) as executor:
         results = run_inline(study, Context(study.inputs, study.seed, as_of, executor))
-    return results, {"output": publish(manifest, results, output.out).stored.location} if output.out else {}
+    places = {"output": publish(manifest, results, output.out).stored.location} if output.out else {}
+    trim(WORKSPACE)
+    return results, places
 
 
 def _tracked(study: Study, name: str, output: Output) -> tuple[Mapping[str, Result], dict[str, str]]:
-    from obligor.flows.launch import run_study
+    from obligor.flows.launch import launch
 
-    run = run_study(
-        study,
-        day(output.as_of),
-        scheduler=output.scheduler,
-        workers=output.workers,
-        out=output.out,
-        flow=name,
-    )
+    run = launch(_plan(study, output), name, output.scheduler, output.workers, output.out)
     run.raise_failure()
     return run.results, {"run_id": run.run_id, "output": run.output}
+
+
+def _plan(study: Study, output: Output) -> Plan:
+    """A question needs all its sections, so any missing file stops it at once."""
+    plan = plan_run(study, day(output.as_of))
+    for error in plan.unreadable.values():
+        raise error
+    return plan
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -71,6 +71,8 @@ class ReadOptions(TypedDict, total=False):
 class Source(Settings):
     """An input file and how to read it. A bare path stands for `{path = "..."}`."""
 
+    model_config = ConfigDict(coerce_numbers_to_str=True)  # as in where = {year = 2024}
+
     path: Path
     """Relative to the study file. `{as_of:%Y-%m}` in it is filled in from the as-of date."""
     columns: dict[str, str] = Field(default_factory=dict)

@@ -1,3 +1,4 @@
+import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from datetime import date
 from multiprocessing import get_context
@@ -15,6 +16,7 @@ from obligor.lib.defaults.covariates import read_covariates
 from obligor.lib.errors import InputError
 from obligor.schemas.settings.sst import SstSettings
 from obligor.tasks import codec
+from obligor.tasks.cache import Cache
 
 POINTS = [("2003-03-27", 21.0, 38.5), ("2003-03-23", 20.75, 38.0), ("2003-03-27", 21.5, 39.0)]
 
@@ -189,6 +191,14 @@ def test_the_result_survives_the_cache(bay, run, tmp_path):
     codec.save(result, tmp_path)
     xr.testing.assert_identical(codec.load(tmp_path).to_dataset(), result.to_dataset())
     assert result.to_dataset().threshold.to_numpy().tolist() == [0, 0.5]
+
+
+def test_a_cached_result_whose_fields_are_gone_is_computed_again(cloudy, run, tmp_path):
+    cache, result = Cache(tmp_path / "work"), run(cloudy, fill=True)
+    cache.put("sst", "key", result)
+    assert cache.get("sst", "key").summary() == result.summary()
+    shutil.rmtree(tmp_path / "work" / "sst")
+    assert cache.get("sst", "key") is None
 
 
 def test_one_year_cannot_be_validated(cloudy, run):

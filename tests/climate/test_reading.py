@@ -220,9 +220,9 @@ def test_stores_are_made_again_if_a_part_is_lost_or_the_code_changes(bay, run, t
 
     filled()
     stores = tmp_path / "work" / "sst"
-    for pattern in ("cube-*/values/c/0/0", "filled-*/filled/c/0/0/0"):
+    for pattern in ("cube-*/*/values/c/0/0", "filled-*/*/filled/c/0/0/0"):
         next(stores.glob(pattern)).unlink()
     np.testing.assert_array_equal(filled(), bay[:30])
-    monkeypatch.setattr("obligor.lib.climate.store.code_digest", lambda: "edited")
+    monkeypatch.setattr("obligor.lib.io.workspace.code_digest", lambda: "edited")
     monkeypatch.setattr(grids, "_celsius", lambda block, *rest: block + 1)
     np.testing.assert_array_equal(filled(), bay[:30] + 1)

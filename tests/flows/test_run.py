@@ -166,3 +166,26 @@ def test_track_makes_a_question_a_logged_run(cli, study, mlflow_runs):
     tracked = cli("defaults", "defaults.csv", "--track", "--json").json
     assert sections(tracked) == plain
     assert mlflow_runs()[0].data.metrics["defaults.loglik"] == plain["loglik"]
+
+
+def test_a_missing_file_fails_only_the_sections_that_need_it(cli, study, tmp_path):
+    study.edit("[defaults]", 'grid = "late.nc"\n[sst]\n[defaults]')
+    run = cli("run", study, "--json", expect=2)
+    assert "late.nc does not exist" in run.json["failures"]["sst"]
+    assert list(obligor.open_result(run.json["output"]).summary) == ["defaults", "capital"]
+
+    (tmp_path / "defaults.csv").unlink()
+    run = cli("run", study, "--json", expect=2)
+    assert "defaults.csv does not exist" in run.err and "late.nc" in run.err and run.json is None
+
+
+def test_an_input_folder_that_runs_write_into_is_refused(cli, study):
+    study.edit("[defaults]", 'loans = "."\n[loans]\n[defaults]')
+    assert "holds the working directory" in cli("run", study, expect=2).err
+
+
+def test_the_python_entry_takes_a_date_as_text(study, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert obligor.run_study(study, "2020-12-31", out=tmp_path / "out").summary()["defaults"]["periods"] == 45
+    with pytest.raises(obligor.InputError, match="not a date"):
+        obligor.run_study(study, "31/12/2020")

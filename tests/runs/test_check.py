@@ -38,3 +38,25 @@ def test_a_near_miss_names_the_column_it_lacks(cli, tmp_path):
     (tmp_path / "file.csv").write_text("obligor,drawn,rating,sector\na,1,B,retail\n")
     assert "--columns ead=NAME" in cli("check", "file.csv", expect=2).err
     assert cli("check", "file.csv", "--columns", "ead=drawn", "--json").json["kind"] == "portfolio"
+
+
+def test_a_study_is_checked_with_all_its_tables(cli, tmp_path):
+    cli("init", ".")
+    answer = cli("check", "study.toml", "--json").json
+    assert (answer["kind"], answer["rows"]) == ("study", 1_250)
+
+    (tmp_path / "portfolio.csv").write_text("obligor,ead,lgd,rating\na,-1,0.4,B\n")
+    (tmp_path / "defaults.csv").unlink()
+    faults = cli("check", "study.toml", expect=2).err
+    assert "row 2, column 'ead'" in faults and "defaults.csv does not exist" in faults
+
+
+def test_a_studys_dated_input_is_named_as_unread(cli, tmp_path):
+    (tmp_path / "study.toml").write_text('[inputs]\nportfolio = "{as_of}.csv"\n[capital]\n')
+    assert "was not read" in cli("check", "study.toml", "--json").json["warnings"][0]
+
+
+def test_where_takes_a_number(cli, tmp_path):
+    where = f'{{ path = "{DEMO / "defaults.csv"}", where = {{ year = 2020 }} }}'
+    (tmp_path / "study.toml").write_text(f"[inputs]\nhistory = {where}\n")
+    assert cli("check", "study.toml", "--json").json["rows"] == 5

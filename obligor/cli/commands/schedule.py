@@ -44,7 +44,7 @@ def backfill(
         display.line(f"{run.as_of} {run.status}" + (f": {run.error}" if run.error else ""))
 
     with display.progress():
-        runs, parent = run_backfill(
+        parent = run_backfill(
             settings, dates, scheduler=scheduler, workers=workers, force=force, on_date=announce
         )
     timeline = parent.results["backfill"]
@@ -53,7 +53,7 @@ def backfill(
     display.json({"run_id": parent.run_id, "output": parent.output, **timeline.summary()})
     if parent.failures:
         raise ObligorError(
-            f"{len(parent.failures)} of {len(runs)} dates failed: {', '.join(parent.failures)}."
+            f"{len(parent.failures)} of {len(dates)} dates failed: {', '.join(parent.failures)}."
         )
 
 
@@ -65,8 +65,8 @@ def serve(
 ) -> None:
     """Run a study on a schedule until stopped, as a Prefect deployment."""
     from obligor.lib.io.study_file import read_study
+    from obligor.lib.io.workspace import WORKSPACE
     from obligor.tasks.servers import prefect_server, tethered
-    from obligor.tasks.session import WORKSPACE
 
     name, first = read_study(study).name, _next_firing(cron, timezone)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -86,8 +86,8 @@ def ui(
 ) -> None:
     """Start the MLflow and Prefect UIs for this folder's runs, on this machine only."""
     from obligor.cli.display import Display
+    from obligor.lib.io.workspace import WORKSPACE
     from obligor.tasks.servers import mlflow_server, prefect_server
-    from obligor.tasks.session import WORKSPACE
 
     display = Display(json)
     with suppress(KeyboardInterrupt), ExitStack() as stack:

@@ -50,7 +50,7 @@ def demo(
     """Run the example study on generated data."""
     from obligor.lib.runs.examples import demo_study
 
-    run(demo_study(Path(".obligor"), full), as_of, scheduler, workers, seed, False, out, json)
+    run(demo_study(full), as_of, scheduler, workers, seed, False, out, json)
 
 
 def init(
