@@ -107,14 +107,10 @@ def _forecast(job: _Job, chunk: tuple[str, list[int]]) -> dict[int, Forecast | s
     outcomes: dict[int, Forecast | str] = {}
     for row in rows:
         window = job.history.rows(row - job.window, row)
-        # A segment that only later periods reveal must not shape this fit.
-        known = window.seen
-        if window.from_events:
-            known &= job.history.rows(0, row).defaulted
-        exposure = _exposure(job.history, row, job.window)[known]
+        exposure = _exposure(job.history, row, job.window)[window.known]
         rng = seeded_rng(job.seed, f"window {name}", row)
         try:
-            outcomes[row] = job.forecasters[name].forecast(window.only(known), exposure, rng)
+            outcomes[row] = job.forecasters[name].forecast(window.only(window.known), exposure, rng)
         except FitError as error:
             outcomes[row] = str(error)
     return outcomes

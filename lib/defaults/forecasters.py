@@ -27,8 +27,7 @@ class ClassicalForecaster:
 
 
 def classical_total(history: DefaultHistory, exposure: Floats) -> LossDistribution:
-    rates = np.nansum(history.defaults, axis=0) / history.exposure.sum(axis=0)
-    return poisson_total(np.array([rates @ exposure]), np.ones(1))
+    return poisson_total(np.array([history.mean_rates @ exposure]), np.ones(1))
 
 
 @dataclass(frozen=True)

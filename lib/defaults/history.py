@@ -25,7 +25,8 @@ class DefaultHistory:
     defaults: Floats  # (periods, segments)
     obligors: Floats | None = None  # cohort sizes at the start of each period; positive wherever observed
     warnings: tuple[str, ...] = ()
-    from_events: bool = False  # if so, a segment is unknown until its first default
+    # (segments,) each one's first period in the file, where the zeros before it were filled in
+    first_listed: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.periods)
@@ -38,6 +39,13 @@ class DefaultHistory:
     def seen(self) -> Bools:
         """The segments that have a count in some period."""
         return np.asarray(self.observed.any(axis=0))
+
+    @property
+    def known(self) -> Bools:
+        """The seen segments, less those that only later periods reveal."""
+        if self.first_listed is None or not len(self):
+            return self.seen
+        return np.asarray(self.seen & (self.first_listed <= self.periods[-1]))
 
     @property
     def defaulted(self) -> Bools:
@@ -64,10 +72,17 @@ class DefaultHistory:
 
     @property
     def latest_exposure(self) -> Floats:
-        """Each segment's exposure when it was last observed."""
-        last = len(self) - 1 - self.observed[::-1].argmax(axis=0)
-        latest: Floats = self.exposure[last, np.arange(len(self.segments))]
-        return latest
+        """Each segment's last stated cohort size, which is 0 if it has run off. 1 without cohort sizes."""
+        if self.obligors is None:
+            return np.ones(len(self.segments))
+        last = len(self) - 1 - np.isfinite(self.obligors)[::-1].argmax(axis=0)
+        return np.nan_to_num(self.obligors[last, np.arange(len(self.segments))])
+
+    @property
+    def mean_rates(self) -> Floats:
+        """Each segment's defaults per unit of exposure, over the whole history."""
+        rates: Floats = np.nansum(self.defaults, axis=0) / self.exposure.sum(axis=0)
+        return rates
 
     @property
     def labels(self) -> list[str]:
@@ -106,20 +121,23 @@ class DefaultHistory:
         """The segments marked in `keep`."""
         segments = tuple(name for name, kept in zip(self.segments, keep, strict=True) if kept)
         obligors = None if self.obligors is None else self.obligors[:, keep]
-        return replace(self, segments=segments, defaults=self.defaults[:, keep], obligors=obligors)
+        first_listed = None if self.first_listed is None else self.first_listed[keep]
+        defaults = self.defaults[:, keep]
+        return replace(
+            self, segments=segments, defaults=defaults, obligors=obligors, first_listed=first_listed
+        )
 
     def until(self, as_of: date | None) -> "DefaultHistory":
-        """The periods that had ended by `as_of`, and the segments seen in them."""
+        """The periods that had ended by `as_of`, and the segments known by then."""
         if as_of is None:
             return self
         past = self.rows(0, int(np.searchsorted(self.periods, last_known(as_of, self.unit), side="right")))
-        seen = past.defaulted if self.from_events else past.seen
-        if not seen.any():
+        if not past.known.any():
             raise InputError(
                 f"The default history starts in {self.labels[0]}, and none of it is known by {as_of}. "
                 "Give a later as-of date."
             )
-        return past.only(seen)
+        return past.only(past.known)
 
 
 def read_default_counts(

@@ -36,13 +36,20 @@ def layout(cells: Cells) -> Literal["long", "wide", "events"]:
     if cells.find(*names["segment"]) or cells.find(*names["obligors"]):
         return "events" if fits(cells, DefaultEventsSchema) else "long"
     period = cells.find(*names["period"])
-    others = [column.drop_nulls() for column in cells.frame if column.name != period]
-    numeric = [2 * column.str.contains(_NUMBER).sum() >= len(column) for column in others]
+    numeric = [
+        _is_numeric(column) or column.is_null().all() for column in cells.frame if column.name != period
+    ]
     if period and numeric and all(numeric):
         return "wide"
     if fits(cells, DefaultEventsSchema):
         return "events"
     return "wide" if period and 2 * sum(numeric) > len(numeric) else "long"
+
+
+def _is_numeric(column: pl.Series) -> bool:
+    """Whether at least half of its filled cells are numbers."""
+    numbers = column.str.contains(_NUMBER).sum()
+    return bool(numbers and 2 * numbers >= column.count())
 
 
 def history_from(cells: Cells, every: Frequency | None = None, gaps: Gaps = "missing") -> DefaultHistory:
@@ -52,23 +59,12 @@ def history_from(cells: Cells, every: Frequency | None = None, gaps: Gaps = "mis
     table = read_table(cells, DefaultCountsSchema if kind == "long" else PeriodSeriesSchema)
     assert table.unit is not None
     counts = _long_counts(table) if kind == "long" else _wide_counts(table)
-    unit = table.unit
-    if unit == "day":
-        if every is None:
-            raise InputError(
-                f"{cells.source.path}: the dates do not mark years, quarters or months. "
-                "Give --every year, quarter or month to add the counts up."
-            )
-        if "obligors" in counts.columns:
-            raise InputError(f"{cells.source.path}: cohort sizes need periods such as 2024 or 2024Q1.")
-        counts = counts.drop_nulls().with_columns(_regrouped(counts.drop_nulls()["period"], unit, every))
-        counts = counts.group_by("period", "segment", maintain_order=True).sum()
-        unit, gaps = every, "zero"
-    history = _without_total(_arrange(counts, unit, cells), cells)
+    if table.unit == "day":
+        return _add_up_days(counts, table, every)
+    history = _without_total(_arrange(counts, table.unit, cells), cells)
     if gaps == "zero":
         history = _fill_gaps(history, cells)
-    if every not in (None, unit):
-        assert every is not None
+    if every is not None and every != table.unit:
         history = _coarser(history, every, cells)
     return _finished(history, table)
 
@@ -84,7 +80,7 @@ def series_headers(table: Table) -> list[str]:
 
 def _long_counts(table: Table) -> pl.DataFrame:
     frame = table.frame
-    if "segment" not in frame.columns and frame["period"].is_duplicated().any() and table.unit != "day":
+    if "segment" not in frame.columns and table.unit != "day":
         table.refuse(
             "period",
             ~frame["period"].is_first_distinct(),
@@ -157,21 +153,49 @@ def _count_events(table: Table, every: Frequency | None) -> DefaultHistory:
     if "segment" not in frame.columns:
         frame = frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
         cells.warnings.append("All defaults count as one segment. --columns segment=NAME splits them.")
-    days = frame["date"]
-    periods = days.replace_strict(
-        {day: period_of(day, every) for day in days.unique()}, return_dtype=pl.Int64
-    )
-    counts = frame.with_columns(period=periods).group_by("period", "segment", maintain_order=True)
-    history = _fill_gaps(_arrange(counts.len("defaults"), every, cells), cells)
+    if numeric := [header for header in table.other_headers if _is_numeric(cells.frame[header])]:
+        cells.warnings.append(
+            f"Left out {listing(numeric)}. For a column of counts, give --columns defaults=NAME."
+        )
+    counts = _per_period(frame.with_columns(defaults=1), every, cells, "Counted each row as one default")
+    return _finished(_fill_gaps(_arrange(counts, every, cells), cells), table)
+
+
+def _add_up_days(counts: pl.DataFrame, table: Table, every: Frequency | None) -> DefaultHistory:
+    """Counts on single days. Like events, they say that no default fell on any other day."""
+    cells = table.cells
+    if every is None:
+        raise InputError(
+            f"{cells.source.path}: the dates do not mark years, quarters or months. "
+            "Give --every year, quarter or month to add the counts up."
+        )
+    if "obligors" in counts.columns:
+        raise InputError(f"{cells.source.path}: cohort sizes need periods such as 2024 or 2024Q1.")
+    if "defaults" not in table.headers:  # the wide layout, which a list of dates and loan numbers also fits
+        cells.warnings.append(
+            f"Took {listing(counts['segment'].unique(maintain_order=True).to_list())} as counts of defaults. "
+            f'If each row is one default, give --columns "date={table.headers["period"]}".'
+        )
+    if empty := counts["defaults"].null_count():
+        cells.warnings.append(f"Took {empty:,} empty count(s) as days without a default.")
+    counts = counts.drop_nulls()
+    if counts.is_empty():
+        raise InputError(f"{cells.source.path} has dates but no counts. Fill in the defaults.")
+    days = pl.Series([period_end(day, "day") for day in counts["period"]])
+    counts = _per_period(counts.with_columns(date=days), every, cells, "Added up the counts of each day")
+    return _finished(_fill_gaps(_without_total(_arrange(counts, every, cells), cells), cells), table)
+
+
+def _per_period(dated: pl.DataFrame, every: Frequency, cells: Cells, action: str) -> pl.DataFrame:
+    """Sum the `defaults` of each `segment` over the periods in which their `date` falls."""
+    periods = {day: period_of(day, every) for day in dated["date"].unique()}
+    first, last = (period_label(periods[day], every) for day in (min(periods), max(periods)))
     cells.warnings.append(
-        f"Counted each row as one default, from {days.min()!s} to {days.max()!s}, and took "
-        f"{history.labels[0]} and {history.labels[-1]} to be complete. If the last is not, give --as-of."
+        f"{action}, from {min(periods)} to {max(periods)}, and took {first} and {last} to be complete. "
+        "If the last is not, give --as-of."
     )
-    return _finished(replace(history, from_events=True), table)
-
-
-def _regrouped(periods: pl.Series, unit: PeriodUnit, every: Frequency) -> pl.Series:
-    return periods.replace_strict({p: period_of(period_end(p, unit), every) for p in periods.unique()})
+    dated = dated.with_columns(period=pl.col("date").replace_strict(periods, return_dtype=pl.Int64))
+    return dated.group_by("period", "segment", maintain_order=True).agg(pl.col("defaults").sum())
 
 
 def _arrange(counts: pl.DataFrame, unit: PeriodUnit, cells: Cells) -> DefaultHistory:
@@ -179,8 +203,8 @@ def _arrange(counts: pl.DataFrame, unit: PeriodUnit, cells: Cells) -> DefaultHis
     counts = counts.sort("period", maintain_order=True)
     segments = counts["segment"].unique(maintain_order=True).to_list()
     period: Ints = counts["period"].to_numpy()
-    span = int(period[-1] - period[0]) + 1 if len(period) else 0
-    if not 0 < span <= MOST_PERIODS or len(segments) > MOST_SEGMENTS:
+    span = int(period[-1] - period[0]) + 1
+    if span > MOST_PERIODS or len(segments) > MOST_SEGMENTS:
         raise InputError(
             f"{cells.source.path} spans {span:,} periods and {len(segments):,} segments; the limits are "
             f"{MOST_PERIODS:,} and {MOST_SEGMENTS}. Check which columns are read as period and segment."
@@ -217,7 +241,10 @@ def _fill_gaps(history: DefaultHistory, cells: Cells) -> DefaultHistory:
             f"{cells.source.path}: a gap cannot count as zero defaults without its cohort size. "
             "Add the rows, or leave --gaps out."
         )
-    return replace(history, defaults=np.nan_to_num(history.defaults))
+    first_rows = np.where(history.seen, history.observed.argmax(axis=0), -1)
+    return replace(
+        history, defaults=np.nan_to_num(history.defaults), first_listed=history.periods[first_rows]
+    )
 
 
 def _coarser(history: DefaultHistory, every: Frequency, cells: Cells) -> DefaultHistory:
@@ -239,7 +266,8 @@ def _coarser(history: DefaultHistory, every: Frequency, cells: Cells) -> Default
     if history.obligors is not None:
         obligors = np.maximum(np.ceil(grouped(history.obligors).mean(axis=1)), defaults)
     periods = history.periods[0] // parts + np.arange(len(defaults))
-    return DefaultHistory(periods, every, history.segments, defaults, obligors)
+    first_listed = None if history.first_listed is None else history.first_listed // parts
+    return DefaultHistory(periods, every, history.segments, defaults, obligors, first_listed=first_listed)
 
 
 def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:

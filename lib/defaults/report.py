@@ -36,6 +36,7 @@ _MOST_IN_MATRIX = 12
 def defaults_section(result: DefaultsResult) -> Section:
     fit, history, level = result.model, result.history, result.settings.levels[-1]
     kind = f"{fit.factors} {_DYNAMICS[fit.dynamics]} factor{'s' * (fit.factors > 1)}"
+    observed = np.array(history.labels)[history.observed.any(axis=1)]
     headlines = [
         Headline(
             f"Defaults expected in {fit.next_period}",
@@ -53,7 +54,7 @@ def defaults_section(result: DefaultsResult) -> Section:
         Headline(
             "Defaults observed",
             f"{history.total_defaults:,}",
-            f"{history.observed_periods:,} periods, {history.labels[0]} to {history.labels[-1]}",
+            f"{len(observed):,} periods, {observed[0]} to {observed[-1]}",
             "total_defaults",
         ),
     ]
@@ -77,7 +78,7 @@ def defaults_section(result: DefaultsResult) -> Section:
         else "There are no cohort sizes, so the population at risk is taken as constant.",
     ]
     if fit.has_cohorts:
-        rate = np.max(np.nansum(history.defaults, axis=0) / history.exposure.sum(axis=0))
+        rate = history.mean_rates.max()
         assumptions.append(
             f"An obligor's PD is 1 - exp(-rate): {percent(-np.expm1(-rate))} at the riskiest segment's "
             f"observed rate of {percent(rate)}."
@@ -95,8 +96,7 @@ def _estimate(fit: PoissonFit, name: str, index: int | tuple[int, int]) -> str:
 
 def _segment_table(fit: PoissonFit) -> Table:
     history, factors = fit.history, range(fit.factors)
-    totals = np.nansum(history.defaults, axis=0)
-    rates = totals / history.exposure.sum(axis=0)
+    totals, rates = np.nansum(history.defaults, axis=0), history.mean_rates
     rows = [
         [
             name,
@@ -115,9 +115,9 @@ def _segment_table(fit: PoissonFit) -> Table:
         "Intercept",
         *loadings,
     ]
-    note = "On the log of the default rate." + " Standard errors in brackets." * (
-        fit.standard_errors is not None
-    )
+    note = "On the log of the default rate."
+    if fit.standard_errors is not None:
+        note += " Standard errors in brackets."
     return Table("Segments", header, rows, note)
 
 

@@ -62,6 +62,52 @@ def test_an_as_of_date_hides_unfinished_periods_and_later_segments(write):
 
 
 @pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("year,sector,defaults\n2001,a,1\n2001,idle,0\n2002,a,3\n2003,new,1", {"gaps": "zero"}),
+        ("year,a,idle,new\n2001,1,0,\n2002,3,,\n2003,,,1", {"gaps": "zero"}),
+        (
+            "quarter,sector,defaults\n2001Q1,a,1\n2001Q2,idle,0\n2002Q4,a,3\n2003Q4,new,1",
+            {"gaps": "zero", "every": "year"},
+        ),
+        (
+            "date,sector,defaults\n2001-02-03,a,1\n2001-02-09,idle,0\n2002-04-01,a,3\n2003-04-01,new,1",
+            {"every": "year"},
+        ),
+    ],
+)
+def test_filled_zeros_do_not_reveal_a_later_segment(write, text, options):
+    history = read_default_counts(write(text), **options)
+    past = history.until(date(2002, 12, 31))
+    assert (history.segments, past.segments) == (("a", "idle", "new"), ("a", "idle"))
+    assert_array_equal(past.defaults, [[1, 0], [3, 0]])
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("date,loan\n2001-02-03,1001\n2001-02-09,1002", "Took 'loan' as counts"),
+        ("date,sector,count\n2001-03-31,a,5\n2001-06-30,a,7", "Left out 'count'"),
+        ("date,defaults\n2001-02-03,2\n2001-02-09,", "1 empty count"),
+        ("date,defaults\n2001-02-03,2\n2002-02-09,1\n2002-02-10,1", "2001 and 2002 to be complete"),
+    ],
+)
+def test_what_is_assumed_of_dated_rows_is_said(write, text, warning):
+    assert warning in " ".join(read_default_counts(write(text), every="year").warnings)
+
+
+def test_naming_the_date_column_makes_each_row_one_default(write):
+    path = write("date,loan\n2001-02-03,1001\n2001-02-09,1002")
+    assert read_default_counts(path, every="year", columns={"date": "date"}).total_defaults == 2
+
+
+def test_a_cohort_that_has_run_off_has_no_exposure_left(write):
+    rows = "2001,a,1,50\n2001,gone,9,40\n2001,late,2,30\n2002,a,1,60\n2002,gone,0,0"
+    history = read_default_counts(write("year,sector,defaults,obligors\n" + rows))
+    assert_array_equal(history.latest_exposure, [60, 0, 30])
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("date,sector\n2001-02-03,a", "--every"),
