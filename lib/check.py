@@ -31,8 +31,7 @@ from .io.study_file import has_date_pattern, read_study
 from .io.table import column_names, fits, match_headers, read_table
 from .io.workspace import WORKSPACE
 from .migration import reading as migrations
-from .migration.counts import matrix_headers
-from .migration.matrices import HEADER_HINTS, transition_matrix_from
+from .migration.matrices import HEADER_HINTS, matrix_headers, transition_matrix_from
 from .migration.scales import is_default
 from .portfolio.bonds import curves_from
 from .portfolio.book import portfolio_from

@@ -1,6 +1,6 @@
 """The reader of rating actions, which leaves each obligor one state per day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import polars as pl
@@ -13,7 +13,7 @@ from ..io.faults import listing
 from ..io.numbers import MISSING
 from ..io.table import Table, column_names, read_table
 from .grading import choose_scale, moodys_defaults, states_of
-from .scales import WITHDRAWN
+from .scales import WITHDRAWN, RatingScale
 
 # Columns that tell apart several rating histories of one obligor.
 _SERIES = (
@@ -36,41 +36,48 @@ class RatingActions:
 
 def actions_from(cells: Cells, settings: CalibrateSettings, as_of: date | None = None) -> RatingActions:
     """What is left out, and why, goes to `cells.warnings`."""
-    table = read_table(_with_rating(_of_obligors(cells)), RatingActionsSchema)
+    table = read_table(_with_rating(_of_obligors(_plain_names(cells))), RatingActionsSchema)
     known = table.frame["date"] <= (as_of or date.max)
     if not known.any():
         raise InputError(f"{cells.source.path} has no rating action by {as_of}. Give a later as-of date.")
     table = Table(table.frame.filter(known), table.cells.filter(known), table.headers)
     _refuse_mixed_series(table)
 
-    ratings = table.frame["rating"].unique().sort().to_list()
-    changes: dict[str, object] = {"grades": settings.grades or "letters"}
-    if (
-        not settings.default_ratings
-        and isinstance(changes["grades"], str)
-        and (worst := moodys_defaults(ratings))
-    ):
-        changes["default_ratings"] = worst
-        cells.warnings.append(
-            f"Moody's scale has no symbol for default, so {listing(worst)} count as default. That misses "
-            "defaults at higher ratings. --default-ratings chooses others."
-        )
-    scale = choose_scale(ratings, settings.model_copy(update=changes))
+    scale = _scale(table.frame["rating"].unique().sort().to_list(), settings, cells)
     states = states_of(table.cells, table.headers["rating"], scale)
     obligors = _identify(table.frame["obligor"], cells)
     frame = table.frame.select("date", obligor=obligors, state=states, row=table.cells.rows)
     return RatingActions(_one_per_day(frame, len(scale.grades), settings.same_day, cells), scale.grades)
 
 
+def _scale(ratings: list[str], settings: CalibrateSettings, cells: Cells) -> RatingScale:
+    grades, defaults = settings.grades or "letters", settings.default_ratings
+    if not defaults and grades in ("letters", "notches") and (defaults := moodys_defaults(ratings)):
+        cells.warnings.append(
+            f"Moody's scale has no symbol for default, so {listing(defaults)} count as default. That misses "
+            "defaults at higher ratings. --default-ratings chooses others."
+        )
+    return choose_scale(ratings, settings.model_copy(update={"grades": grades, "default_ratings": defaults}))
+
+
+def _plain_names(cells: Cells) -> Cells:
+    """Names that look the same on a screen are one obligor's."""
+    header = cells.find(*column_names(RatingActionsSchema)["obligor"])
+    if header is None:
+        return cells
+    names = pl.col(header).str.replace_all(r"\s+", " ").str.replace_all("[\u2018\u2019]", "'")
+    return replace(cells, frame=cells.frame.with_columns(names))
+
+
 def _identify(names: pl.Series, cells: Cells) -> pl.Series:
     """A number per obligor. One spelt in two ways would count twice, so near misses are reported."""
-    names = names.str.replace_all(r"\s+", " ").str.replace_all("[\u2018\u2019]", "'")
     distinct = names.unique().sort()
+    # The table's reader has reported those that differ only in case, spacing or a final point.
+    distinct = distinct.filter(distinct.str.to_lowercase().str.replace_all(r" |\.$", "").is_first_distinct())
     alike = distinct.filter(distinct.str.to_lowercase().str.replace_all(r"[\W_]", "").is_duplicated())
     if len(alike):
         cells.warnings.append(
-            "Names that differ only in case or punctuation count as different obligors: "
-            f"{listing(alike.to_list(), 6)}."
+            f"Names that differ in punctuation count as different obligors: {listing(alike.to_list(), 6)}."
         )
     return names.rank("dense")
 
@@ -102,7 +109,7 @@ def _of_obligors(cells: Cells) -> Cells:
         cells.warnings.append(
             f"{defaulted:,} action(s) of class WD, withdrawn on default, count as defaults."
         )
-    cells = Cells(cells.source, frame, cells.rows, cells.form, cells.warnings, cells.typed_text)
+    cells = replace(cells, frame=frame)
     return _leave_out(cells, frame[obligor].is_null(), "that rate an instrument and name no obligor")
 
 

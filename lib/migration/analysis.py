@@ -1,5 +1,6 @@
 """`[calibrate]`: from a rating or default history to a transition model that the engine can simulate."""
 
+from dataclasses import replace
 from typing import Any
 
 from ...schemas.settings.calibrate import CalibrateSettings
@@ -14,15 +15,13 @@ from ..io.settings import validated
 from ..numerics.chunks import seeded_rng
 from .doubts import doubts_about
 from .fitting import FEWEST_PERIODS, fit_counts
-from .history import MigrationHistory, between, survivors_and_defaults
+from .history import MigrationHistory, between, stale_notes, survivors_and_defaults
 from .macro import macro_for
 from .outlook import outlook_of
 from .pooled import cohort_estimate, duration_estimate
-from .reading import layout, migrations_from, open_ratings
+from .reading import COUNTING_KEYS, layout, migrations_from, open_ratings
 from .result import Calibration, Projection
 from .signals import probit_rows
-
-_READING = ("every", "start", "grades", "default_ratings", "withdrawn_ratings", "same_day", "bad_rows")
 
 
 def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
@@ -38,7 +37,7 @@ def calibrate(
     **settings: Any,
 ) -> Calibration:
     """Fit a transition model. `settings` are the keys of the `[calibrate]` section."""
-    if misplaced := [key for key in _READING if key in settings]:
+    if misplaced := [key for key in COUNTING_KEYS if key in settings]:
         raise InputError(f"{misplaced[0]} says how to count a file. Give it to the reader instead.")
     return _calibrate(history, covariates, validated(CalibrateSettings, settings), Context(seed=seed))
 
@@ -49,9 +48,12 @@ def _calibrate(
     settings: CalibrateSettings,
     context: Context,
 ) -> Calibration:
-    history, migrations = (given.defaults(), given) if isinstance(given, MigrationHistory) else (given, None)
+    if isinstance(given, MigrationHistory):
+        history, migrations, counts = given.defaults(), given, given.counts
+    else:
+        history, migrations = given.only(given.observed.any(axis=0)), None
+        counts = survivors_and_defaults(history)
     grades, unit = history.segments, history.unit
-    counts = survivors_and_defaults(history) if migrations is None else migrations.counts
     cohort, duration = cohort_estimate(counts), None
     if migrations is not None and migrations.durations is not None:
         rng = seeded_rng(context.seed, "durations")
@@ -105,4 +107,5 @@ def _default_counts(cells: Cells, settings: CalibrateSettings, context: Context)
     history = history.rows(int((~kept).sum()), len(history))
     if not history.observed.any():
         raise InputError(f"{path} has no period from {settings.start} on. Give an earlier --start.")
-    return history.only(history.observed.sum(axis=0) > 0)
+    stale = stale_notes(history.periods, history.unit, context.as_of)
+    return replace(history, warnings=(*history.warnings, *stale))

@@ -13,12 +13,14 @@ import polars as pl
 from ...schemas.settings.base import Frequency
 from ..errors import InputError
 from ..io.periods import PER_YEAR, last_known, period_end, period_label, period_of
-from ..numerics.arrays import Ints
+from ..numerics.arrays import Floats, Ints
+from ..report.blocks import percent
 from .actions import RatingActions
 from .history import Durations, MigrationHistory, between
 from .scales import WITHDRAWN
 
 _CLOSING_DAYS = {"year": 21, "quarter": 14, "month": 7}  # an action this near a period's end completes it
+_SILENT_SHARE = 0.05  # of the obligor-periods
 
 
 def count_cohorts(
@@ -62,6 +64,7 @@ def count_cohorts(
         "already defaulted in it.": events - int(counts[..., -1].sum()),
     }
     notes += [f"{number:,} {fact}" for fact, number in facts.items() if number]
+    notes += _long_silence(counts, periods, every, at)
     window = period_end(int(periods[0]) - 1, every), period_end(int(periods[-1]), every)
     return MigrationHistory(
         periods, every, actions.grades, counts, tuple(notes), _durations(frame, default, window)
@@ -87,10 +90,24 @@ def _whole_periods(
             f"The rating actions run from {first} to {last}, which leaves no whole {every} to follow a "
             "cohort through. Give a longer history, an earlier --start or a shorter --every."
         )
-    if as_of is not None and last_known(as_of, every) > periods[-1]:
-        following = period_label(int(periods[-1]) + 1, every)
-        notes.append(f"The history ends before the as-of date, so the next period is {following}.")
     return periods
+
+
+def _long_silence(counts: Floats, periods: Ints, every: Frequency, active: Ints) -> list[str]:
+    """One mistyped year adds periods in which nobody moves or defaults, and they dilute every rate.
+
+    `active` has the positions among `periods` of those with an action.
+    """
+    bounds = np.unique([-1, *np.unique(active).clip(min=-1), len(periods)])
+    widest = np.diff(bounds).argmax()
+    silent = slice(bounds[widest] + 1, bounds[widest + 1])
+    if len(periods[silent]) < 2 * PER_YEAR[every] or counts[silent].sum() <= _SILENT_SHARE * counts.sum():
+        return []
+    first, last = (period_label(int(period), every) for period in periods[silent][[0, -1]])
+    return [
+        f"No action is dated in {first} to {last}, so nobody moves or defaults in "
+        f"{percent(counts[silent].sum() / counts.sum(), 0)} of the history. Check the dates on either side."
+    ]
 
 
 def _next(obligor: Ints, values: Ints, end: int) -> Ints:

@@ -1,5 +1,8 @@
 """The readers of migration counts: one row per move, or matrices with a row per period and grade."""
 
+from dataclasses import replace
+from datetime import date
+
 import numpy as np
 import polars as pl
 
@@ -9,45 +12,34 @@ from ..errors import InputError
 from ..io.cells import Cells
 from ..io.faults import SHOWN, TableError, listing
 from ..io.periods import PeriodUnit, parse_periods, period_label
-from ..io.table import column_names, parse_labels, read_table
+from ..io.table import parse_labels, read_table
 from ..numerics.arrays import Bools, Floats, Ints
 from .grading import choose_scale, states_of
-from .history import MigrationHistory
+from .history import MigrationHistory, between
 from .matrices import MatrixRows, matrix_rows
-from .scales import WITHDRAWN, RatingScale, is_default
+from .scales import WITHDRAWN, RatingScale, default_states
 
 MOST_PERIODS = 5_000
 _REPEATED = "Keep one of them, or choose between groups of rows with --where COLUMN=VALUE."
 
 
-def long_counts_from(cells: Cells, settings: CalibrateSettings) -> MigrationHistory:
+def long_counts_from(cells: Cells, settings: CalibrateSettings, as_of: date | None) -> MigrationHistory:
     table = read_table(cells, MigrationCountsSchema)
     frame = table.frame if "period" in table.frame.columns else table.frame.with_columns(period=1)
+    unit = table.unit or "index"
+    wanted = pl.Series(_wanted(cells, frame["period"].to_numpy(), unit, settings.start, as_of))
+    frame, cells = frame.filter(wanted), cells.filter(wanted)
     repeated = frame.select(~pl.struct("period", "from", "to").is_first_distinct()).to_series()
-    table.refuse("from", repeated, f"an earlier row has the same period and move. {_REPEATED}")
-    ratings = pl.concat([frame["from"], frame["to"]]).to_frame("rating")
-    spellings = ratings.filter(pl.col("rating").str.to_lowercase().is_first_distinct())["rating"].to_list()
+    cells.refuse(table.headers["from"], repeated, f"an earlier row has the same period and move. {_REPEATED}")
+    spellings = pl.concat([frame["from"], frame["to"]]).unique(maintain_order=True).to_list()
     scale = choose_scale(spellings, settings)
     moves = [frame["period"].to_numpy(), *(states_of(cells, table.headers[n], scale) for n in ("from", "to"))]
-    return _tabulate(cells, scale, table.unit or "index", np.stack(moves), frame["count"].to_numpy())
+    return _tabulate(cells, scale, unit, np.stack(moves), frame["count"].to_numpy())
 
 
-def matrix_headers(cells: Cells) -> tuple[str | None, str | None]:
-    """The headers of the periods and of the grades that the rows start from."""
-    period = cells.find(*column_names(MigrationCountsSchema)["period"])
-    others = (header for header in cells.frame.columns if header not in (period, *_chosen(cells)))
-    return period, cells.find("from", "rating", "grade") or next(others, None)
-
-
-def _chosen(cells: Cells) -> list[str]:
-    return [cells.header(cells.source.columns.get(given, given), "--where") for given in cells.source.where]
-
-
-def matrices_from(cells: Cells, settings: CalibrateSettings) -> MigrationHistory:
-    period, label = matrix_headers(cells)
-    assert label is not None
-    rows = matrix_rows(cells, label, [*filter(None, [period]), *_chosen(cells)])
-    cells = rows.cells
+def matrices_from(cells: Cells, settings: CalibrateSettings, as_of: date | None) -> MigrationHistory:
+    rows = matrix_rows(cells)
+    cells, period, label = rows.cells, rows.period, rows.label
     unit: PeriodUnit = "index"
     periods = pl.repeat(1, cells.frame.height, eager=True)
     if period is not None:
@@ -57,7 +49,7 @@ def matrices_from(cells: Cells, settings: CalibrateSettings) -> MigrationHistory
     repeated = keys.select(~pl.struct(pl.all()).is_first_distinct()).to_series()
     cells.refuse(label, repeated, f"an earlier row has the same period and grade. {_REPEATED}")
 
-    states = rows.states[::-1] if is_default(rows.states[0]) else rows.states
+    states = rows.states[::-1] if rows.states[0] in default_states(rows.states) else rows.states
     scale = choose_scale(states, settings, ordered=True)
     ends = [scale.state(state) for state in rows.states]
     if None in ends:
@@ -72,18 +64,28 @@ def matrices_from(cells: Cells, settings: CalibrateSettings) -> MigrationHistory
             f"{cells.source.path} has a column but no row for {listing(lacking)}. Add the rows, name it in "
             "--default-ratings, or, if it holds cohort sizes, give --columns obligors=NAME."
         )
-    counts = (
-        rows.values
-        if rows.are_counts
-        else _times_cohorts(rows, period, origins < len(scale.grades), settings)
-    )
-    moves = np.broadcast_arrays(periods.to_numpy()[:, None], origins[:, None], np.array(ends))
-    return _tabulate(cells, scale, unit, np.stack(moves).reshape(3, -1), counts.ravel())
+    wanted = _wanted(cells, periods.to_numpy(), unit, settings.start, as_of)
+    counts = rows.values
+    if not rows.are_counts:
+        performing = (origins >= 0) & (origins < len(scale.grades))
+        counts = _times_cohorts(replace(rows, bad=rows.bad & wanted), wanted & performing, settings)
+    moves = np.stack(np.broadcast_arrays(periods.to_numpy()[:, None], origins[:, None], np.array(ends)))
+    return _tabulate(cells, scale, unit, moves[:, wanted].reshape(3, -1), counts[wanted].ravel())
 
 
-def _times_cohorts(
-    rows: MatrixRows, period: str | None, needed: Bools, settings: CalibrateSettings
-) -> Floats:
+def _wanted(cells: Cells, periods: Ints, unit: PeriodUnit, start: date | None, as_of: date | None) -> Bools:
+    """The rows to use. The others must leave no trace, not even as missing periods or in a warning."""
+    wanted = between(periods, unit, start, as_of)
+    if not wanted.any():
+        first, last = (period_label(int(period), unit) for period in (periods.min(), periods.max()))
+        raise InputError(
+            f"{cells.source.path} runs from {first} to {last}, and --start or --as-of leaves none of it. "
+            "Widen them."
+        )
+    return wanted
+
+
+def _times_cohorts(rows: MatrixRows, needed: Bools, settings: CalibrateSettings) -> Floats:
     cells = rows.cells
     if rows.sizes is None:
         raise InputError(
@@ -95,15 +97,14 @@ def _times_cohorts(
     cells.refuse(rows.label, pl.Series(wrong), "its cohort size is missing or is no count. Correct it.")
     if rows.bad.any() and settings.bad_rows == "refuse":
         remedy = "Correct it, or give --bad-rows drop or rescale."
-        raise TableError(cells.source.path, rows.faults(remedy, period))
+        raise TableError(cells.source.path, rows.faults(remedy))
     verb = "Left out" if settings.bad_rows == "drop" else "Rescaled"
-    cells.warnings.extend(f"{verb} {fault}" for fault in rows.faults("", period)[:SHOWN])
+    cells.warnings.extend(f"{verb} {fault}" for fault in rows.faults("")[:SHOWN])
     if rows.bad.sum() > SHOWN:
         cells.warnings.append(f"{verb} {rows.bad.sum() - SHOWN:,} more such rows.")
     sizes = np.nan_to_num(rows.sizes) * ~(rows.bad & (settings.bad_rows == "drop"))
-    counts: Floats = (
-        sizes[:, None] * rows.values / rows.values.sum(axis=1, keepdims=True).clip(1e-9)
-    ).round()
+    shares = rows.values / rows.values.sum(axis=1, keepdims=True).clip(1e-9)
+    counts: Floats = (sizes[:, None] * shares).round()
     return counts
 
 
@@ -122,11 +123,10 @@ def _tabulate(
     kept = performing & (end != WITHDRAWN)
     counts = np.zeros((span, default, default + 1))
     np.add.at(counts, (period[kept] - first, origin[kept], end[kept]), numbers[kept])
+    withdrawn, strays = numbers[performing & ~kept].sum(), numbers[~performing & (origin != end)].sum()
     facts = {
-        "withdrawal(s) left their period's cohort, as censored.": numbers[performing & ~kept].sum(),
-        "move(s) out of default or from no rating are left out.": numbers[
-            ~performing & (origin != end)
-        ].sum(),
+        "withdrawal(s) left their period's cohort, as censored.": withdrawn,
+        "move(s) out of default or from no rating are left out.": strays,
     }
     cells.warnings.extend(f"{number:,.0f} {fact}" for fact, number in facts.items() if number)
     if empty := [period_label(first + int(t), unit) for t in np.flatnonzero(~counts.any(axis=(1, 2)))]:
@@ -136,4 +136,4 @@ def _tabulate(
             f"{cells.source.path} has no obligor that keeps its grade, so the cohort sizes are unknown. "
             "Add the counts from each grade to itself."
         )
-    return MigrationHistory(first + np.arange(span), unit, scale.grades, counts)
+    return MigrationHistory(first + np.arange(span), unit, scale.grades, counts).occupied()

@@ -34,7 +34,7 @@ class Fit:
     loglik: float  # with multinomial coefficients
     method: Literal["laplace", "particle"]
     converged: bool
-    free_parameters: int
+    free_parameters: int  # with any matched thresholds
     estimates: tuple[Estimate, ...]
     cycle: Floats  # (periods, factors), smoothed; the last row is also the filtered mean
     cycle_covariance: Floats  # (periods, factors, factors)
@@ -146,9 +146,10 @@ def fit_counts(
         solution = solver.joint(parameters)
     found = solution.maximum
     if not (found.converged and np.isfinite(found.value)):
+        other_method = "--method laplace, " if solution.method == "particle" else ""
         raise FitError(
             f"The {name} model did not converge by the {solution.method} method. The history may say too "
-            "little: try fewer grades or factors, --thresholds matched or --dynamics iid."
+            f"little: try {other_method}fewer grades or factors, --thresholds matched or --dynamics iid."
         )
 
     def build(vector: Floats) -> TransitionModel:
@@ -165,7 +166,7 @@ def fit_counts(
         found.value,
         solution.method,
         found.converged,
-        parameters.size,
+        parameters.learnt,
         estimates,
         *LaplaceLikelihood(parameters).posterior(point),
         solution.laplace_error,

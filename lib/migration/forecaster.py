@@ -29,7 +29,7 @@ class TransitionForecaster:
     def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
         settings, grades, counts = self.settings, window.segments, survivors_and_defaults(window)
         if self.migrations is not None:
-            known = self.migrations.during(np.isin(self.migrations.periods, window.periods))
+            known = self.migrations.during(np.isin(self.migrations.periods, window.periods)).occupied()
             grades, counts = known.grades, known.counts
         if settings.method == "auto":  # a grid of filters in every window is only for those who ask
             settings = settings.model_copy(update={"method": "laplace"})

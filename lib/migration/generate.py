@@ -62,10 +62,9 @@ def generate_rating_actions(
 
     names, states = (np.concatenate([part[i] for part in parts]) for i in (0, 3))
     days = np.concatenate([np.datetime64(f"{year:04d}-01-01") + day for _, year, day, _ in parts])
-    signs = np.where(
-        np.isin([*model.grades, "D", "NR"], LETTERS[1:])[states], rng.choice(["+", "", "-"], len(states)), ""
-    )
-    ratings = np.char.add(np.array([*model.grades, "D", "NR"])[states], signs)
+    symbols = np.array([*model.grades, "D", "NR"])[states]  # WITHDRAWN is the last position
+    signs = np.where(np.isin(symbols, LETTERS[1:]), rng.choice(["+", "", "-"], len(states)), "")
+    ratings = np.char.add(symbols, signs)
     frame = pl.DataFrame(
         {"obligor": [f"G{number + 1:06d}" for number in names], "date": days, "rating": ratings}
     )

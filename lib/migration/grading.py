@@ -9,29 +9,33 @@ from ..errors import InputError
 from ..io.cells import Cells, label_key
 from ..io.faults import listing
 from ..numerics.arrays import Ints
-from .scales import RatingScale, agency_grades, is_default, is_moodys, notch
+from .scales import RatingScale, agency_grades, default_states, is_default, is_moodys, is_withdrawn, notch
 
 
 def choose_scale(ratings: Sequence[str], settings: CalibrateSettings, ordered: bool = False) -> RatingScale:
     """Without `settings.grades` each agency symbol is a grade. Other symbols are grades only if `ratings`
     are `ordered`, best first, since nothing else tells their order."""
-    given, bare = settings.grades, RatingScale((), {}, settings.default_ratings, settings.withdrawn_ratings)
-    performing = [rating for rating in ratings if bare.state(rating) is None]
+    given, defaults, withdrawals = settings.grades, settings.default_ratings, settings.withdrawn_ratings
     if isinstance(given, dict):
-        return RatingScale(tuple(given), given, bare.defaults, bare.withdrawals)
+        return RatingScale(tuple(given), given, defaults, withdrawals)
+    others = [*defaults, *withdrawals, *filter(is_withdrawn, ratings)]
+    others += default_states(ratings) if ordered else filter(is_default, ratings)
+    not_grades = set(map(label_key, others))
+    performing = [rating for rating in ratings if label_key(rating) not in not_grades]
     if isinstance(given, tuple):
         grades = given
     elif given is not None:
         grades = agency_grades(performing, notches=given == "notches")
     elif ordered and any(notch(rating) is None for rating in performing):
         grades = tuple(performing)
-    else:
-        grades = tuple(sorted((r for r in performing if notch(r) is not None), key=lambda r: notch(r) or 0))
+    else:  # two spellings of one notch, such as Baa2 and BBB, are one grade under the first
+        by_notch = {place: rating for rating in performing[::-1] if (place := notch(rating)) is not None}
+        grades = tuple(by_notch[place] for place in sorted(by_notch))
     if len(grades) > MOST_GRADES:
         raise InputError(
             f"The file has {len(grades)} grades, and the limit is {MOST_GRADES}. Group them with --grades."
         )
-    return RatingScale(grades, {}, bare.defaults, bare.withdrawals)
+    return RatingScale(grades, {}, defaults, withdrawals)
 
 
 def moodys_defaults(ratings: Sequence[str]) -> tuple[str, ...]:

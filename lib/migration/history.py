@@ -7,7 +7,7 @@ import numpy as np
 
 from ..defaults.history import DefaultHistory
 from ..errors import InputError
-from ..io.periods import PeriodUnit, last_known, period_of
+from ..io.periods import PeriodUnit, last_known, period_label, period_of
 from ..numerics.arrays import Bools, Floats, Ints
 
 
@@ -36,12 +36,16 @@ class MigrationHistory:
         return DefaultHistory(self.periods, self.unit, self.grades, defaults, obligors, self.warnings)
 
     def during(self, keep: Bools) -> "MigrationHistory":
-        """The periods marked in `keep`, and the grades that anyone holds in them."""
-        counts = self.counts[keep]
-        held = counts.sum(axis=(0, 2)) + counts.sum(axis=(0, 1))[:-1] > 0
+        """The periods marked in `keep`."""
+        return replace(self, periods=self.periods[keep], counts=self.counts[keep], durations=None)
+
+    def occupied(self) -> "MigrationHistory":
+        """Without the grades that nobody holds."""
+        held = self.counts.any(axis=(0, 2)) | self.counts.any(axis=(0, 1))[:-1]
         grades = tuple(grade for grade, kept in zip(self.grades, held, strict=True) if kept)
-        counts = counts[:, held][..., np.append(held, True)]
-        return replace(self, periods=self.periods[keep], grades=grades, counts=counts, durations=None)
+        return replace(
+            self, grades=grades, counts=self.counts[:, held][..., np.append(held, True)], durations=None
+        )
 
 
 def between(periods: Ints, unit: PeriodUnit, start: date | None, as_of: date | None) -> Bools:
@@ -52,6 +56,14 @@ def between(periods: Ints, unit: PeriodUnit, start: date | None, as_of: date | N
     if as_of is not None:
         keep &= periods <= last_known(as_of, unit)
     return keep
+
+
+def stale_notes(periods: Ints, unit: PeriodUnit, as_of: date | None) -> list[str]:
+    """A warning if the period that a model forecasts, the one after the history, is over by `as_of`."""
+    if as_of is None or last_known(as_of, unit) <= periods[-1]:
+        return []
+    following = period_label(int(periods[-1]) + 1, unit)
+    return [f"The history ends before the as-of date, so the next period is {following}."]
 
 
 def survivors_and_defaults(history: DefaultHistory) -> Floats:

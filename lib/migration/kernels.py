@@ -18,6 +18,7 @@ from numba import njit
 from ..numerics.arrays import Floats, Ints
 from ..numerics.statespace import Expansion
 
+_UNBOUNDED = 1e300  # a row's outer signals: finite, so that times a density of 0 they give 0
 _MOST_DEGREE = 64
 _INTERPOLATION_ERROR = 1e-6  # in a period's log-likelihood
 _COSINES = np.cos(np.pi * np.arange(2 * _MOST_DEGREE) / _MOST_DEGREE)
@@ -61,10 +62,10 @@ def probit_terms(signals: Signals, paths: Floats, found: Expansion, scores: Floa
             value = 0.0
             for row, factor in enumerate(drivers):
                 loading, last = loadings[starts[row], factor], starts[row + 1] - 1
-                upper, upper_tail, upper_density = 1e300, 0.0, 0.0
+                upper, upper_tail, upper_density = _UNBOUNDED, 0.0, 0.0
                 slope = curvature = 0.0
                 for cell in range(starts[row], last + 1):
-                    lower, lower_tail, lower_density = -1e300, 0.0, 0.0
+                    lower, lower_tail, lower_density = -_UNBOUNDED, 0.0, 0.0
                     if cell < last:
                         lower = offsets[t, cell + 1] + loading * paths[path, t, factor]
                         lower_tail = 0.5 * math.erfc(abs(lower) * math.sqrt(0.5))
@@ -129,9 +130,9 @@ def _probit_loglik(signals: Signals, t: int, factor: int, level: float) -> float
     value = 0.0
     for row in range(len(drivers)):
         if drivers[row] == factor:
-            upper, upper_tail = 1e300, 0.0
+            upper, upper_tail = _UNBOUNDED, 0.0
             for cell in range(starts[row], starts[row + 1]):
-                lower, lower_tail = -1e300, 0.0
+                lower, lower_tail = -_UNBOUNDED, 0.0
                 if cell + 1 < starts[row + 1]:
                     lower = offsets[t, cell + 1] + loadings[cell, factor] * level
                     lower_tail = 0.5 * math.erfc(abs(lower) * math.sqrt(0.5))
@@ -157,6 +158,7 @@ def _add_probit(signals: Signals, t: int, factor: int, mode: float, cloud: Float
         for node in range(0, _MOST_DEGREE + 1, stride):
             if degree == 8 or node // stride % 2:  # the others are the previous degree's
                 level = mode + middle + half * _COSINES[node]
+                # The cosine transform counts the two end nodes half, and likewise the two end terms.
                 values[node] = _probit_loglik(signals, t, factor, level) / (1 if node % _MOST_DEGREE else 2)
         for order in range(degree + 1):
             total = 0.0
@@ -182,6 +184,8 @@ def _add_probit(signals: Signals, t: int, factor: int, mode: float, cloud: Float
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def _add_logit(signals: Signals, t: int, mode: Floats, cloud: Floats, logs: Floats) -> None:
+    """Add each particle's log-likelihood. A row's commonest move has the signal 0, so its sum of odds
+    cannot vanish, and it overflows only for a particle that deserves no weight."""
     counts, offsets, loadings, starts, _ = signals
     for particle in range(len(logs)):
         for row in range(len(starts) - 1):
@@ -220,7 +224,8 @@ def _resample(logs: Floats, uniform: float, parents: Ints) -> float:
 def filter_particles(signals: Signals, proposal: Proposal, normals: Floats, uniforms: Floats) -> float:
     """The sum over periods of the log mean of p(y | x) / exp(gradient' d - d' information d / 2).
 
-    `normals` is (periods, factors, particles).
+    `normals` is (periods, factors, particles), and `cloud` holds the particles' deviations d from the mode.
+    The result is NaN if no particle keeps a weight.
     """
     periods, factors, size = normals.shape
     cloud, before = np.zeros((factors, size)), np.zeros((factors, size))

@@ -1,25 +1,38 @@
 """Transition matrices, and the reader of tables with a row and a column per grade."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import polars as pl
 
 from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.tables.ratings import MigrationCountsSchema
 from ..errors import InputError
 from ..io.cells import Cells, name_key, read_cells
 from ..io.faults import Fault, TableError, listing
 from ..io.matrix import parse_block
+from ..io.periods import PER_YEAR
+from ..io.table import column_names
 from ..numerics.arrays import Bools, Floats
-from .scales import LETTERS, MOODYS_LETTERS, is_default, is_withdrawn, match_grade, match_ratings, notch
+from ..report.blocks import percent
+from .scales import (
+    LETTERS,
+    MOODYS_LETTERS,
+    default_states,
+    is_default,
+    is_withdrawn,
+    match_grade,
+    match_ratings,
+    notch,
+)
 
-SIZE_NAMES = ("obligors", "cohort", "cohort_size", "issuers", "count", "cnt", "n", "number", "size")
+_SIZE_NAMES = ("obligors", "cohort", "cohort_size", "issuers", "count", "cnt", "n", "number", "size")
 HEADER_HINTS = (*LETTERS, *MOODYS_LETTERS, "D", "default")
 _TOTAL_NAMES = ("total", "sum")
 _ROW_TOLERANCE = 0.003
+_TOO_STILL = 0.96  # agencies' letter grades keep about 88% of their members over a year, 97% over a quarter
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,11 @@ class TransitionMatrix:
             cumulative[period + 1] = self.pd + self.probabilities[:, :-1] @ cumulative[period]
         return cumulative[1:]
 
+    def compounded(self, periods: int) -> "TransitionMatrix":
+        """Over that many periods, each with this matrix."""
+        power = np.linalg.matrix_power(self.square, periods)
+        return TransitionMatrix(self.grades, row_shares(power[:-1]), warnings=self.warnings)
+
     def positions(self, ratings: pl.Series) -> pl.Series:
         """Each rating's row; `len(grades)` for a default symbol; null where there is none."""
         return match_ratings(ratings, self.grades)
@@ -63,6 +81,7 @@ class MatrixRows:
     """The rows of one or more matrices as the file has them, in the order of `cells`."""
 
     cells: Cells
+    period: str | None  # the header of the periods
     label: str  # the header of the grades that the rows start from
     states: tuple[str, ...]  # the headers of the columns
     values: Floats  # (rows, states): counts, or fractions
@@ -70,54 +89,85 @@ class MatrixRows:
     sizes: Floats | None  # cohort sizes
     bad: Bools  # rows of fractions that do not sum to 1
 
-    def faults(self, remedy: str, beside: str | None = None) -> list[Fault]:
-        """One per bad row. `beside` is a further column that names it, such as its year."""
-        frame, headers = self.cells.frame, [header for header in (beside, self.label) if header]
-        return [
-            Fault(
-                f"{' '.join(frame[h][int(i)] for h in headers)} sums to {100 * self.values[i].sum():.2f}%, "
-                f"not 100%. {remedy}".strip(),
-                self.cells.rows[int(i)],
-            )
-            for i in np.flatnonzero(self.bad)
-        ]
+    def faults(self, remedy: str) -> list[Fault]:
+        """One per bad row."""
+        frame, headers = self.cells.frame, [header for header in (self.period, self.label) if header]
+        faults = []
+        for row in np.flatnonzero(self.bad).tolist():
+            name = " ".join(frame[header][row] or "" for header in headers).strip()
+            problem = f"{name} sums to {percent(self.values[row].sum())}, not 100%. {remedy}"
+            faults.append(Fault(problem.strip(), self.cells.rows[row]))
+        return faults
 
 
-def matrix_rows(cells: Cells, label: str, skip: Sequence[str] = ()) -> MatrixRows:
-    """Parse every column but `label`, `skip`, totals and cohort sizes, and find out their unit."""
-    names = pl.any_horizontal(
-        pl.selectors.by_name({label, *skip}).str.to_lowercase().is_in(_TOTAL_NAMES).fill_null(False)
+def matrix_headers(cells: Cells) -> tuple[str | None, str | None]:
+    """The headers of the periods and of the grades that the rows start from."""
+    period = cells.find(*column_names(MigrationCountsSchema)["period"])
+    others = (header for header in cells.frame.columns if header not in (period, *_chosen(cells)))
+    return period, cells.find("from", "rating", "grade") or next(others, None)
+
+
+def _chosen(cells: Cells) -> list[str]:
+    return [cells.header(cells.source.columns.get(given, given), "--where") for given in cells.source.where]
+
+
+def matrix_rows(cells: Cells) -> MatrixRows:
+    """Parse the columns of states, and find out whether they hold counts, percentages or fractions."""
+    no_matrix = InputError(
+        f"{cells.source.path} is no transition matrix: it needs a row and a column per grade."
     )
-    cells = cells.filter(~cells.frame.select(names).to_series())
+    period, label = matrix_headers(cells)
+    if label is None:
+        raise no_matrix
+    names = {label, *_chosen(cells), *filter(None, [period, cells.find("horizon")])}
+    is_total = pl.any_horizontal(pl.selectors.by_name(names).str.to_lowercase().is_in(_TOTAL_NAMES))
+    cells = cells.filter(~cells.frame.select(is_total).to_series().fill_null(False))
     cells.refuse(label, cells.frame[label].is_null(), "the row has no grade. Fill it in.")
-    size = cells.find(*SIZE_NAMES)
-    others = (label, size, *skip)
-    states = [h for h in cells.frame.columns if h not in others and name_key(h) not in _TOTAL_NAMES]
+
+    size = cells.find(*_SIZE_NAMES)
+    states = [h for h in cells.frame.columns if h not in (*names, size) and name_key(h) not in _TOTAL_NAMES]
     if remarks := [h for h in states if _is_remark(cells.frame[h])]:
         cells.warnings.append(f"Left out {listing(remarks)}, which hold words and no figures.")
         states = [header for header in states if header not in remarks]
     if len(states) < 2 or cells.frame.is_empty():
-        raise InputError(
-            f"{cells.source.path} is no transition matrix: it needs a row and a column per grade."
-        )
+        raise no_matrix
     values = np.nan_to_num(parse_block(cells, states))
     for header, column in zip(states, values.T, strict=True):
         cells.refuse(header, pl.Series(column < 0), "negative. Correct it.")
-    sums = values.sum(axis=1)
-    usual = float(np.median(sums[sums > 0])) if sums.any() else 0.0
-    whole = bool((values == values.round()).all())
-    near_100 = np.abs(sums[sums > 0] - 100) <= 3
-    are_counts = whole and usual != 1 and not (near_100.size and near_100.mean() > 0.7)
-    bad = np.zeros(len(values), dtype=bool)
-    if not are_counts:
-        values = values / 100 if usual > 10 else values
-        # Each printed figure may be off by half of its last digit.
-        step = next((s for s in (1e-2, 1e-3) if np.allclose(values / s, (values / s).round())), 0.0)
-        tolerance = np.maximum(_ROW_TOLERANCE, step / 2 * (values > 0).sum(axis=1))
-        bad = (np.abs(values.sum(axis=1) - 1) > tolerance + 1e-12) & (sums > 0)
-    cells.form["unit"] = "counts" if are_counts else "percent" if usual > 10 else "fractions"
     sizes = parse_block(cells, [size], whole=True)[:, 0] if size else None
-    return MatrixRows(cells, label, tuple(states), values, are_counts, sizes, bad)
+
+    cells.form["unit"] = unit = _unit(values, sizes)
+    values = values / 100 if unit == "percent" else values
+    bad = np.zeros(len(values), dtype=bool) if unit == "counts" else _misses_one(values, sizes)
+    if unit == "counts" and sizes is not None and (np.abs(values.sum(axis=1) - sizes) > 0).any():
+        cells.warnings.append(
+            f"The figures are read as counts, though rows do not sum to their {size!r}. If they are "
+            "percentages, write them with a percent sign."
+        )
+    return MatrixRows(cells, period, label, tuple(states), values, unit == "counts", sizes, bad)
+
+
+def _unit(values: Floats, sizes: Floats | None) -> Literal["counts", "percent", "fractions"]:
+    """Whole numbers are counts, unless most rows sum to 1 or to about 100 instead of to their cohort size."""
+    sums = values.sum(axis=1)
+    whole, filled = (values == values.round()).all(), sums[sums > 0]
+    if not len(filled) or (whole and sizes is not None and (sums == np.nan_to_num(sizes)).all()):
+        return "counts"
+    usual = np.median(filled)
+    if whole and usual != 1 and (np.abs(filled - 100) <= 3).mean() <= 0.7:
+        return "counts"
+    return "percent" if usual > 10 else "fractions"
+
+
+def _misses_one(fractions: Floats, sizes: Floats | None) -> Bools:
+    """The rows whose sum is off by more than rounding explains. One without obligors may be empty."""
+    # Each printed figure may be off by half of its last digit.
+    step = next((s for s in (1e-2, 1e-3) if np.allclose(fractions / s, (fractions / s).round())), 0.0)
+    tolerance = np.maximum(_ROW_TOLERANCE, step / 2 * (fractions > 0).sum(axis=1))
+    sums = fractions.sum(axis=1)
+    occupied = sums > 0 if sizes is None else (sums > 0) | (sizes > 0)
+    misses: Bools = occupied & (np.abs(sums - 1) > tolerance + 1e-12)
+    return misses
 
 
 def _is_remark(column: pl.Series) -> bool:
@@ -126,27 +176,25 @@ def _is_remark(column: pl.Series) -> bool:
 
 
 def read_transition_matrix(path: str | Path | Source, **options: Unpack[ReadOptions]) -> TransitionMatrix:
-    """Read a matrix of fractions, percentages or counts. The first column names the rows."""
+    """Read a one-year matrix of fractions, percentages or counts. The first column names the rows.
+
+    One whose `horizon` column says quarter or month is compounded to a year.
+    """
     return transition_matrix_from(read_cells(Source.of(path, **options), HEADER_HINTS))
 
 
 def transition_matrix_from(cells: Cells) -> TransitionMatrix:
-    path = cells.source.path
-    chosen = [cells.header(given, "--where") for given in cells.source.where]
-    label = cells.find("from", "rating", "grade") or next(h for h in cells.frame.columns if h not in chosen)
-    names = cells.frame[label]
-    repeated = ~names.str.to_lowercase().is_first_distinct()
-    cells.refuse(
-        label, repeated, "an earlier row has this grade. Choose one matrix with --where COLUMN=VALUE."
-    )
-    rows = matrix_rows(cells, label, [*chosen, *filter(None, [cells.find("period", "year")])])
+    path, (_, label) = cells.source.path, matrix_headers(cells)
+    if label is not None:
+        repeated = ~cells.frame[label].str.to_lowercase().is_first_distinct()
+        problem = "an earlier row has this grade. Choose one matrix with --where COLUMN=VALUE."
+        cells.refuse(label, repeated, problem)
+    rows = matrix_rows(cells)
     if rows.bad.any():
         raise TableError(path, rows.faults("Correct the row, or add the column that is missing."))
 
     states = [state for state in rows.states if not is_withdrawn(state)]
-    defaults = [state for state in states if is_default(state)]
-    if states and defaults and states[0] not in defaults and states[-1] not in defaults:
-        defaults = []  # D is a grade in the middle of an in-house scale
+    defaults = default_states(states)
     if not defaults:
         raise InputError(
             f"{path} has no default column among {listing(states, 25)}. Name it D, and put it last."
@@ -162,8 +210,27 @@ def transition_matrix_from(cells: Cells) -> TransitionMatrix:
 
     if len(states) < len(rows.states):
         cells.warnings.append("Withdrawn ratings are left out, and each row is rescaled to sum to 1.")
-    notes = cells.notes()
-    return TransitionMatrix(tuple(grades), row_shares(values), values if rows.are_counts else None, notes)
+    matrix = TransitionMatrix(tuple(grades), row_shares(values), values if rows.are_counts else None)
+    return replace(_yearly(matrix, rows.cells), warnings=cells.notes())
+
+
+def _yearly(matrix: TransitionMatrix, cells: Cells) -> TransitionMatrix:
+    header = cells.find("horizon")
+    if header is None:
+        staying = float(np.median(np.diag(matrix.probabilities)))
+        if len(matrix.grades) > 3 and staying > _TOO_STILL:  # in a few broad grades, moves are always rare
+            cells.warnings.append(
+                f"The matrix is taken as a year's, though a typical grade keeps {percent(staying, 1)} of its "
+                "obligors. To settle it, add a column horizon that says year, quarter or month."
+            )
+        return matrix
+    units = cells.frame[header].str.to_lowercase().fill_null("")
+    wrong = ~units.is_in(list(PER_YEAR)) | (units != units[0])
+    cells.refuse(header, wrong, "the horizon is year, quarter or month. Write the same on every row.")
+    if units[0] == "year":
+        return matrix
+    cells.warnings.append(f"The matrix is one {units[0]}'s, so it is compounded to a year.")
+    return matrix.compounded(PER_YEAR[units[0]])
 
 
 def _in_order(rows: MatrixRows, values: Floats, grades: list[str]) -> Floats:

@@ -74,6 +74,7 @@ class Parameters(ABC):
         ends = np.cumsum(sizes).tolist()
         self.autocorrelations, self.correlation, self.slopes, self.levels = map(slice, [0, *ends], ends)
         self.size: int = ends[-1]
+        self.learnt = self.size + levels * self.matched  # matched levels also come from the data
 
     @abstractmethod
     def start(self) -> Floats: ...

@@ -32,10 +32,10 @@ class ParticleFilter:
     seed: int
 
     def draws(self, index: int) -> tuple[Floats, Floats]:
+        """The normals that move the particles, and a uniform per period that resamples them."""
         rng, periods = seeded_rng(self.seed, "particles", index), len(self.parameters.macro)
-        return stratified_normals(rng, (periods, self.parameters.factors, self.particles)), rng.random(
-            periods
-        )
+        normals = stratified_normals(rng, (periods, self.parameters.factors, self.particles))
+        return normals, rng.random(periods)
 
     def run(self, points: Floats, draws: tuple[Floats, Floats]) -> Floats:
         """(points, 2): the Laplace log-likelihood at each point, and what the filter adds to it."""

@@ -48,9 +48,7 @@ def duration_estimate(durations: Durations, years: float, rng: np.random.Generat
         chances: Floats = expm(generator)[..., :-1, :].clip(0, 1)
         return chances
 
-    estimate, draws = (
-        matrices(changes),
-        matrices(rng.gamma(changes + 1 / grades, size=(_DRAWS, *changes.shape))),
-    )
+    estimate = matrices(changes)
+    draws = matrices(rng.gamma(changes + 1 / grades, size=(_DRAWS, *changes.shape)))
     lower, upper = np.quantile(draws, [_TAIL, 1 - _TAIL], axis=0)
     return PooledMatrix(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.calibrate import CalibrateSettings
+from ...schemas.tables.base import TableSchema
 from ...schemas.tables.defaults import DefaultCountsSchema
 from ...schemas.tables.ratings import MigrationCountsSchema, RatingActionsSchema
 from ..defaults import reading as default_counts
@@ -17,10 +18,13 @@ from ..io.settings import validated
 from ..io.table import column_names
 from .actions import actions_from
 from .cohorts import count_cohorts
-from .counts import long_counts_from, matrices_from, matrix_headers
-from .history import MigrationHistory, between
-from .matrices import HEADER_HINTS
+from .counts import long_counts_from, matrices_from
+from .history import MigrationHistory, stale_notes
+from .matrices import HEADER_HINTS, matrix_headers
 from .scales import is_default, notch
+
+# The keys of `[calibrate]` that say how to count a file, as opposed to how to fit it.
+COUNTING_KEYS = ("every", "start", "grades", "default_ratings", "withdrawn_ratings", "same_day", "bad_rows")
 
 
 def open_ratings(source: Source) -> Cells:
@@ -30,9 +34,7 @@ def open_ratings(source: Source) -> Cells:
 
 
 def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"] | None:
-    def has(
-        schema: type[RatingActionsSchema | MigrationCountsSchema | DefaultCountsSchema], name: str
-    ) -> bool:
+    def has(schema: type[TableSchema], name: str) -> bool:
         return cells.find(*column_names(schema)[name]) is not None
 
     if has(MigrationCountsSchema, "from") and has(MigrationCountsSchema, "to"):
@@ -56,9 +58,10 @@ def read_migrations(path: str | Path | Source, as_of: date | None = None, **opti
     `options` are those of every reader, and the keys of `[calibrate]` on counting, such as `grades`.
     """
     reading: Any = {key: options.pop(key) for key in ReadOptions.__annotations__ if key in options}
-    return migrations_from(
-        open_ratings(Source.of(path, **reading)), validated(CalibrateSettings, options), as_of
-    )
+    settings = validated(CalibrateSettings, options)
+    if misplaced := [key for key in options if key not in COUNTING_KEYS]:
+        raise InputError(f"{misplaced[0]} says how to fit a history. Give it to calibrate instead.")
+    return migrations_from(open_ratings(Source.of(path, **reading)), settings, as_of)
 
 
 def migrations_from(
@@ -69,13 +72,12 @@ def migrations_from(
         actions = actions_from(cells, settings, as_of)
         history = count_cohorts(actions, settings.every or "year", settings.start, as_of)
     elif kind in ("counts", "matrices"):
-        history = (long_counts_from if kind == "counts" else matrices_from)(cells, settings)
+        history = (long_counts_from if kind == "counts" else matrices_from)(cells, settings, as_of)
         if settings.every not in (None, history.unit):
             raise InputError(
                 f"{path} is already counted per period, and obligors cannot be followed from one to the "
                 "next. Leave --every out."
             )
-        history = history.during(between(history.periods, history.unit, settings.start, as_of))
     else:
         raise InputError(
             f"{path} has the columns {listing(cells.frame.columns)}. Rating actions have obligor, date and "
@@ -86,4 +88,5 @@ def migrations_from(
         raise InputError(
             f"{path} has no rated obligor to follow through a period. Check --start and --as-of."
         )
-    return replace(history, warnings=cells.notes(*history.warnings))
+    stale = stale_notes(history.periods, history.unit, as_of)
+    return replace(history, warnings=cells.notes(*history.warnings, *stale))

@@ -169,8 +169,12 @@ class Calibration(Result):
         if self.projection is not None:
             matrices["point_in_time_matrix"] = self.projection.point_in_time
             matrices["through_the_cycle_matrix"] = self.projection.through_the_cycle
+        # Without this column the reader would take a quarter's matrix for a year's.
+        horizon = {"horizon": self.history.unit} if self.history.unit in ("quarter", "month") else {}
         return {
-            name: pl.DataFrame({"from": self.grades} | dict(zip(self.states(matrix), matrix.T, strict=True)))
+            name: pl.DataFrame(
+                {"from": self.grades, **dict(zip(self.states(matrix), matrix.T, strict=True)), **horizon}
+            )
             for name, matrix in matrices.items()
         }
 

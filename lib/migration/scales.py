@@ -5,7 +5,7 @@ and `bbb (sf)` are the same rating. Any other scale is a list of its grades, bes
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -16,8 +16,10 @@ LETTERS = ("AAA", "AA", "A", "BBB", "BB", "B", "CCC")
 MOODYS_LETTERS = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa")
 NOTCHES = ("AAA", *(letter + sign for letter in LETTERS[1:] for sign in ("+", "", "-")), "CC", "C")
 MOODYS_NOTCHES = ("Aaa", *(letter + digit for letter in MOODYS_LETTERS[1:] for digit in "123"), "Ca", "C")
+WITHDRAWN = -1  # the state of a withdrawn rating
 
-_DEFAULTS = {"d", "sd", "rd", "dd", "ddd", "sd/d", "d/sd", "def", "default", "defaults", "defaulted"}
+_DEFAULT_WORDS = {"def", "default", "defaults", "defaulted"}
+_DEFAULTS = {"d", "sd", "rd", "dd", "ddd", "sd/d", "d/sd", *_DEFAULT_WORDS}
 _WITHDRAWALS = {"nr", "n.r.", "wr", "wd", "withdrawn", "withdrawal", "not rated", "unrated", "pif"}
 _NOTCH = {
     **{name.lower(): i for names in (NOTCHES, MOODYS_NOTCHES) for i, name in enumerate(names)},
@@ -25,6 +27,8 @@ _NOTCH = {
 }
 # The names of a last grade that gathers every rating from CCC+ down: Cs, CCC/C, Caa-C, Caa.C.
 _ALL_CS = re.compile(r"cs|(ccc|caa)(\W+|_|to)(cc?|ca)(\W+c)?|ccc(and|&|or)(below|lower)")
+# And of one that gathers the two ratings below CCC-: Ca-C, CC/C.
+_LOWEST_CS = re.compile(r"(cc|ca)(\W+|_|to)c")
 # Provisional, unsolicited, structured-finance and watch marks, which leave the notch as it is.
 _MARKS = re.compile(r"^\(p\)|(\((sf|hyb|exp|p|u)\)|/?\*[+-]?|sf|pi|prelim|u)+$")
 _DBRS_SIGNS = {"(high)": "+", "(h)": "+", "(low)": "-", "(l)": "-"}
@@ -35,12 +39,19 @@ def notch(rating: str) -> int | None:
     key = _MARKS.sub("", label_key(rating).replace(" ", ""))
     for word, sign in _DBRS_SIGNS.items():
         key = key.replace(word, sign)
-    return _NOTCH["ccc"] if _ALL_CS.fullmatch(key) else _NOTCH.get(key)
+    if _ALL_CS.fullmatch(key):
+        return _NOTCH["ccc"]
+    return _NOTCH["cc"] if _LOWEST_CS.fullmatch(key) else _NOTCH.get(key)
 
 
-def letter_of(place: int) -> int:
+def _family(place: int) -> int:
+    """The same number for the notches of one letter grade, and the next after CCC's for CC and C."""
+    return (place + 2) // 3
+
+
+def _letter(place: int) -> int:
     """A notch's position in `LETTERS`. CC and C count as CCC."""
-    return min((place + 2) // 3, len(LETTERS) - 1)
+    return min(_family(place), len(LETTERS) - 1)
 
 
 def is_default(rating: str) -> bool:
@@ -49,6 +60,12 @@ def is_default(rating: str) -> bool:
 
 def is_withdrawn(rating: str) -> bool:
     return _MARKS.sub("", label_key(rating)).strip() in _WITHDRAWALS
+
+
+def default_states(states: Sequence[str]) -> list[str]:
+    """Which of a matrix's `states` mean default. Beside E, D+, D- or Default, D is an in-house grade."""
+    d_is_a_grade = any(label_key(state) in {"e", "d+", "d-", *_DEFAULT_WORDS} for state in states)
+    return [state for state in states if is_default(state) and not (d_is_a_grade and label_key(state) == "d")]
 
 
 def is_moodys(ratings: Iterable[str]) -> bool:
@@ -60,7 +77,7 @@ def match_grade(rating: str, grades: Sequence[str]) -> int | None:
     """The position of `rating` among performing `grades`; `len(grades)` for default; else None.
 
     A grade of the same name wins. Otherwise it is the nearest notch of the same letter, so BBB- and
-    Baa2 fall in BBB, and CCC+ to C in a last grade called CCC, Cs or Caa-C.
+    Baa2 fall in BBB. CC and C fall in a last grade called CCC, Cs or Caa-C if they have none of their own.
     """
     keys = [label_key(grade) for grade in grades]
     if label_key(rating) in keys:
@@ -70,17 +87,22 @@ def match_grade(rating: str, grades: Sequence[str]) -> int | None:
     place, places = notch(rating), [p for grade in grades if (p := notch(grade)) is not None]
     if place is None or len(places) < len(grades):  # an in-house scale may reuse an agency's symbols
         return None
-    near = [i for i, p in enumerate(places) if letter_of(p) == letter_of(place)]
-    return min(near, key=lambda i: (abs(places[i] - place), -places[i]), default=None)
+
+    def distance(i: int) -> tuple[bool, int, int]:
+        return _family(places[i]) != _family(place), abs(places[i] - place), -places[i]
+
+    near = [i for i, p in enumerate(places) if _letter(p) == _letter(place)]
+    return min(near, key=distance, default=None)
 
 
 def match_ratings(ratings: pl.Series, grades: Sequence[str]) -> pl.Series:
     """`match_grade` for a column, with null where a rating has no grade."""
-    found = {rating: match_grade(rating, grades) for rating in ratings.drop_nulls().unique()}
+    return _look_up(ratings, lambda rating: match_grade(rating, grades))
+
+
+def _look_up(ratings: pl.Series, position: Callable[[str], int | None]) -> pl.Series:
+    found = {rating: position(rating) for rating in ratings.drop_nulls().unique()}
     return ratings.replace_strict(found, default=None, return_dtype=pl.Int64)
-
-
-WITHDRAWN = -1
 
 
 @dataclass(frozen=True)
@@ -99,18 +121,20 @@ class RatingScale:
             return len(self.grades)
         if key in map(label_key, self.withdrawals):
             return WITHDRAWN
-        if self.members:
-            listed = [(name, i) for i, grade in enumerate(self.grades) for name in self.members[grade]]
-            listed += [(grade, i) for i, grade in enumerate(self.grades) if key == label_key(grade)]
-            at = match_grade(rating, [name for name, _ in listed])
-            found = None if at is None else listed[at][1] if at < len(listed) else len(self.grades)
-        else:
-            found = match_grade(rating, self.grades)
+        found = self._group(rating) if self.members else match_grade(rating, self.grades)
         return WITHDRAWN if found is None and is_withdrawn(rating) else found
 
     def states(self, ratings: pl.Series) -> pl.Series:
-        found = {rating: self.state(rating) for rating in ratings.drop_nulls().unique()}
-        return ratings.replace_strict(found, default=None, return_dtype=pl.Int64)
+        return _look_up(ratings, self.state)
+
+    def _group(self, rating: str) -> int | None:
+        """The grade that lists `rating` or the nearest notch of its letter, or else has its name."""
+        listed = [(name, i) for i, grade in enumerate(self.grades) for name in self.members[grade]]
+        listed += [(grade, i) for i, grade in enumerate(self.grades) if label_key(grade) == label_key(rating)]
+        at = match_grade(rating, [name for name, _ in listed])
+        if at is None:
+            return None
+        return listed[at][1] if at < len(listed) else len(self.grades)
 
 
 def agency_grades(ratings: Iterable[str], notches: bool = False) -> tuple[str, ...]:
@@ -120,4 +144,4 @@ def agency_grades(ratings: Iterable[str], notches: bool = False) -> tuple[str, .
     if notches:
         return tuple((MOODYS_NOTCHES if is_moodys(ratings) else NOTCHES)[place] for place in sorted(places))
     letters = MOODYS_LETTERS if is_moodys(ratings) else LETTERS
-    return tuple(letters[i] for i in sorted({letter_of(place) for place in places}))
+    return tuple(letters[i] for i in sorted({_letter(place) for place in places}))

@@ -60,18 +60,12 @@ def calibration_section(result: Calibration) -> Section:
 
 def _method(fit: Fit, result: Calibration) -> str:
     how = "the particle filter" if fit.method == "particle" else "the Laplace approximation"
-    text = (
-        f"The {_NAMES[fit.name]} model converged by {how}{', stepwise' if result.settings.stepwise else ''}."
-    )
+    stepwise = ", stepwise" if result.settings.stepwise else ""
+    text = f"The {_NAMES[fit.name]} model converged by {how}{stepwise}."
     if fit.laplace_error is not None:
-        text += (
-            f" At the Laplace maximum the two methods' log-likelihoods differ by {abs(fit.laplace_error):.3f}"
-        )
-        text += (
-            f", and the filter takes over above {LAPLACE_TOLERANCE}."
-            if result.settings.method == "auto"
-            else "."
-        )
+        gap = f"{abs(fit.laplace_error):.3f}"
+        rule = f", which takes over above {LAPLACE_TOLERANCE}" if result.settings.method == "auto" else ""
+        text += f" At its maximum, the Laplace log-likelihood is {gap} from the particle filter's{rule}."
     if fit.loglik_error is not None:
         text += f" The log-likelihood has a Monte Carlo error of {fit.loglik_error:.2g}."
     return text
@@ -106,7 +100,7 @@ def _pd_table(result: Calibration) -> Table:
     if result.projection is not None:
         columns["Long run"] = _percents(result.projection.through_the_cycle[:, -1], 3)
         columns["Next"] = _percents(result.projection.point_in_time[:, -1], 3)
-    note = "Obligors are summed over periods. The interval takes defaults as independent."
+    note = "Obligors are summed over periods. The interval is the cohort PD's, for independent defaults."
     return Table(
         f"PD per {_period(result)}, in percent",
         list(columns),
@@ -176,7 +170,7 @@ def _pooled(result: Calibration) -> list[Block]:
 
 
 def _heat_maps(title: str, matrices: dict[str, Floats], grades: tuple[str, ...]) -> Chart:
-    note = "In percent, shaded on a log scale. A blank move was never seen."
+    note = "In percent, shaded on a log scale. A blank move has probability zero."
     return Chart(
         title, partial(charts.draw_heat_maps, matrices, grades), note, min(5.0, 1.4 + 0.27 * len(grades))
     )

@@ -59,10 +59,8 @@ def smoothed_likelihood(particles: ParticleFilter, grid: Floats, corrections: Fl
         raise FitError(
             "The particle filter failed on much of its grid. Use --method laplace, or fewer grades."
         )
-    laplace, process = (
-        LaplaceLikelihood(particles.parameters),
-        gaussian_process(grid[usable], corrections[usable]),
-    )
+    laplace = LaplaceLikelihood(particles.parameters)
+    process = gaussian_process(grid[usable], corrections[usable])
 
     def objective(vector: Floats) -> tuple[float, Floats]:
         (value, gradient), (correction, slope) = laplace(vector), process(vector)

@@ -75,6 +75,15 @@ def test_the_result_is_stored_drawn_and_exported(result, tmp_path):
         assert all(axes.has_data() for axes in figure.axes)
 
 
+def test_an_exported_quarterly_matrix_is_read_as_a_years(folder, tmp_path):
+    short = calibrate(read_migrations(folder / "actions.csv", every="quarter", start=date(2024, 4, 1)))
+    short.exports()["cohort_matrix"].write_csv(tmp_path / "matrix.csv")
+    step = np.vstack([short.cohort.estimate, np.eye(8)[-1]])
+    matrix = read_transition_matrix(tmp_path / "matrix.csv")
+    assert matrix.square == pytest.approx(step @ step @ step @ step)
+    assert "compounded to a year" in matrix.warnings[0]
+
+
 @pytest.mark.parametrize("model", ["default-only", "two-factor", "logit"])
 def test_a_fit_drives_the_engine_in_default_mode(folder, model):
     inputs = {"ratings": folder / "actions.csv", "portfolio": folder / "book.csv"}
@@ -139,6 +148,7 @@ def test_default_counts_come_from_either_input(cli, result, tmp_path):
         40,
         history.total_defaults,
     )
+    assert "next period is 2025" in cli("calibrate", path, "--method", "laplace", "--as-of", "2026-06-30").err
     assert "only defaults" in cli("calibrate", path, "--model", "two-factor", expect=2).err
     frame.drop("obligors").write_csv(path)
     assert "cohort sizes" in cli("calibrate", path, expect=2).err

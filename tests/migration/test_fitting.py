@@ -59,6 +59,12 @@ def test_matched_thresholds_give_the_average_rates(history, model):
     assert average.expected_matrix() == pytest.approx(rates, rel=0.02)
 
 
+@pytest.mark.parametrize("thresholds", ["estimated", "matched"])
+def test_matched_thresholds_count_as_parameters(history, thresholds):
+    # Two autocorrelations, a correlation, two loadings, and three thresholds for each of three grades.
+    assert fit(history[0][:20], thresholds=thresholds).free_parameters == 5 + 9
+
+
 def test_a_two_factor_logit_is_recovered():
     rng = np.random.default_rng(8)
     base = np.array([[0.9, 0.06, 0.03, 0.01], [0.1, 0.78, 0.09, 0.03], [0.04, 0.12, 0.76, 0.08]])
@@ -139,13 +145,9 @@ def test_sparse_histories_give_proper_matrices_or_a_plain_refusal(two_factor, se
     matrices = found.model.matrices(rng.normal(0, 2, (20, found.model.dynamics.factors)))
     assert (matrices >= 0).all()
     assert matrices.sum(axis=-1) == pytest.approx(1)
-    assert found.model.smooth(counts[None] if found.model.has_migrations else _two(counts)).loglik[
-        0
-    ] == pytest.approx(found.loglik, abs=1e-4)
-
-
-def _two(counts):
-    return np.stack([counts[..., :-1].sum(axis=-1), counts[..., -1]], axis=-1)[None]
+    if not found.model.has_migrations:
+        counts = np.stack([counts[..., :-1].sum(axis=-1), counts[..., -1]], axis=-1)
+    assert found.model.smooth(counts[None]).loglik[0] == pytest.approx(found.loglik, abs=1e-4)
 
 
 def test_a_fit_that_does_not_converge_is_an_error(history, monkeypatch):

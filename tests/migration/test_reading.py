@@ -100,7 +100,14 @@ def test_cohorts_and_durations_equal_a_walk_through_each_day(read, actions):
 def test_one_obligor_in_two_spellings(read):
     text = "obligor,date,rating\nO'Neil Co,2000-01-01,A\nO\u2019Neil\u00a0Co,2001-12-31,B\n"
     assert read(text).counts.tolist() == [[[0, 1, 0], [0, 0, 0]]]
-    assert "differ only in case" in read(text + "ONEIL CO,2000-01-01,A\n").warnings[0]
+    assert not read(text + "O'Neil  Co,2001-06-01,A\n").warnings
+    assert len(read(text + "O'NEIL CO,2000-01-01,A\n").warnings) == 1
+    assert "differ in punctuation" in read(text + "ONEIL CO,2000-01-01,A\n").warnings[0]
+
+
+def test_a_mistyped_year_is_pointed_out(read):
+    assert "No action" not in " ".join(read(ACTIONS).warnings)
+    assert "No action is dated in 2004 to 2029" in read(ACTIONS + "stays,2030-12-31,A\n").warnings[-1]
 
 
 def test_an_in_house_scale_needs_its_order(read):
@@ -153,7 +160,30 @@ def test_counts_in_each_layout(read, text):
     history = read(text)
     assert history.counts.tolist() == [[[180, 20, 0], [0, 70, 30]], [[0] * 3] * 2, [[50, 0, 0], [0, 0, 0]]]
     assert "no counts for '2002'" in " ".join(history.warnings)
-    assert read(text, date(2002, 12, 30)).periods.tolist() == [2001]
+    assert read(text, start=date(2002, 1, 1)).periods.tolist() == [2003]
+    with pytest.raises(InputError, match="runs from 2001 to 2003"):
+        read(text, date(2001, 12, 30))
+
+    earlier = "".join(line for line in text.splitlines(keepends=True) if not line.startswith("2003"))
+    now, then = (read(file, date(2002, 12, 31)) for file in (text, earlier))
+    assert (now.counts.tolist(), now.warnings) == (then.counts.tolist(), then.warnings)
+    assert "the next period is 2002" in now.warnings[-1]
+
+
+def test_two_spellings_of_a_notch_are_one_grade(read):
+    history = read("from,to,count\nA,A,9\nA,BBB,1\nBaa,BBB,70\nBaa,D,2\n")
+    assert (history.grades, history.counts.tolist()) == (("A", "Baa"), [[[9, 1, 0], [0, 70, 2]]])
+
+
+def test_cohort_sizes_tell_counts_from_percentages(read):
+    text = "year,rating,issuers,A,B,D\n2001,A,102,93,8,1\n2001,B,97,15,70,12\n"
+    assert (read(text).counts.tolist(), read(text).warnings) == ([[[93, 8, 1], [15, 70, 12]]], ())
+    assert "read as counts" in read(text.replace("102,93", "2000,85")).warnings[0]
+
+
+def test_settings_of_the_fit_are_not_the_readers(read):
+    with pytest.raises(InputError, match="model says how to fit"):
+        read(LONG, model="logit")
 
 
 def test_rows_that_do_not_sum_to_one(read):
@@ -162,6 +192,9 @@ def test_rows_that_do_not_sum_to_one(read):
         read(text)
     assert read(text, bad_rows="drop").counts[0, 1].tolist() == [0, 0, 0]
     assert read(text, bad_rows="rescale").counts[0, 1] == pytest.approx([12.5, 75, 12.5], abs=0.5)
+    assert read(text, start=date(2002, 1, 1)).counts.tolist() == [[[0, 0, 0], [1, 8, 1]]]
+    with pytest.raises(InputError, match="2001 B sums to 0"):
+        read(text.replace("0.1,0.6,0.1", ",,"))
 
 
 @pytest.mark.parametrize(

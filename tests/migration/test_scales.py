@@ -3,6 +3,7 @@ import pytest
 
 from obligor.lib.errors import InputError
 from obligor.lib.migration.matrices import read_transition_matrix
+from obligor.lib.migration.reading import read_migrations
 from obligor.lib.migration.scales import (
     LETTERS,
     MOODYS_NOTCHES,
@@ -12,6 +13,8 @@ from obligor.lib.migration.scales import (
     match_grade,
     notch,
 )
+
+MOODYS_STUDY = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca-C")
 
 
 def test_the_agencies_share_one_ladder():
@@ -28,6 +31,10 @@ def test_the_agencies_share_one_ladder():
         ("Cs", LETTERS, 6),
         ("CCC+", ("B", "B-", "Cs"), 2),
         ("B+", ("Ba", "B", "Caa-C"), 1),
+        ("Baa2", MOODYS_STUDY, 3),
+        ("Caa3", MOODYS_STUDY, 6),
+        ("C", MOODYS_STUDY, 7),
+        ("CCC-", ("B", "CCC", "CC", "C"), 1),
         ("RD", LETTERS, 7),
         ("NR", LETTERS, None),
         ("AAA", ("BB", "B"), None),
@@ -55,6 +62,7 @@ def test_a_scale_of_groups():
         "rating;A;B;Default;Total\nA;90,0%;8,0%;2,0%;100%\nB;10,0%;70,0%;20,0%;100%\n",
         "from,A,B,D,NR\nA,450,40,10,33\nB,20,140,40,7\n",
         "from,A,B,D,Note\nA,0.9,0.08,0.02,see page 3\nB,0.1,0.7,0.2,\n",
+        "year,state,A,B,SD,D\n2001,A,90,8,1,1\n2001,B,10,70,5,15\n",
         "from,D,B,A\nB,0.2,0.7,0.1\nA,0.02,0.08,0.9\n",
     ],
 )
@@ -64,6 +72,31 @@ def test_one_matrix_in_any_unit_or_order(tmp_path, text):
     assert matrix.grades == ("A", "B")
     assert matrix.probabilities == pytest.approx(np.array([[0.9, 0.08, 0.02], [0.1, 0.7, 0.2]]))
     assert matrix.cumulative_pd(3)[-1] == pytest.approx(np.linalg.matrix_power(matrix.square, 3)[:2, 2])
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_an_in_house_grade_d_is_not_default(tmp_path, order):
+    counts = {"C": [800, 150, 40, 10], "D": [100, 700, 150, 50], "E": [0, 100, 700, 200]}
+    lines = [["from", *[*counts, "Default"][order]], *([grade, *row[order]] for grade, row in counts.items())]
+    (path := tmp_path / "m.csv").write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+    matrix, history = read_transition_matrix(path), read_migrations(path)
+    assert matrix.grades == history.grades == ("C", "D", "E")
+    assert matrix.counts.tolist() == history.counts[0].tolist() == list(counts.values())
+
+
+def test_a_quarters_matrix_is_compounded_or_doubted(tmp_path):
+    def read(horizon=""):
+        lines = ["from,A,BBB,BB,B,D", "A,98,2,0,0,0", "BBB,0,98,2,0,0", "BB,0,0,98,2,0", "B,0,0,0,95,5"]
+        if horizon:
+            lines = [f"{lines[0]},Horizon", *(f"{line},{horizon}" for line in lines[1:])]
+        (tmp_path / "m.csv").write_text("\n".join(lines))
+        return read_transition_matrix(tmp_path / "m.csv")
+
+    assert "taken as a year's" in read().warnings[0]
+    assert (read("year").pd[-1], read("year").warnings) == (pytest.approx(0.05), ())
+    assert read("Quarter").pd[[0, -1]] == pytest.approx([0.02**3 * 0.05, 1 - 0.95**4])
+    with pytest.raises(InputError, match="year, quarter or month"):
+        read("5y")
 
 
 @pytest.mark.parametrize(

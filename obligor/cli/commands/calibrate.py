@@ -27,18 +27,26 @@ def calibrate(
         Literal["auto", "laplace", "particle"] | None,
         Option(help="By default Laplace, unless the particle filter disagrees with it."),
     ] = None,
-    dynamics: Annotated[Literal["iid", "ar1"] | None, Option(help="Of the factors. By default ar1.")] = None,
-    factors: Annotated[int | None, Option(help="Of the logit model. By default 1.")] = None,
+    dynamics: Annotated[
+        Literal["iid", "ar1"] | None,
+        Option(help="Whether factors are drawn afresh or persist. By default ar1."),
+    ] = None,
+    factors: Annotated[int | None, Option(help="How many the logit model has. By default 1.")] = None,
     thresholds: Annotated[
-        Literal["estimated", "matched"] | None, Option(help="Estimated, or matched to the average rates.")
+        Literal["estimated", "matched"] | None,
+        Option(help="Estimated (the default), or matched to the average rates."),
     ] = None,
     stepwise: Annotated[bool, Option("--stepwise", help="Fit defaults and migrations apart.")] = False,
-    particles: Annotated[int | None, Option(help="Of the filter. By default 1,000.")] = None,
+    particles: Annotated[int | None, Option(help="How many the filter has. By default 1,000.")] = None,
     covariates: Annotated[Path | None, Option(help="Macro series to use as observed factors.")] = None,
-    lag: Annotated[int | None, Option(help="Periods by which they lead. By default 1.")] = None,
-    pd_floor: Annotated[float | None, Option(help="The least long-run PD, such as 0.0003.")] = None,
+    lag: Annotated[int | None, Option(help="Periods by which covariates lead. By default 1.")] = None,
+    pd_floor: Annotated[
+        float | None, Option(help="The least long-run PD per period, such as 0.0003.")
+    ] = None,
     horizon: Annotated[int | None, Option(help="Years of PD term structure. By default 10.")] = None,
-    every: Annotated[Literal["year", "quarter", "month"] | None, _ratings("The cohort period.")] = None,
+    every: Annotated[
+        Literal["year", "quarter", "month"] | None, _ratings("The cohort period. By default a year.")
+    ] = None,
     start: Annotated[
         datetime | None, _ratings("Leave out earlier periods.", "DATE", formats=["%Y-%m-%d"])
     ] = None,
@@ -46,14 +54,19 @@ def calibrate(
         str | None,
         _ratings("letters, notches, a list best first, or groups like Good=1|2,Weak=3|4.", "SCALE"),
     ] = None,
-    default_ratings: Annotated[str | None, _ratings("Beside D, SD and RD.", "RATING,...")] = None,
-    withdrawn_ratings: Annotated[str | None, _ratings("Beside NR, WR and WD.", "RATING,...")] = None,
+    default_ratings: Annotated[
+        str | None, _ratings("These mean default too, beside D, SD and RD.", "RATING,...")
+    ] = None,
+    withdrawn_ratings: Annotated[
+        str | None, _ratings("These mean withdrawal too, beside NR, WR and WD.", "RATING,...")
+    ] = None,
     same_day: Annotated[
         Literal["worst", "first", "last"] | None,
         _ratings("Which of a day's ratings stands. By default worst."),
     ] = None,
     bad_rows: Annotated[
-        Literal["refuse", "drop", "rescale"] | None, _ratings("For matrix rows that do not sum to 1.")
+        Literal["refuse", "drop", "rescale"] | None,
+        _ratings("For matrix rows that do not sum to 1. By default refuse."),
     ] = None,
 ) -> None:
     """Fit rating migrations and the credit cycle to a rating history."""
