@@ -46,6 +46,8 @@ def measure_concentration(
 ) -> Concentration:
     """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
     checked = validated(ConcentrationSettings, settings)
+    if seed < 0:
+        raise InputError(f"The seed is a whole number from 0, not {seed}.")
     return _measure(portfolio, matrix, "the caller", checked, Context(seed=seed))
 
 
@@ -143,9 +145,13 @@ def _doubts(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: floa
             "The loss has few possible values near VaR, so VaR moves in jumps. Contributions and small "
             "what-if changes are rough; a larger --increase smooths them."
         )
-    if sampled and abs(sampled.var - exact.var) > 4 * sampled.var_error + 2 * exact.var_error + 1e-9:
+    if sampled and (
+        abs(sampled.var - exact.var) > 4 * sampled.var_error + 2 * exact.var_error + tolerance
+        or abs(sampled.es - exact.es) > 4 * sampled.es_error + 2 * exact.es_error + tolerance
+    ):
         doubts.append(
-            "Importance sampling is over four standard errors from the exact value. Raise --scenarios."
+            "Importance sampling is over four standard errors from the exact VaR or ES, as when it draws "
+            "too few defaults of a large, well-rated borrower. Rely on the exact value, or raise --scenarios."
         )
     return doubts
 

@@ -9,7 +9,7 @@ from ...schemas.settings.concentration import ConcentrationSettings
 from ..errors import InputError
 from ..io.faults import listing
 from ..migration.matrices import TransitionMatrix
-from ..migration.scales import is_withdrawn, match_grade
+from ..migration.scales import is_withdrawn, match_grade, match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
 from ..portfolio.book import Portfolio
 from ..report.blocks import percent
@@ -42,7 +42,7 @@ def book_from(
     obligors = portfolio.frame["obligor"].filter(pl.Series(live)).to_list()
     known = joining.labels if joining else ()
     numbers = {label: i for i, label in enumerate(dict.fromkeys([*known, *obligors]))}
-    lgd = portfolio.numbers("lgd", _USUAL_LGD) if settings.lgd is None else np.full(len(live), settings.lgd)
+    lgd = portfolio.lgd(_USUAL_LGD) if settings.lgd is None else np.full(len(live), settings.lgd)
     maturity = portfolio.numbers("maturity", settings.maturity)
     loans = Loans(
         borrower=np.array([numbers[label] for label in obligors]),
@@ -88,7 +88,7 @@ def _grades(
         return _nearest_grade(portfolio.numbers("pd"), matrix), []
 
     ratings, worst = portfolio.frame[column], len(matrix.grades) - 1
-    grade = matrix.positions(ratings).fill_null(-1).to_numpy()
+    grade = match_ratings(ratings, matrix.grades).fill_null(-1).to_numpy()
     warnings = _about(portfolio, live & (grade > worst), f"a default rating, taken as {matrix.grades[-1]}")
     withdrawn = [rating for rating in ratings.drop_nulls().unique() if is_withdrawn(rating)]
     unrated = ratings.is_in(withdrawn).fill_null(True).to_numpy()

@@ -147,8 +147,6 @@ def mixtures(total: PartialSum, grid: Grid) -> tuple[float, Floats]:
     first = int(starts.min())
     halves = np.zeros((2, int(starts.max()) - first + grid.points))
     for node, (start, law) in enumerate(zip(starts.tolist(), laws * grid.weights[:, None], strict=True)):
-        turn = start % grid.points
-        halves[node % 2, start - first : start - first + grid.points] += np.concatenate(
-            [law[turn:], law[:turn]]
-        )
+        turn, at = start % grid.points, start - first  # the circle is cut open where the window begins
+        halves[node % 2, at : at + grid.points] += np.concatenate([law[turn:], law[:turn]])
     return total.origin + first * grid.step, np.stack([halves.sum(0), halves[0] / grid.weights[::2].sum()])

@@ -17,9 +17,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammainccinv, gammaincinv, ndtr, ndtri
+from scipy.special import gammaincinv, ndtr, ndtri
 
 from ..numerics.arrays import Floats, Ints
+from ..portfolio.models.gamma import unit_gamma
 
 _BLOCK = 64  # names whose arrays by state and factor value are held at once
 
@@ -82,9 +83,8 @@ class Names(ABC):
         mean, variance = np.zeros((2, len(scores)))
         for block in self.blocks():
             chances = block.probabilities(factor)
-            first, second = (np.stack([block.losses, block.squared_losses()], axis=1) @ chances).swapaxes(
-                0, 1
-            )
+            powers = np.stack([block.losses, block.squared_losses()], axis=1)
+            first, second = (powers @ chances).swapaxes(0, 1)
             mean += first.sum(0)
             variance += (second - first**2).sum(0)
         return mean, np.maximum(variance, 0.0)
@@ -105,7 +105,7 @@ class ActuarialNames(Names):
     precision: float  # one over the factor's variance
 
     def factor(self, scores: Floats) -> Floats:
-        return gamma_factor(scores, self.precision)
+        return unit_gamma(self.precision, scores)
 
     def probabilities(self, factor: Floats) -> Floats:
         default = np.minimum(self.pd[:, None] * (1 + self.omega[:, None] * (factor - 1)), 1.0)
@@ -138,10 +138,7 @@ class MarketNames(Names):
         certain = np.cumsum(self.transitions[:, :-1], axis=1) == 0
         thresholds = ndtri(np.where(certain, 1.0, np.minimum(below, 1.0)))
         correlation = self.correlation[:, None, None]
-        distances: Floats = (thresholds[:, :, None] + np.sqrt(correlation) * scores) / np.sqrt(
-            1 - correlation
-        )
-        return distances
+        return np.asarray((thresholds[:, :, None] + np.sqrt(correlation) * scores) / np.sqrt(1 - correlation))
 
 
 def state_shares(below: Floats, whole: float) -> Floats:
@@ -151,15 +148,6 @@ def state_shares(below: Floats, whole: float) -> Floats:
     shares[:, 1:] = below
     shares[:, :-1] -= below
     return shares
-
-
-def gamma_factor(scores: Floats, precision: float) -> Floats:
-    """Quantiles of the gamma law with mean 1, each taken from its nearer tail to keep its digits."""
-    tail, upper = ndtr(-np.abs(scores)), scores > 0
-    values = np.empty(len(scores))
-    values[upper] = gammainccinv(precision, tail[upper])
-    values[~upper] = gammaincinv(precision, tail[~upper])
-    return values / precision
 
 
 def stressed_factor(level: float, precision: float) -> float:

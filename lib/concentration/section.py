@@ -65,14 +65,8 @@ def concentration_section(result: Concentration) -> Section:
             Chart("Change in the adjustment, in basis points", partial(_draw_effects, result), height=height)
         )
         if count > _SHOWN:
-            blocks.append(
-                _what_if(
-                    result,
-                    "What if: the next borrowers (all are in concentration_borrowers.csv)",
-                    _SHOWN,
-                    _LISTED,
-                )
-            )
+            title = "What if: the next borrowers (all are in concentration_borrowers.csv)"
+            blocks.append(_what_if(result, title, _SHOWN, _LISTED))
     if result.new_loans is not None:
         blocks.append(_new_loans(result.new_loans))
     assumptions = (*_model_notes(result), *result.assumptions)
@@ -91,13 +85,10 @@ def _verdict(result: Concentration) -> list[Verdict]:
 
 def _methods(result: Concentration) -> Table:
     exact, sampled = result.exact, result.sampled
+    is_clear_of_zero = abs(exact.var) > 10 * exact.var_error + 1e-9
 
     def row(method: str, var: float | None, error: float | None = None, *es: float) -> list[str]:
-        ratio = (
-            f"{var / exact.var:.2f}"
-            if var is not None and abs(exact.var) > 10 * exact.var_error + 1e-9
-            else "-"
-        )
+        ratio = f"{var / exact.var:.2f}" if var is not None and is_clear_of_zero else "-"
         shortfall = [percent(es[0], 3), _error(es[1])] if es else ["-", "-"]
         return [method, percent(var, 3), _error(error), ratio, *shortfall]
 

@@ -49,11 +49,10 @@ def simulate_tail(
     names: Names, level: float, scenarios: int, seed: int, executor: Executor | None = None
 ) -> Tail:
     """VaR and ES with their standard errors."""
-    plan = (
-        _tilted_plan(names, level, seed)
-        if isinstance(names, ActuarialNames)
-        else _shifted_plan(names, level, seed)
-    )
+    if isinstance(names, ActuarialNames):
+        plan = _tilted_plan(names, level, seed)
+    else:
+        plan = _shifted_plan(names, level, seed)
     draws = map_chunks(_simulate_chunk, plan, split(scenarios, _CHUNK), executor, "Importance sampling")
     losses, ratios = np.concatenate(list(draws), axis=1)
     law = LossDistribution.from_samples(losses, ratios, _STRATA)
@@ -139,9 +138,8 @@ def _simulate_chunk(plan: _Plan, scenarios: range) -> Floats:
         log_ratio += np.log(reached[-1])
         if name.lgd_variance[0] > 0:
             defaults = np.flatnonzero(drawn == name.losses.shape[1] - 1)
-            loss[defaults] += name.claims[0] * (
-                _twisted_lgds(name, plan.twists, band[defaults], rng) - name.lgd[0]
-            )
+            lgds = _twisted_lgds(name, plan.twists, band[defaults], rng)
+            loss[defaults] += name.claims[0] * (lgds - name.lgd[0])
     return np.stack([loss, ratios * np.exp(log_ratio - plan.twists[band] * loss)])
 
 

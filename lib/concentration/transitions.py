@@ -10,8 +10,7 @@ from ...data import concentration as reference
 from ..errors import InputError
 from ..io.periods import PER_YEAR
 from ..migration.matrices import TransitionMatrix, row_shares
-from ..numerics.quadrature import normal_nodes
-from ..portfolio.interfaces import MigrationModel
+from ..portfolio.interfaces import MigrationModel, horizon_of, mean_matrix
 
 
 @cache
@@ -36,9 +35,6 @@ def fitted_matrix(model: object) -> TransitionMatrix:
             "fitted_matrix needs a [calibrate] section with a model of rating moves. "
             'Add one with model = "two-factor" or "logit", or give a matrix file under [inputs].'
         )
-    normals, weights = normal_nodes(len(model.factor_names))
-    period = TransitionMatrix(model.segments, np.tensordot(weights, model.conditional_matrix(normals), 1))
-    unit = getattr(model, "period", None)
-    year = np.linalg.matrix_power(period.square, PER_YEAR[unit or "year"])
+    unit, mean = horizon_of(model), mean_matrix(model.conditional_matrix, len(model.factor_names))
     undated = () if unit else ("The rating history's periods are not dated, so each counts as a year.",)
-    return TransitionMatrix(model.segments, row_shares(year[:-1]), warnings=undated)
+    return TransitionMatrix(model.segments, mean, warnings=undated).compounded(PER_YEAR[unit or "year"])

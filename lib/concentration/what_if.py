@@ -118,10 +118,8 @@ def _value(job: _Job, others: PartialSum, name: int, change: str) -> float:
             return np.nan
         total, growth = others + convolve(job.lower.take(row), job.grid), 0.0
     elif change == "increase":
-        total, growth = (
-            others + convolve(job.names.take(row).scaled(1 + increase), job.grid),
-            increase * share,
-        )
+        raised = job.names.take(row).scaled(1 + increase)
+        total, growth = others + convolve(raised, job.grid), increase * share
     elif len(job.names) == 1:
         return np.nan
     else:

@@ -14,14 +14,15 @@ from .distribution import LossDistribution
 from .engine import Plan, contributions, plan_for, run, usual_scenarios
 from .interfaces import LgdLaw
 from .irb import USUAL_MATURITY
-from .lattice import Lattice
 from .models.creditrisk import CreditRiskPlus
+from .models.creditrisk_lattice import Lattice
 from .models.fitted import Fitted
 from .result import BookFigures, CapitalResult, Comparison
 from .specification import LossModel, Specification
 from .study import specification_of
 
 _LEAST_TAIL_SCENARIOS = 30
+_POISSON_PD = 0.5  # above which repeated defaults are worth a warning
 _OVERSHOOT = 1.15  # of the scenarios that a target error seems to need, so that one more round is enough
 
 
@@ -33,11 +34,9 @@ class _Solver:
     executor: Executor | None
 
     def distribution(self, model: LossModel, label: str) -> LossDistribution:
-        return (
-            run(model.sampler, self.plan, self.executor, label)
-            if self.plan
-            else _lattice(model).distribution()
-        )
+        if self.plan is None:
+            return _lattice(model).distribution()
+        return run(model.sampler, self.plan, self.executor, label)
 
     def contributions(self, model: LossModel, distribution: LossDistribution, level: float) -> Floats:
         if self.plan is None:
@@ -110,7 +109,7 @@ def capital(
         independent_lgd=wrong_way,
         assumptions=model.assumptions,
         conventions=_conventions(specification),
-        warnings=(*warnings, *_doubts(distribution, settings)),
+        warnings=(*warnings, *_poisson_doubts(model), *_sampling_doubts(distribution, settings)),
     )
 
 
@@ -178,7 +177,17 @@ def _conventions(specification: Specification) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
+def _poisson_doubts(model: LossModel) -> list[str]:
+    lending = model.lending
+    if lending is None or lending.hazards.link != "poisson" or lending.pd.max() <= _POISSON_PD + 1e-9:
+        return []
+    return [
+        f"The book has PDs above {_POISSON_PD:.0%}. CreditRisk+ lets such obligors default many times, "
+        "which overstates the tail. Leave loans in default out, or use a copula."
+    ]
+
+
+def _sampling_doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
     if distribution.exact:
         return []
     doubts, level, target = [], settings.levels[-1], settings.relative_error
@@ -190,6 +199,6 @@ def _doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[s
     if target and (error := _relative_error(distribution, settings.levels)) > target:
         doubts.append(
             f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, "
-            f"above the {percent(target, 3)} asked for. Raise max_scenarios, or accept a larger error."
+            f"above the {percent(target, 3)} asked for. Accept that, or raise max_scenarios in a study."
         )
     return doubts

@@ -69,7 +69,7 @@ def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Cu
 
 def curves_from(cells: Cells) -> Curves:
     path = cells.source.path
-    skip = [cells.header(given, "--where") for given in cells.source.where]
+    skip = [cells.header(cells.source.columns.get(given, given), "--where") for given in cells.source.where]
     if empty := [header for header in cells.frame.columns[1:] if cells.frame[header].is_null().all()]:
         cells.warnings.append(f"Left out the empty column(s) {listing(empty)}.")
     skip += empty

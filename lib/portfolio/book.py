@@ -15,9 +15,12 @@ from ..io.cells import Cells, name_key
 from ..io.faults import SHOWN, Fault, TableError, listing
 from ..io.numbers import parse_fractions
 from ..io.table import Table, match_labels, read_table
+from ..migration.scales import is_default, match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
 
 _TOTAL_ROW = r"(?i)^(grand |sub-?)?(totals?|sum):?$"
+_DUE = 1 / 365  # years: the maturity of a loan that has none left
+_DAYS_TO_DEFAULT = 90
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class Portfolio:
 
     def has(self, column: str) -> bool:
         return column in self.frame.columns
+
+    @property
+    def rating_column(self) -> str:
+        """Where a transition matrix finds its grades."""
+        return "segment" if self.has("segment") and not self.has("rating") else "rating"
 
     def column(self, name: str) -> pl.Series:
         """A column that the analysis cannot do without."""
@@ -60,6 +68,20 @@ class Portfolio:
         self.refuse(column, codes.is_null().to_numpy(), problem)
         return codes.to_numpy()
 
+    def grades(self, column: str, grades: Sequence[str], owner: str) -> Ints:
+        """As `codes`, but BBB- and Baa2 count as BBB, default as `len(grades)`, and a blank as -1."""
+        ratings = self.column(column)
+        found = match_ratings(ratings, grades)
+        problem = f"{owner} has no such {column}. Use one of {listing(grades, 25)}."
+        self.refuse(column, (found.is_null() & ratings.is_not_null()).to_numpy(), problem)
+        return found.fill_null(-1).to_numpy()
+
+    def lgd(self, default: float | None = None) -> Floats:
+        """For an analysis that does not value collateral, and so needs every loan's."""
+        lgd = self.numbers("lgd", default)
+        self.refuse("lgd", np.isnan(lgd), "only valuation can take an ltv in place of the lgd. Fill it in.")
+        return lgd
+
     def refuse(self, column: str, bad: Bools, problem: str) -> None:
         """Raise if any loan is `bad`, naming file, row, column, value and `problem`."""
         where = np.flatnonzero(bad)
@@ -76,7 +98,12 @@ def read_portfolio(path: str | Path | Source, **options: Unpack[ReadOptions]) ->
 
 
 def portfolio_from(table: Table) -> Portfolio:
-    frame, cells = table.frame, table.cells
+    frame, cells = _with_terms_filled(table), table.cells
+    if "lgd" in frame.columns:
+        unsecured = frame["ltv"].is_null() if "ltv" in frame.columns else True
+        table.refuse(
+            "lgd", frame["lgd"].is_null() & unsecured, "lgd is missing. Fill it in, or remove the row."
+        )
     # An obligor may really be called Total, so the sum has to match as well.
     is_sum = (2 * frame["ead"] - frame["ead"].sum()).abs() <= 1e-3 * frame["ead"]
     table.refuse("obligor", frame["obligor"].str.contains(_TOTAL_ROW) & is_sum, "a row of totals. Remove it.")
@@ -87,6 +114,40 @@ def portfolio_from(table: Table) -> Portfolio:
         values = _sector_weights(cells, header) if name.startswith("w_") else cells.frame[header]
         frame = frame.with_columns(values.alias(name))
     return Portfolio(frame, cells.source.path, cells.rows.to_numpy(), tuple(table.warnings))
+
+
+def _with_terms_filled(table: Table) -> pl.DataFrame:
+    """A loan in default has no schedule left, and one repayable on demand has a maturity of zero."""
+    frame, performing = table.frame, ~_in_default(table.frame)
+    remedy = (
+        "which only a loan in default may have (a rating of D, a pd of 1, stage 3, or over 90 days past due)"
+    )
+    if "coupon" in frame.columns:
+        table.refuse("coupon", frame["coupon"].is_null() & performing, f"no coupon, {remedy}. Fill it in.")
+        frame = frame.with_columns(pl.col("coupon").fill_null(0.0))
+    if "maturity" in frame.columns:
+        years = frame["maturity"].fill_null(-1.0)
+        problem = f"a blank or negative maturity, {remedy}. Give the years left to run."
+        table.refuse("maturity", (years < 0) & performing, problem)
+        if len(due := frame["obligor"].filter(years <= 0)):
+            table.cells.warnings.append(
+                f"{len(due):,} loan(s) with no time left to run count as due in a day: "
+                f"{listing(due.unique(maintain_order=True).to_list(), 5)}."
+            )
+        frame = frame.with_columns(maturity=pl.when(years <= 0).then(_DUE).otherwise(years))
+    return frame
+
+
+def _in_default(frame: pl.DataFrame) -> pl.Series:
+    ratings = frame["rating"].drop_nulls().unique() if "rating" in frame.columns else ()
+    signs = {
+        "rating": pl.col("rating").is_in([rating for rating in ratings if is_default(rating)]),
+        "pd": pl.col("pd") == 1,
+        "stage": pl.col("stage") == 3,
+        "days_past_due": pl.col("days_past_due") > _DAYS_TO_DEFAULT,
+    }
+    found = pl.any_horizontal(False, *(sign for name, sign in signs.items() if name in frame.columns))
+    return frame.with_columns(found=found)["found"].fill_null(False)
 
 
 def _sector_weights(cells: Cells, header: str) -> pl.Series:

@@ -5,10 +5,16 @@ as-of date, correlated, gamma-distributed and so on). The engine can therefore s
 importance sampling or stress without knowing the model.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
+from ..io.periods import PER_YEAR
 from ..numerics.arrays import Floats
+from ..numerics.chunks import split
+from ..numerics.quadrature import normal_nodes
 
 
 @runtime_checkable
@@ -44,6 +50,19 @@ class MigrationModel(CreditModel, Protocol):
 
     def conditional_matrix(self, normals: Floats) -> Floats:
         """(scenarios, factors) -> (scenarios, grades, grades + 1); the last column is default."""
+
+
+def horizon_of(model: CreditModel) -> str | None:
+    """The model's `unit` if it is a year, a quarter or a month. An undated history has none."""
+    unit = getattr(model, "unit", None)
+    return str(unit) if unit in PER_YEAR else None
+
+
+def mean_matrix(conditional_matrix: Callable[[Floats], Floats], factors: int) -> Floats:
+    """Over the factors, a few thousand nodes at a time."""
+    nodes, weights = normal_nodes(factors)
+    parts = map(np.array, split(len(nodes), 4096))
+    return np.sum([np.tensordot(weights[part], conditional_matrix(nodes[part]), 1) for part in parts], axis=0)
 
 
 @dataclass(frozen=True)

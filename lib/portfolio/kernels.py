@@ -24,7 +24,7 @@ _BUCKETS = LINK_STEPS >> _BUCKET_BITS
 MOST_SCENARIOS, MOST_TERMS = 1 << 14, 1 << 13  # in a call and in a band, so that positions fit 61 bits
 _CELL_BITS = 34
 _CELL = 1 << _CELL_BITS
-_FAR = 2.0**62
+_FAR = 2.0**62  # caps a jump, so that it passes any end without overflow
 _GAPS = 1024  # drawn at a time, so that the inner loop calls nothing
 _BITS_OF_ONE = np.float64(1.0).view(np.uint64)
 _BITS_OF_ROOT_HALF = np.float64(0.5**0.5).view(np.int64)
@@ -139,7 +139,7 @@ def _top_score(bands: Bands, band: int, value: float, scale: float) -> float:
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def _tiles(bands: Bands, band: int, link: Link, drivers: Drivers, tiles: _Tiles, is_sorted: bool) -> None:
+def _cut_tiles(bands: Bands, band: int, link: Link, drivers: Drivers, tiles: _Tiles, is_sorted: bool) -> None:
     """Cut the scenarios into this band's tiles, and bound the hazard in each.
 
     With a steady scale the driver alone ranks the scenarios, so its bands can all use one sort.
@@ -177,17 +177,11 @@ def draw_defaults(
     gaps, used, count = np.empty(_GAPS), np.uint64(_GAPS), np.uint64(0)
     first_bucket, position = cursor[1], cursor[2]
     for band in range(cursor[0], len(bands.driver)):
-        _tiles(
-            bands,
-            band,
-            link,
-            drivers,
-            tiles,
-            band > cursor[0] and bands.driver[band] == bands.driver[band - 1],
-        )
+        is_sorted = band > cursor[0] and bands.driver[band] == bands.driver[band - 1]
+        _cut_tiles(bands, band, link, drivers, tiles, is_sorted)
         values, first = drivers.values[bands.driver[band]], bands.edges[band]
         width = bands.edges[band + 1] - first
-        per_width = (1 << 40) // width + 1
+        per_width = (1 << 40) // width + 1  # times this and shifted by 40 bits is exactly over `width`
         for bucket in range(first_bucket, _BUCKETS):
             first_row, bound = np.int64(starts[bucket]), bounds[bucket]
             end = (np.int64(starts[bucket + 1]) - first_row) * width * _CELL
@@ -206,18 +200,19 @@ def draw_defaults(
                     if position >= end:
                         break
                     cell, offset = position >> _CELL_BITS, (position & (_CELL - 1)) * per_offset
-                    position = (position | rest_of_cell) + 1
+                    position = (position | rest_of_cell) + 1  # to the next cell, unless defaults repeat
                     row = cell * per_width >> 40
                     term, s = np.uint64(first + cell - row * width), order[np.uint64(first_row + row)]
                     score = threshold[term] * scale[s] + slope[term] * values[s]
                     step = _step(score, lowest, steps_per_unit)
+                    # Always written and kept only if counted, which spares the loop a branch.
                     owners[count], scenarios[count] = owner[term], s
                     hit = offset < hazards[step]
                     count += np.uint64(hit)
                     if hit != (offset < hazards[step + np.uint64(1)]):
                         doubtful = True
                         break
-                if doubtful:
+                if doubtful:  # the offset lies between two entries of the table
                     exact = -math.log1p(-0.5 * math.erfc(-score / 2**0.5)) if probit else math.exp(score)
                     count += np.uint64(offset < exact)
             position = 0
@@ -260,7 +255,7 @@ def draw_moves(
                 at += int(min(gaps[used] * mean_gap, _FAR)) + 1
                 uniform = uniforms[used] * (1.0 - stay)
                 used += np.uint64(1)
-                if at <= end:
+                if at <= end:  # a uniform draw that skips the stretch of staying
                     moves[count - first] = uniform + stay * (uniform >= up)
                     owners[count] = members[np.uint64(at - 1)]
                     count += np.uint64(1)

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ..io.faults import listing
-from ..migration.scales import match_ratings
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Bools, Floats, Ints
 from .book import Portfolio
 
 
@@ -48,12 +46,10 @@ class Obligors:
         return codes[self.first]
 
     def grades(self, column: str, grades: Sequence[str], owner: str) -> Ints:
-        """As `codes`, but BBB- and Baa2 count as BBB, and a default symbol as `len(grades)`."""
-        found = match_ratings(self.book.column(column), grades)
-        problem = f"{owner} has no such {column}. Use one of {listing(grades, 25)}."
-        self.book.refuse(column, found.is_null().to_numpy(), problem)
-        self._refuse_conflicts(column, found.to_numpy())
-        return found.to_numpy()[self.first]
+        found = self.book.grades(column, grades, owner)
+        self.book.refuse(column, found < 0, f"{owner} needs every loan's {column}. Fill it in.")
+        self._refuse_conflicts(column, found)
+        return found[self.first]
 
     def _refuse_conflicts(self, column: str, values: Floats | Ints) -> None:
         self.book.refuse(
@@ -62,3 +58,8 @@ class Obligors:
             f"an earlier loan of this obligor has another {column}. Its loans default together, "
             f"so give them one {column}, or different obligor names.",
         )
+
+
+def in_default_note(in_default: Bools) -> list[str]:
+    count = int(in_default.sum())
+    return [f"{count:,} obligor(s) have a default rating, and so a PD of 1."] if count else []

@@ -14,12 +14,11 @@ from scipy.special import ndtr
 
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
-from ..numerics.quadrature import normal_nodes
 from .bonds import Curves, horizon_values
 from .book import Portfolio
 from .engine import Events, Shape
 from .hazards import Hazards
-from .interfaces import MigrationModel
+from .interfaces import MigrationModel, mean_matrix
 from .irb import USUAL_MATURITY
 from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves
 from .models.copula import CopulaFactors
@@ -108,11 +107,7 @@ def fitted_moves(hazards: Hazards, rating: Ints, model: MigrationModel) -> tuple
     classes, hazard_scale = _Classes.of(hazards, rating), np.ones(len(model.segments))
     hazard_scale[rating] = np.exp(np.minimum(hazards.threshold, 50.0))
     moves = _FittedMoves(model, hazards.factors, hazard_scale, hazards.driver[classes.first], classes)
-    nodes, weights = normal_nodes(len(model.factor_names))
-    parts = map(np.array, split(len(nodes), 4096))
-    return moves, np.sum(
-        [np.tensordot(weights[part], moves.matrices(nodes[part]), 1) for part in parts], axis=0
-    )
+    return moves, mean_matrix(moves.matrices, len(model.factor_names))
 
 
 def loan_values(book: Portfolio, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
@@ -128,9 +123,8 @@ def loan_values(book: Portfolio, curves: Curves, rating: Ints, horizon: float) -
         assumptions.append(
             "The book has no coupon column, so every loan pays the rate of its rating's curve."
         )
-    return book.numbers("ead")[:, None] * horizon_values(
-        coupon, maturity, curves.discount, horizon
-    ), assumptions
+    values = horizon_values(coupon, maturity, curves.discount, horizon)
+    return book.numbers("ead")[:, None] * values, assumptions
 
 
 @dataclass(frozen=True)
@@ -152,9 +146,8 @@ class MigrationSampler:
             loss = look_up_cells(self.losses, owner, state)
             if not isinstance(self.severity, FixedSeverity):
                 failed = np.flatnonzero(state == states - 1)
-                loss[failed] += (
-                    draw_loss(owner[failed], scenario[failed]) - self.severity.given_default[owner[failed]]
-                )
+                drawn = draw_loss(owner[failed], scenario[failed])
+                loss[failed] += drawn - self.severity.given_default[owner[failed]]
             yield Events(owner, scenario, loss)
 
 

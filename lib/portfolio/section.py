@@ -35,12 +35,18 @@ def capital_section(result: CapitalResult) -> Section:
 
 def with_error(value: float, error: float, signed: bool = False) -> str:
     """As `amount`, with the standard error to two digits in the same unit: "695.6 ± 0.69 m"."""
-    figure, space, unit = amount(value).partition(" ")
-    sign = "+" if signed and value > 0 else ""
+    text = ("+" if signed and value > 0 else "") + amount(value)
+    margin = _margin(value, error)
+    return f"{text.split()[0]} {margin}" if margin else text
+
+
+def _margin(value: float, error: float) -> str:
+    """Such as "± 0.69 m", or nothing for an exact value."""
     if not error > 1e-9 * abs(value):
-        return f"{sign}{figure}{space}{unit}"
+        return ""
+    _, space, unit = amount(value).partition(" ")
     scaled = float(f"{error / {'bn': 1e9, 'm': 1e6}.get(unit, 1.0):.2g}")
-    return f"{sign}{figure} ± {number(scaled, 2)}{space}{unit}"
+    return f"± {number(scaled, 2)}{space}{unit}"
 
 
 def _headlines(result: CapitalResult) -> list[Headline]:
@@ -49,7 +55,7 @@ def _headlines(result: CapitalResult) -> list[Headline]:
 
     def note(value: float, error: float) -> str:
         parts = [
-            "".join(with_error(value, error).partition("±")[1:]),
+            _margin(value, error),
             f"{percent(value / book.exposure)} of exposure" if book and book.exposure else "",
             "" if book else "defaults",
         ]

@@ -25,13 +25,13 @@ Draw = Callable[[Indices, Indices], Floats]  # (obligors, scenarios) -> losses
 
 @dataclass(frozen=True)
 class BetaLgd:
-    """LGD has a beta law with the book's `lgd` as its mean m, and variance `variance` * m * (1 - m)."""
+    """LGD has a beta law with the book's `lgd` as its mean m, and variance `dispersion` * m * (1 - m)."""
 
-    variance: float = 0.25
+    dispersion: float = 0.25
 
     def __post_init__(self) -> None:
-        if not 0 < self.variance < 1:
-            raise InputError(f"The LGD's variance share lies between 0 and 1, not at {self.variance:g}.")
+        if not 0 < self.dispersion < 1:
+            raise InputError(f"The LGD's dispersion lies between 0 and 1, not at {self.dispersion:g}.")
 
 
 class Severity(Protocol):
@@ -94,7 +94,7 @@ def severity_of(
         return FixedSeverity(amounts)
     mean = np.divide(amounts, exposure, out=np.zeros_like(amounts), where=exposure > 0)
     if isinstance(lgd, BetaLgd):
-        shapes = np.maximum([mean, 1 - mean], 1e-12) * (1 / lgd.variance - 1)
+        shapes = np.maximum([mean, 1 - mean], 1e-12) * (1 / lgd.dispersion - 1)
         return _BetaSeverity(amounts, exposure, shapes)
     ratio = np.ones_like(mean)
     np.divide(mean, lgd.mean, out=ratio, where=(mean < lgd.mean) & (lgd.mean > 0))

@@ -28,7 +28,7 @@ Model = PortfolioModel | CreditModel | Result | Literal["gaussian", "t", "credit
 
 
 class Options(TypedDict, total=False):
-    lgd: BetaLgd | LgdLaw | None  # fixed if None
+    lgd: float | BetaLgd | LgdLaw | None  # a number fixes every loan's; None keeps the book's
     matrix: TransitionMatrix | None  # with `curves`, for migration mode in a copula
     curves: Curves | None
     plain: bool  # no importance sampling
@@ -71,18 +71,18 @@ def _capital(
 ) -> CapitalResult:
     if unknown := options.keys() - Options.__annotations__:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
-    extra = {"plain": options.get("plain"), "exact": given["scenarios"] is None}
-    given = {key: value for key, value in {**given, **extra}.items() if value is not None}
-    settings = validated(CapitalSettings, given)
+    lgd = options.get("lgd")
+    law = lgd if isinstance(lgd, BetaLgd | LgdLaw) else None
+    extra = {"plain": options.get("plain", False), "exact": given["scenarios"] is None}
+    settings = validated(CapitalSettings, {**given, **extra, "lgd": None if law else lgd})
     if seed < 0:
         raise InputError(f"The seed is a whole number from 0, not {seed}.")
     specification = Specification(
-        portfolio, _portfolio_model(model), options.get("lgd"), options.get("matrix"), options.get("curves")
+        portfolio, _portfolio_model(model), law, options.get("matrix"), options.get("curves"), settings.lgd
     )
     with ThreadPoolExecutor(core_count()) as threads:
-        return capital(
-            specification, settings, Context(seed=seed, executor=options.get("executor") or threads), []
-        )
+        context = Context(seed=seed, executor=options.get("executor") or threads)
+        return capital(specification, settings, context, [])
 
 
 def _portfolio_model(model: Model) -> PortfolioModel:

@@ -19,7 +19,7 @@ from .interfaces import CountModel, LgdLaw, MigrationModel
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, FittedFactors, segment_column
-from .obligors import Obligors
+from .obligors import Obligors, in_default_note
 from .revaluation import MigrationSampler, copula_moves, fitted_moves, loan_values
 from .samplers import CountSampler, DefaultSampler, StressedSampler
 from .severity import BetaLgd, Severity, severity_of
@@ -65,6 +65,7 @@ class Specification:
     lgd: BetaLgd | LgdLaw | None = None
     matrix: TransitionMatrix | None = None
     curves: Curves | None = None
+    mean_lgd: float | None = None  # of every loan, in place of the book's column
 
     @property
     def period(self) -> str:
@@ -87,21 +88,21 @@ class Specification:
                 "counts, as [defaults] fits, can do without one."
             )
         nodes, weights = normal_nodes(len(model.factor_names))
-        if stress.lgd_scale != 1:
-            raise InputError("Without a portfolio each default counts as one, so a stress cannot scale LGD.")
+        if stress.lgd_scale != 1 or self.mean_lgd is not None:
+            raise InputError("Without a portfolio each default counts as one. Leave out lgd and lgd_scale.")
         expected = stress.pd_scale * weights @ model.conditional_counts(nodes)
         assumption = "There is no portfolio, so the loss is the number of defaults in the history's segments."
         return LossModel(CountSampler(model, stress.pd_scale), FittedFactors(model), expected, (assumption,))
 
     def _book(self, book: Portfolio, stress: Stress) -> LossModel:
-        obligors, assumptions = self._with_matrix_pds(Obligors.of(book))
+        obligors, about_pds = self._with_matrix_pds(Obligors.of(book))
         hazards = self.model.hazards(obligors, stress.pd_scale)
         lgd, about_lgd = self._mean_lgd(book)
         ceiling = np.inf if self._is_net(book) else np.maximum(lgd, 1.0)
         lgd, ead = np.minimum(lgd * stress.lgd_scale, ceiling), book.numbers("ead")
         severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards)
         lending = Lending(obligors, hazards, lgd, severity)
-        notes = (*hazards.assumptions, *assumptions, about_lgd)
+        notes = (*hazards.assumptions, *about_pds, about_lgd)
         if self.curves is not None:
             return self._revalued(lending, self.curves, stress, notes)
         expected, notes = lending.pd * severity.given_default, (*notes, "Only defaults cause losses.")
@@ -109,44 +110,49 @@ class Specification:
 
     def _with_matrix_pds(self, obligors: Obligors) -> tuple[Obligors, list[str]]:
         book = obligors.book
-        if (
-            self.matrix is None
-            and not isinstance(self.model, Fitted)
-            and book.has("rating")
-            and not book.has("pd")
-        ):
-            raise InputError(
-                f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
-                "transition matrix with --matrix FILE, or fit a default history in a study."
-            )
-        if self.matrix is None or isinstance(self.model, Fitted) or (book.has("pd") and self.curves is None):
+        if isinstance(self.model, Fitted) or (book.has("pd") and self.curves is None):
             return obligors, []
-        pd = np.append(self.matrix.pd, 1.0)[
-            obligors.grades("rating", self.matrix.grades, "the transition matrix")
-        ]
+        if self.matrix is None:
+            if book.has("rating") and not book.has("pd"):
+                raise InputError(
+                    f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
+                    "transition matrix with --matrix FILE, or fit a default history in a study."
+                )
+            return obligors, []
+        grade = obligors.grades(book.rating_column, self.matrix.grades, "the transition matrix")
+        book_with_pds = book.with_numbers("pd", np.append(self.matrix.pd, 1.0)[grade[obligors.owner]])
         unused = ", not from the book's pd column" if book.has("pd") else ""
-        with_pds = replace(obligors, book=book.with_numbers("pd", pd[obligors.owner]))
-        return with_pds, [f"PDs come from the transition matrix, by rating{unused}."]
+        notes = [f"PDs come from the transition matrix, by rating{unused}."]
+        return replace(obligors, book=book_with_pds), notes + in_default_note(
+            grade == len(self.matrix.grades)
+        )
 
     def _is_net(self, book: Portfolio) -> bool:
         """Whether exposures are net of recovery, as in the CreditRisk+ document."""
-        return isinstance(self.model, CreditRiskPlus) and not book.has("lgd") and self.lgd is None
+        has_lgd = book.has("lgd") or self.mean_lgd is not None or self.lgd is not None
+        return isinstance(self.model, CreditRiskPlus) and not has_lgd
 
     def _mean_lgd(self, book: Portfolio) -> tuple[Floats, str]:
-        if isinstance(self.lgd, LgdLaw):
-            link = "and moves with the scenario's rank" if self.lgd.is_linked else "independently of defaults"
-            centre = (
-                "moved to each loan's own lgd" if book.has("lgd") else f"of mean {percent(self.lgd.mean, 1)}"
-            )
-            return book.numbers("lgd", self.lgd.mean), f"LGD is drawn from the fitted law, {centre}, {link}."
+        """Each loan's, and a sentence on the law around it."""
         if self._is_net(book):
             return np.ones(len(book)), "The book has no lgd column, so exposures count as net of recovery."
+        if self.mean_lgd is not None:
+            mean, centre = np.full(len(book), self.mean_lgd), percent(self.mean_lgd, 1)
+        elif book.has("lgd"):
+            mean, centre = book.lgd(), "each loan's lgd"
+        elif isinstance(self.lgd, LgdLaw):
+            mean, centre = np.full(len(book), self.lgd.mean), percent(self.lgd.mean, 1)
+        else:
+            raise InputError(
+                f"{book.path} has no lgd column. Add it, name it with --columns lgd=NAME, or give every loan "
+                "the same, as with --lgd 0.45."
+            )
         if self.lgd is None:
-            return book.numbers("lgd"), "LGD is fixed."
-        spread = f"{self.lgd.variance:g} m (1 - m)"
-        return book.numbers(
-            "lgd"
-        ), f"LGD is beta, with the book's lgd as its mean m and a variance of {spread}."
+            return mean, f"LGD is fixed at {centre}."
+        if isinstance(self.lgd, BetaLgd):
+            return mean, f"LGD is beta, with a mean of {centre} and a dispersion of {self.lgd.dispersion:g}."
+        link = "and moves with the scenario's rank" if self.lgd.is_linked else "independently of defaults"
+        return mean, f"LGD is drawn from the fitted law, with a mean of {centre}, {link}."
 
     def _revalued(
         self, lending: Lending, curves: Curves, stress: Stress, notes: tuple[str, ...]
@@ -158,7 +164,7 @@ class Specification:
             moves, matrix = fitted_moves(hazards, rating, model.model)
         elif isinstance(model, Copula) and self.matrix is not None:
             grades = self.matrix.grades
-            rating = _performing(obligors, "rating", grades)
+            rating = _performing(obligors, obligors.book.rating_column, grades)
             moves, matrix = copula_moves(hazards, rating, self.matrix.probabilities, stress.pd_scale)
         else:
             raise InputError(

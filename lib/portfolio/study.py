@@ -16,42 +16,37 @@ from .models.fitted import Fitted, fit_to
 from .severity import BetaLgd
 from .specification import PortfolioModel, Specification
 
-_POISSON_PD = 0.5
-
 
 def specification_of(settings: CapitalSettings, context: Context) -> tuple[Specification, list[str]]:
     """The specification, and the warnings of the files read for it."""
     inputs, lgd = context.inputs, _lgd(settings, context)
-    book: Portfolio | None = getattr(context.results.get("loans"), "portfolio", None)
-    if inputs.portfolio is not None:
-        book = read_portfolio(inputs.portfolio)
-    elif (
-        book is not None
-        and lgd is not None
-        and lgd is getattr(context.results.get("recovery"), "lgd_law", None)
-    ):
-        # The loan files' own lgd is an undiscounted mean of the same workouts that the law was fitted to.
-        book = replace(book, frame=book.frame.drop("lgd", strict=False))
+    book = _book(context, lgd)
     model = _model(settings, context, book)
     migration = inputs.curves is not None if settings.migration is None else settings.migration
     curves = read_curves(context.source("curves")) if migration else None
-    matrix = None
+    matrix, warnings = None, []
     if inputs.matrix is not None and book is not None and not isinstance(model, Fitted):
-        matrix = read_transition_matrix(inputs.matrix) if migration or not book.has("pd") else None
-    files = (book, model.correlation, matrix, curves)
-    warnings = [text for file in files if file is not None for text in file.warnings]
-    if book is not None and not isinstance(model, Fitted):
-        if isinstance(model, CreditRiskPlus) and (book.numbers("pd", 0.0) > _POISSON_PD).any():
-            warnings.append(
-                f"The book has PDs above {_POISSON_PD:.0%}. CreditRisk+ lets such obligors default many "
-                "times, which overstates the tail. Leave loans in default out, or use a copula."
-            )
-        if inputs.matrix is not None and matrix is None and settings.migration is None:
+        if migration or not book.has("pd"):
+            matrix = read_transition_matrix(inputs.matrix)
+        elif settings.migration is None:
             warnings.append(
                 "The transition matrix is not used, since the book has its own PDs and only defaults cause "
                 "losses. For migration mode, give forward curves too."
             )
-    return Specification(book, model, lgd, matrix, curves), warnings
+    files = (book, model.correlation, matrix, curves)
+    warnings += [text for file in files if file is not None for text in file.warnings]
+    return Specification(book, model, lgd, matrix, curves, settings.lgd), warnings
+
+
+def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Portfolio | None:
+    """The portfolio file, or else the book of `[loans]`."""
+    if context.inputs.portfolio is not None:
+        return read_portfolio(context.inputs.portfolio)
+    book: Portfolio | None = getattr(context.results.get("loans"), "portfolio", None)
+    if book is not None and lgd is not None and lgd is _fitted_law(context, "recovery"):
+        # The loan files' own lgd is an undiscounted mean of the same workouts that the law was fitted to.
+        return replace(book, frame=book.frame.drop("lgd", strict=False))
+    return book
 
 
 def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) -> PortfolioModel:
@@ -78,14 +73,14 @@ def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) 
 
 
 def _lgd(settings: CapitalSettings, context: Context) -> BetaLgd | LgdLaw | None:
-    if settings.lgd in ("fixed", "beta"):
-        return BetaLgd(settings.lgd_variance) if settings.lgd == "beta" else None
-    for name in [settings.lgd] if settings.lgd else ["dependence", "recovery"]:
-        law: LgdLaw | None = getattr(context.results.get(name), "lgd_law", None)
-        if law is not None:
-            return law
-    if settings.lgd:
-        raise InputError(
-            f'capital.lgd is "{settings.lgd}", but the study has no [{settings.lgd}] section. Add it.'
-        )
-    return None
+    if settings.lgd_dispersion is not None:
+        return BetaLgd(settings.lgd_dispersion) if settings.lgd_dispersion else None
+    if (name := settings.lgd_law) is None:
+        return _fitted_law(context, "dependence") or _fitted_law(context, "recovery")
+    if (law := _fitted_law(context, name)) is None:
+        raise InputError(f'capital.lgd_law is "{name}", but the study has no [{name}] section. Add it.')
+    return law
+
+
+def _fitted_law(context: Context, section: str) -> LgdLaw | None:
+    return getattr(context.results.get(section), "lgd_law", None)

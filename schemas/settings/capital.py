@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .base import Level, Levels, Settings
+from .base import Fraction, Level, Levels, Settings
 
 MAX_SCENARIOS = 50_000_000
 
@@ -55,10 +55,12 @@ class CapitalSettings(Settings):
     """Of every CreditRisk+ sector. By default from the book's `pd_sd`, or else 1."""
     book_pds: bool = False
     """Keep the book's `pd` column, and take only the variation around it from the fitted model."""
-    lgd: Literal["fixed", "beta", "recovery", "dependence"] | None = None
-    """By default the law fitted by `[dependence]`, or else by `[recovery]`; without either, `fixed`."""
-    lgd_variance: float = Field(default=0.25, gt=0, lt=1)
-    """A beta LGD of mean m has this share of the largest possible variance, m (1 - m)."""
+    lgd: Fraction | None = None
+    """The mean LGD of every loan. By default the book's `lgd` column."""
+    lgd_dispersion: float | None = Field(default=None, ge=0, le=0.99)
+    """Makes LGD beta, with this share of the greatest possible variance, lgd * (1 - lgd). 0 fixes the LGD."""
+    lgd_law: Literal["recovery", "dependence"] | None = None
+    """The section whose fitted law LGD follows. By default `dependence`, or else `recovery`, or else none."""
     migration: bool | None = None
     """Revalue loans in their new ratings. By default wherever `[inputs]` has `curves`."""
     contributions: bool = True
@@ -81,10 +83,11 @@ class CapitalSettings(Settings):
         for key, switch, needed in (
             ("degrees_of_freedom", "model", "t"),
             ("factor_variance", "model", "creditrisk-plus"),
-            ("lgd_variance", "lgd", "beta"),
         ):
             if getattr(self, key) != type(self).model_fields[key].default and getattr(self, switch) != needed:
                 raise ValueError(
                     f'{key} has no effect without {switch} = "{needed}": add that, or leave it out'
                 )
+        if self.lgd_law is not None and self.lgd_dispersion is not None:
+            raise ValueError("lgd_law and lgd_dispersion each give LGD a law: leave one of them out")
         return self

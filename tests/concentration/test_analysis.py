@@ -106,6 +106,14 @@ def test_what_marking_to_market_overrides_is_pointed_out(book):
     assert "maturity has no effect, since the book has that column" in found
 
 
+def test_sampling_that_misses_a_rare_default_says_so(book):
+    settings = {"model": "mtm", "methods": "importance_sampling", "scenarios": 1000, "what_if": 0}
+    result = measure_concentration(book([1], rating=["A"], loading=[0.0]), lgd=0.5, **settings)
+    assert result.es == pytest.approx(0.5 * 0.0001 / 0.001, rel=0.01)
+    assert result.sampled.var == pytest.approx(result.exact.var, abs=5e-5)
+    assert "four standard errors" in result.warnings[-1]
+
+
 def test_given_parameters_replace_the_irb_ones(book):
     loans = book([2, 1], pd=[0.3, 0.01], omega=[0.1, 0.2], loading=[0.5, 0.6])
     assert measure_concentration(loans, what_if=0).borrowers["omega"].to_list() == pytest.approx([0.1, 0.2])
@@ -124,7 +132,7 @@ def test_a_matrix_file_gives_the_pds(cli, tmp_path):
 
 @dataclass
 class ProbitMoves:
-    period: str
+    unit: str
     segments = ("A", "B")
     factor_names = ("cycle",)
 
@@ -139,7 +147,7 @@ class ProbitMoves:
 def test_the_fitted_matrix_is_the_models_mean_over_a_year(tmp_path):
     pd = stats.norm.cdf(np.array([-3.0, -2.0]) / 1.25)
     assert fitted_matrix(ProbitMoves("quarter")).pd == pytest.approx(1 - (1 - pd) ** 4, rel=1e-4)
-    assert "not dated" in fitted_matrix(ProbitMoves(None)).warnings[0]
+    assert "not dated" in fitted_matrix(ProbitMoves("index")).warnings[0]
     (tmp_path / "book.csv").write_text("obligor,ead,rating\na,3,A\nb,2,B\n")
     calibrated = {"calibrate": SimpleNamespace(model=ProbitMoves("year"))}
     inputs, settings = (

@@ -117,7 +117,7 @@ def test_labels_do_not_depend_on_the_executor():
         assert np.array_equal(label(settings, executor).exact, label(settings).exact)
 
 
-@pytest.mark.parametrize("damage", ["text", "other arrays", "objects", "format", "shape"])
+@pytest.mark.parametrize("damage", ["text", "other arrays", "objects", "format", "shape", "bytes"])
 def test_a_file_that_is_no_network_is_refused(tmp_path, damage):
     path = tmp_path / "network.npz"
     shipped_network("actuarial").save(path)
@@ -131,6 +131,9 @@ def test_a_file_that_is_no_network_is_refused(tmp_path, damage):
     np.savez(path, **(arrays | changes[damage] if damage in changes else {"x": np.ones(3)}))
     if damage == "text":
         path.write_text("obligor,ead\n")
+    if damage == "bytes":
+        shipped_network("actuarial").save(path)
+        path.write_bytes(path.read_bytes()[:70] + b"\xff" * 40 + path.read_bytes()[110:])
     with pytest.raises(InputError, match="not a usable network"):
         read_network(path)
 
@@ -150,5 +153,5 @@ def test_the_train_command_writes_weights_and_logs_them(cli, prefect_server, tmp
 
 
 def test_the_train_command_checks_its_flags_before_any_work(cli):
-    assert "--portfolios" in cli("train", "--portfolios", 3, expect=2).err
+    assert "portfolios" in cli("train", "--portfolios", 3, expect=2).err
     assert ".npz" in cli("train", "--out", "weights", expect=2).err

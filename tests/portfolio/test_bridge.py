@@ -81,7 +81,7 @@ def test_one_factor_steps_are_vasiceks_formula(study, mixed_book, rating_model, 
 def test_a_steps_error_is_its_spread_over_seeds(study, make_book):
     book = make_book(40, pd=0.03, lgd=0.5, ead=np.linspace(1, 3, 40))
     runs = [
-        study({"portfolio": book}, seed=seed, scenarios=4000, lgd="beta")[1].steps[-1].es
+        study({"portfolio": book}, seed=seed, scenarios=4000, lgd_dispersion=0.25)[1].steps[-1].es
         for seed in range(30)
     ]
     reported = np.sqrt(np.mean([step.change_error**2 for step in runs]))

@@ -1,4 +1,4 @@
-"""The `[capital]` analysis, its readers and its command."""
+"""The `[capital]` analysis and its command."""
 
 from types import SimpleNamespace
 
@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from obligor.lib.analysis import Context
 from obligor.lib.errors import InputError
 from obligor.lib.portfolio.analysis import analyse
 from obligor.lib.portfolio.bonds import horizon_values, read_curves
-from obligor.lib.portfolio.correlation import read_correlation
 from obligor.lib.report.blocks import Chart
 from obligor.schemas.settings.capital import CapitalSettings
 from obligor.schemas.settings.inputs import Inputs
@@ -88,7 +88,25 @@ def test_ratings_take_their_pds_from_a_matrix(cli, saved):
     matrix = saved("m.csv", "from,A,BBB,D\nA,0.9,0.09,0.01\nBBB,0.06,0.9,0.04\n")
     summary = cli("capital", book, "--matrix", matrix, "--scenarios", 1000, "--json").json
     assert summary["el_exact"] == pytest.approx(7)
-    assert any("Basel corporate correlation" in text for text in summary["assumptions"])
+    for said in ("Basel corporate correlation", "1 obligor(s) have a default rating"):
+        assert said in " ".join(summary["assumptions"])
+
+
+def test_capital_and_concentration_take_the_same_book_and_lgd_flags(cli, saved):
+    book = saved("book.csv", "borrower,exposure,rating,pd\nAvalon,100,B,0.02\n")
+    assert "--lgd 0.45" in cli("capital", book, expect=2).err
+    flags = ["--lgd", 0.45, "--lgd-dispersion", 0.25, "--json"]
+    var = 100 * stats.beta.isf(0.001 / 0.02, 1.35, 1.65)
+    capital = cli("capital", book, *flags, "--scenarios", 50_000).json
+    assert capital["el_exact"] == pytest.approx(0.9)
+    assert abs(capital["var"]["0.999"] - var) < 4 * capital["var_se"]["0.999"] < 8
+    assert 100 * cli("concentration", book, *flags).json["loss"]["var"] == pytest.approx(var, abs=0.01)
+
+
+def test_a_sector_called_d_is_not_in_default(capital, make_book, count_model):
+    results = {"defaults": {"model": count_model(has_cohorts=True)}}
+    with pytest.raises(InputError, match="value 'D': the fitted model has no such sector"):
+        capital(make_book(3, sector=["energy", "retail", "D"]), results)
 
 
 def test_charts_of_degenerate_results_can_be_drawn(capital, make_book, count_model):
@@ -190,9 +208,11 @@ def test_inputs_without_effect_are_named(capital, make_book):
             result = capital(book, files=files, model=model, contributions=False)
             assert ("sectors move as one" in " ".join(result.assumptions)) == said
     assert "matrix is not used" in capital(book, files={"matrix": "from,A,D\nA,0.9,0.1\n"}).warnings[0]
-    for key in ("degrees_of_freedom", "factor_variance", "lgd_variance"):
+    for key in ("degrees_of_freedom", "factor_variance"):
         with pytest.raises(ValueError, match=f"{key} has no effect without"):
-            CapitalSettings(**{key: 0.5 if "variance" in key else 4})
+            CapitalSettings(**{key: 4})
+    with pytest.raises(ValueError, match="each give LGD a law"):
+        CapitalSettings(lgd_law="recovery", lgd_dispersion=0.1)
 
 
 def test_creditrisk_plus_stresses_net_exposures_and_warns_of_high_pds(capital, make_book):
@@ -201,11 +221,13 @@ def test_creditrisk_plus_stresses_net_exposures_and_warns_of_high_pds(capital, m
     assert [case.stresses["stress"].figures["el"] for case in (net, gross)] == pytest.approx([1.5, 1])
     assert not net.warnings
     assert "default many times" in capital(make_book(2, pd=[0.01, 1.0]), **settings).warnings[0]
+    files = {"matrix": "from,C,D\nC,0.3,0.7\n"}
+    assert "default many times" in capital(make_book(2, rating="C"), None, files, **settings).warnings[-1]
 
 
 def test_wrong_way_risk_is_measured_against_independence(capital, mixed_book, linked_law):
     results = {"dependence": {"lgd_law": linked_law}, "recovery": {"lgd_law": linked_law.independent()}}
-    linked, independent = (capital(mixed_book, results, lgd=lgd).summary() for lgd in (None, "recovery"))
+    linked, independent = (capital(mixed_book, results, lgd_law=law).summary() for law in (None, "recovery"))
     extra = linked["wrong_way"]["es"]["0.999"]
     assert extra == pytest.approx(linked["es"]["0.999"] - independent["es"]["0.999"], rel=0.05)
     assert extra > 20 * linked["wrong_way"]["es_se"]["0.999"] > 0
@@ -216,6 +238,7 @@ def test_the_recovery_law_sets_the_mean_lgd_of_the_loan_files_book_only(capital,
     book, recovery = make_book(10, pd=0.1, lgd=0.9), {"recovery": {"lgd_law": linked_law.independent()}}
     assert capital(None, recovery | {"loans": {"portfolio": book}}).expected_loss == pytest.approx(0.428)
     assert capital(book, recovery).expected_loss == pytest.approx(0.9)
+    assert capital(book, recovery, lgd=0.3).expected_loss == pytest.approx(0.3)
 
 
 def test_the_result_survives_the_cache(capital, mixed_book, tmp_path):
@@ -245,24 +268,3 @@ def test_the_result_survives_the_cache(capital, mixed_book, tmp_path):
 def test_bad_input_is_named(cli, saved, row, correlation, message):
     book = saved("book.csv", f"obligor,ead,lgd,pd,sector\na,1,0.5,0.1,energy\n{row}\n")
     assert message in cli("capital", book, "--correlation", saved("c.csv", correlation), expect=2).err
-
-
-def test_a_correlation_file_may_be_a_shuffled_triangle_in_percent(saved):
-    read = read_correlation(
-        saved("c.csv", ";Steel;energy;retail\nenergy;;100;\nretail;;50;100\nsteel;100;30;40\n")
-    )
-    assert read.matrix == pytest.approx(read_correlation(saved("full.csv", CORRELATION)).matrix)
-
-
-def test_curves_are_read_either_way_round(saved):
-    wide = read_curves(saved("a.csv", "rating,6m,2Y\nA,0.03,0.04\nB,0.06,0.07\n"))
-    tall = read_curves(saved("b.csv", "tenor,A,B,D\nyear 2,4%,7%,\n0.5,3%,6%,\n"))
-    assert "empty column(s) 'D'" in tall.warnings[0]
-    assert (
-        (wide.ratings, wide.tenors.tolist()) == (tall.ratings, tall.tenors.tolist()) == (("A", "B"), [0.5, 2])
-    )
-    assert wide.rates == pytest.approx(tall.rates)
-    with pytest.raises(InputError, match="fractions or percentages"):
-        read_curves(saved("c.csv", "rating,1,2\nA,0.3,0.4\nB,0.6,0.9\n"))
-    with pytest.raises(InputError, match="no curve for 'BB'"):
-        wide.of(["A", "BB"])

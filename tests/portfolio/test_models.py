@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from obligor.lib.errors import InputError
+from obligor.lib.errors import FitError, InputError
 from obligor.lib.portfolio.book import read_portfolio
 from obligor.lib.portfolio.correlation import SectorCorrelation, read_correlation
 from obligor.lib.portfolio.distribution import LossDistribution
@@ -102,6 +102,13 @@ def test_creditrisk_plus_on_a_lattice_is_negative_binomial(make_book):
     assert law.exceedance(5.0 * counts) == pytest.approx(stats.nbinom.sf(counts, 4, 0.5), abs=1e-10)
 
 
+@pytest.mark.parametrize("variance", [0.0, 2e-9, 1e-8])
+def test_creditrisk_plus_with_a_nearly_constant_factor_is_poisson(make_book, variance):
+    law = simulate(make_book(10, pd=0.02, ead=5.0), CreditRiskPlus(factor_variance=variance))
+    assert law.mean == pytest.approx(1, rel=1e-8)
+    assert law.exceedance(5.0 * np.arange(9)) == pytest.approx(stats.poisson.sf(range(9), 0.2), abs=1e-9)
+
+
 def test_creditrisk_plus_simulates_to_its_lattice(mixed_book):
     book = mixed_book.with_numbers("w_a", np.linspace(0, 0.7, 300)).with_numbers("w_b", np.full(300, 0.2))
     model = CreditRiskPlus(factor_variance=1.5)
@@ -162,6 +169,11 @@ def test_a_model_without_cohorts_moves_the_books_own_pds(make_book, count_model)
     assert losses.sd > 1.3 * np.sqrt(15 * (0.02 * 0.98 + 0.24))
     with pytest.raises(InputError, match="without cohort sizes"):
         simulate(make_book(2, sector="energy"), count_model())
+
+
+def test_a_model_that_gives_nan_is_refused(make_book, rating_model):
+    with pytest.raises(FitError, match="not a number"):
+        simulate(make_book(3, rating="B"), rating_model(loading=np.nan), 1000)
 
 
 @pytest.mark.parametrize("model", ["gaussian", "t", "creditrisk-plus"])

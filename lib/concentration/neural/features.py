@@ -39,9 +39,9 @@ def order_free(names: Names, level: float) -> Features:
     gaps = names.losses[:, :, None] - means[:, None, :]
     default, gap = chances[:, -1], gaps[:, -1]
     spread = (names.claims**2 * names.lgd_variance)[:, None]
-    lean = (
-        spread * (2 * names.claims * (1 - 2 * names.lgd) * names.dispersion / (1 + names.dispersion))[:, None]
-    )
+    # A beta law's third central moment over its variance.
+    skew = 2 * (1 - 2 * names.lgd) * names.dispersion / (1 + names.dispersion)
+    lean = spread * (names.claims * skew)[:, None]
     squares = chances * gaps**2
     variances = squares.sum(1) + default * spread
     thirds = (squares * gaps).sum(1) + default * (3 * gap * spread + lean)

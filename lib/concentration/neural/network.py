@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+import zlib
 from dataclasses import dataclass
 from importlib.resources import as_file, files
 from pathlib import Path
@@ -122,7 +123,7 @@ def read_network(path: str | Path) -> Network:
             raise ValueError("its weights are not finite")
     except OSError as error:
         raise InputError(f"Could not read the network {path}: {error.strerror}.") from error
-    except (ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
+    except (ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is not a usable network ({error}). Make one with obligor train.") from error
     return network
 

@@ -136,9 +136,8 @@ def fit(examples: Examples, tests: Examples, settings: TrainingSettings) -> Trai
     for stage, (rate, share) in enumerate(_SCHEDULE, start=1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the epochs are meant to run out
-            regressor.set_params(learning_rate_init=rate, max_iter=round(share * settings.epochs)).fit(
-                *scaled
-            )
+            regressor.set_params(learning_rate_init=rate, max_iter=round(share * settings.epochs))
+            regressor.fit(*scaled)
         report_progress("Training", stage, len(_SCHEDULE))
 
     weights = [layer.astype(np.float64) for layer in regressor.coefs_]

@@ -106,10 +106,8 @@ def _stages(
     if isinstance(model, Copula) and model.degrees_of_freedom is not None:
         yield "tails", stage.build().sampler
     if lgd is not None:
-        yield (
-            "recovery",
-            replace(stage, lgd=lgd.independent() if isinstance(lgd, LgdLaw) else lgd).build().sampler,
-        )
+        independent = lgd.independent() if isinstance(lgd, LgdLaw) else lgd
+        yield "recovery", replace(stage, lgd=independent).build().sampler
     if isinstance(lgd, LgdLaw) and lgd.is_linked:
         yield "wrong_way", replace(final, curves=None, portfolio=lending.obligors.book).build().sampler
     if final.curves is not None:

@@ -33,7 +33,7 @@ _STEPS = {
 }
 _WOULD_NEED = {
     "sectors": "a correlation file or several fitted factors",
-    "recovery": '[recovery], or lgd = "beta" under [capital]',
+    "recovery": "[recovery], or lgd_dispersion under [capital]",
     "wrong_way": "[dependence]",
     "migration": "curves under [inputs]",
 }
@@ -93,11 +93,9 @@ def bridge_section(result: BridgeResult) -> Section:
 
 
 def _change(figure: Figure | None) -> str:
-    return (
-        ""
-        if figure is None or figure.change is None
-        else with_error(figure.change, figure.change_error, True)
-    )
+    if figure is None or figure.change is None:
+        return ""
+    return with_error(figure.change, figure.change_error, signed=True)
 
 
 def _draw(result: BridgeResult, names: Sequence[str], figure: mpl.Figure) -> None:
@@ -121,7 +119,6 @@ def _waterfall(axes: Axes, figures: Sequence[Figure | None]) -> None:
             continue
         if figure.change is None:
             start, colour, text = 0.0, PRIMARY, amount(figure.value)
-
         else:
             start, colour = figure.value - figure.change, ALERT if figure.change > 0 else GOOD
             text = with_error(figure.change, 0.0, signed=True)

@@ -5,24 +5,21 @@ Y is its sector's factor, e its own noise, and W is 1 or the root of a chi-squar
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammainccinv, gammaincinv, ndtr, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ...errors import InputError
-from ...io.cells import name_key
-from ...io.faults import listing
 from ...numerics.arrays import Floats, Ints
 from ..correlation import SectorCorrelation
 from ..hazards import CERTAIN, Hazards
 from ..irb import basel_correlation
 from ..kernels import Drivers
 from ..obligors import Obligors
+from .gamma import log_unit_gamma
+from .sectors import ONE_FACTOR, unused_sectors, weight_columns, weighted_sectors
 
-ONE_FACTOR = "economy"
 MAX_SECTOR_MIXES = 5000
-_SCORES = np.linspace(-16.0, 16.0, 16_001)
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,8 @@ class CopulaFactors:
         values = -self.mixes @ normals[:, : len(self.root)].T
         if self.degrees_of_freedom is None:
             return Drivers(values, np.ones(len(normals)))
-        return Drivers(values, np.sqrt(unit_gamma(2 / self.degrees_of_freedom, normals[:, len(self.root)])))
+        log_variance = log_unit_gamma(self.degrees_of_freedom / 2, normals[:, len(self.root)])
+        return Drivers(values, np.exp(log_variance / 2))
 
     def quantile(self, probability: Floats) -> Floats:
         """Of an obligor's asset value."""
@@ -102,43 +100,6 @@ class Copula:
         return Hazards(
             factors, "probit", owner, driver, threshold, loading / own, pd, tuple(assumptions), steady
         )
-
-
-def unit_gamma(variance: float, normals: Floats) -> Floats:
-    """The gamma variable of mean 1 that has the same rank as each normal draw."""
-    return np.asarray(np.exp(np.interp(normals, _SCORES, _log_gamma_quantiles(float(variance)))))
-
-
-@lru_cache(maxsize=256)
-def _log_gamma_quantiles(variance: float) -> Floats:
-    """Interpolating these is right to about six digits, and several times faster than inverting."""
-    shape, tails = 1 / variance, ndtr(-np.abs(_SCORES))
-    quantiles = np.where(_SCORES < 0, gammaincinv(shape, tails), gammainccinv(shape, tails))
-    return np.asarray(np.log(np.maximum(quantiles * variance, 1e-300)))
-
-
-def weight_columns(obligors: Obligors) -> list[str]:
-    return [name for name in obligors.book.frame.columns if name.startswith("w_") and name != "w_specific"]
-
-
-def unused_sectors(obligors: Obligors) -> list[str]:
-    """What to say of a book with sectors that runs on one factor."""
-    book = obligors.book
-    if weight_columns(obligors) or (book.has("sector") and book.frame["sector"].n_unique() > 1):
-        return ["Without a correlation file, the book's sectors move as one and do not diversify it."]
-    return []
-
-
-def weighted_sectors(columns: list[str], correlation: SectorCorrelation) -> list[int]:
-    """The matrix's row for each `w_<sector>` column."""
-    keys = [f"w_{name_key(sector)}" for sector in correlation.sectors]
-    unknown = [column for column in columns if column not in keys]
-    if unknown:
-        raise InputError(
-            f"The book has the weights {listing(unknown)}, but {correlation.name} has no such sector. "
-            f"Its sectors are {listing(correlation.sectors, 25)}."
-        )
-    return [keys.index(column) for column in columns]
 
 
 def _sector_mixes(obligors: Obligors, correlation: SectorCorrelation) -> tuple[Floats, Ints]:

@@ -15,7 +15,8 @@ from ..correlation import SectorCorrelation
 from ..hazards import Hazards
 from ..kernels import Drivers
 from ..obligors import Obligors
-from .copula import ONE_FACTOR, unit_gamma, unused_sectors, weight_columns, weighted_sectors
+from .gamma import log_unit_gamma
+from .sectors import ONE_FACTOR, unused_sectors, weight_columns, weighted_sectors
 
 _USUAL_VARIANCE = 1.0
 _WEIGHT_ROUNDING = 0.011  # thirds written to two decimals may sum to 1.01
@@ -31,8 +32,8 @@ class GammaFactors:
 
     def drivers(self, normals: Floats) -> Drivers:
         values = np.zeros((len(self.names) + 1, len(normals)))
-        for sector in np.flatnonzero(self.variances > 0):
-            values[sector] = np.log(unit_gamma(self.variances[sector], -normals @ self.axes[sector]))
+        for sector in np.flatnonzero(self.variances > 1e-100):
+            values[sector] = log_unit_gamma(1 / self.variances[sector], -normals @ self.axes[sector])
         return Drivers(values, np.ones(len(normals)))
 
 
@@ -57,16 +58,7 @@ class CreditRiskPlus:
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         names, weights = self._weights(obligors)
         pd = obligors.numbers("pd")
-        if self.factor_variance is None and obligors.book.has("pd_sd"):
-            spread = obligors.numbers("pd_sd") @ weights / np.maximum(pd @ weights, 1e-300)
-            variances, origin = np.where(pd @ weights > 0, spread, 0.0) ** 2, "from the book's pd_sd"
-            if variances.max() > 100:
-                raise InputError(
-                    f"{obligors.book.path}: pd_sd is over ten times pd. Are both in the same unit?"
-                )
-        else:
-            variance = _USUAL_VARIANCE if self.factor_variance is None else self.factor_variance
-            variances, origin = np.full(len(names), variance), f"set to {variance:g}"
+        variances, origin = self._variances(obligors, pd, weights)
         axes = np.eye(len(names)) if self.correlation is None else self.correlation.root()
         weights = np.column_stack([weights, np.maximum(1 - weights.sum(axis=1), 0.0)])
         owner, driver = np.nonzero(weights > 1e-12)
@@ -81,6 +73,18 @@ class CreditRiskPlus:
         is_joined = self.correlation is None and not weight_columns(obligors)
         notes = (assumption, *(unused_sectors(obligors) if is_joined else ()))
         return Hazards(factors, "poisson", owner, driver, threshold, np.ones(len(owner)), rate, notes)
+
+    def _variances(self, obligors: Obligors, pd: Floats, weights: Floats) -> tuple[Floats, str]:
+        """Each sector's, and where they come from."""
+        if self.factor_variance is not None or not obligors.book.has("pd_sd"):
+            variance = _USUAL_VARIANCE if self.factor_variance is None else self.factor_variance
+            return np.full(weights.shape[1], variance), f"set to {variance:g}"
+        means, spreads = pd @ weights, obligors.numbers("pd_sd") @ weights
+        if (spreads > 10 * means)[means > 0].any():
+            raise InputError(f"{obligors.book.path}: pd_sd is over ten times pd. Are both in the same unit?")
+        return np.divide(
+            spreads, means, out=np.zeros(len(means)), where=means > 0
+        ) ** 2, "from the book's pd_sd"
 
     def _weights(self, obligors: Obligors) -> tuple[tuple[str, ...], Floats]:
         """The sectors, and (obligors, sectors) weights."""
@@ -98,6 +102,5 @@ class CreditRiskPlus:
         weights /= np.maximum(total, 1.0)[:, None]
         if correlation is None:
             return tuple(column.removeprefix("w_") for column in columns), weights
-        return correlation.sectors, weights @ np.eye(len(correlation.sectors))[
-            weighted_sectors(columns, correlation)
-        ]
+        places = np.eye(len(correlation.sectors))[weighted_sectors(columns, correlation)]
+        return correlation.sectors, weights @ places

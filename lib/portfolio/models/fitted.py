@@ -7,22 +7,25 @@ With a sector correlation matrix, each sector lives through its own copy of the 
 copies are correlated as the matrix says. Every obligor keeps its law; only the dependence changes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from ...errors import InputError
+from ...errors import FitError, InputError
 from ...io.faults import listing
 from ...io.periods import PER_YEAR
+from ...io.table import match_labels
 from ...migration.scales import match_ratings
-from ...numerics.arrays import Floats
+from ...numerics.arrays import Floats, Ints
 from ...numerics.quadrature import normal_nodes
 from ..book import Portfolio
 from ..correlation import SectorCorrelation
 from ..hazards import CERTAIN, Hazards
-from ..interfaces import CountModel, CreditModel
+from ..interfaces import CountModel, CreditModel, horizon_of
 from ..kernels import Drivers
-from ..obligors import Obligors
+from ..obligors import Obligors, in_default_note
 
 _SEGMENT_COLUMNS = ("rating", "segment", "sector")
 
@@ -76,35 +79,18 @@ class Fitted:
     @property
     def period(self) -> str:
         """The horizon. The periods of an undated history count as years."""
-        unit = getattr(self.model, "unit", None)
-        return str(unit) if unit in PER_YEAR else "year"
+        return horizon_of(self.model) or "year"
 
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
-        book, segments = obligors.book, self.model.segments
+        book, count = obligors.book, len(self.model.segments)
         column = segment_column(book, self.model)
-        if column is None:
-            segment = np.zeros(len(obligors), dtype=np.int64)
-        else:
-            segment = obligors.grades(column, segments, "the fitted model")
-        in_default, segment = segment == len(segments), np.minimum(segment, len(segments) - 1)
+        segment = self._segments(obligors, column)
+        in_default, segment = segment == count, np.minimum(segment, count - 1)
         nodes, weights = normal_nodes(len(self.model.factor_names))
         scores = _log_hazards(self.model, nodes)
-        by = f"by {column}" if column else "through its one segment"
+
         own_pds = self.book_pds or column is None or not _has_pds(self.model)
-        if own_pds:
-            pd = self._book_pds(obligors)
-            assumptions = [
-                f"The fitted model moves PDs with the cycle, {by}, around the book's own pd column."
-            ]
-            if self.period != "year":
-                pd = 1 - (1 - pd) ** (1 / PER_YEAR[self.period])
-                assumptions.append(
-                    f"The book's PDs are for a year, and are converted to one {self.period} at a steady rate."
-                )
-        else:
-            pd = (weights @ -np.expm1(-np.exp(scores)))[segment]
-            unused = ", so the book's pd column is not used for the simulation" if book.has("pd") else ""
-            assumptions = [f"PDs and their dependence come from the fitted model, {by}{unused}."]
+        pd = self._book_pds(obligors) if own_pds else (weights @ -np.expm1(-np.exp(scores)))[segment]
         pd, threshold = np.where(in_default, 1.0, np.minimum(pd * pd_scale, 1.0)), np.zeros(len(obligors))
         if own_pds or pd_scale != 1:
             for index in np.unique(segment):
@@ -112,34 +98,54 @@ class Fitted:
         threshold = np.where(pd >= 1, CERTAIN, np.where(pd <= 0, -CERTAIN, threshold))
 
         factors, driver = FittedFactors(self.model), segment
-        if self.correlation is not None and column == "sector":
-            assumptions.append(
-                "The fitted model already relates the sectors, so the correlation file is not used."
-            )
-        elif self.correlation is not None:
+        if self.correlation is not None and column != "sector":
             factors = FittedFactors(self.model, self.correlation)
-            driver = segment + len(segments) * obligors.codes(
-                "sector", self.correlation.sectors, self.correlation.name
-            )
-            assumptions.append(
-                "Each sector has its own copy of the fitted cycle, correlated as the matrix says. "
-                "A cycle fitted to all sectors together is already diversified, so this can understate risk."
-            )
+            sector = obligors.codes("sector", self.correlation.sectors, self.correlation.name)
+            driver = segment + count * sector
+        notes = (*self._assumptions(book, column, own_pds), *in_default_note(in_default))
         owner, slope = np.arange(len(obligors)), np.ones(len(obligors))
-        return Hazards(factors, "exponential", owner, driver, threshold, slope, pd, tuple(assumptions))
+        return Hazards(factors, "exponential", owner, driver, threshold, slope, pd, notes)
+
+    def _segments(self, obligors: Obligors, column: str | None) -> Ints:
+        if column is None:
+            return np.zeros(len(obligors), dtype=np.int64)
+        match = obligors.codes if column == "sector" else obligors.grades
+        return match(column, self.model.segments, "the fitted model")
 
     def _book_pds(self, obligors: Obligors) -> Floats:
+        """Over the model's period."""
         if not obligors.book.has("pd") and not _has_pds(self.model):
             raise InputError(
                 "The model was fitted without cohort sizes, so it knows how defaults vary but not their "
                 f"probability. Add an obligors column to the history, or a pd column to {obligors.book.path}."
             )
-        return obligors.numbers("pd")
+        pd = obligors.numbers("pd")
+        return pd if self.period == "year" else 1 - (1 - pd) ** (1 / PER_YEAR[self.period])
+
+    def _assumptions(self, book: Portfolio, column: str | None, own_pds: bool) -> list[str]:
+        by = f"by {column}" if column else "through its one segment"
+        if own_pds:
+            notes = [f"The fitted model moves PDs with the cycle, {by}, around the book's own pd column."]
+            if self.period != "year":
+                notes.append(
+                    f"The book's PDs are for a year, and are converted to one {self.period} at a steady rate."
+                )
+        else:
+            unused = ", so the book's pd column is not used for the simulation" if book.has("pd") else ""
+            notes = [f"PDs and their dependence come from the fitted model, {by}{unused}."]
+        if self.correlation is not None and column == "sector":
+            notes.append("The fitted model already relates the sectors, so the correlation file is not used.")
+        elif self.correlation is not None:
+            notes.append(
+                "Each sector has its own copy of the fitted cycle, correlated as the matrix says. "
+                "A cycle fitted to all sectors together is already diversified, so this can understate risk."
+            )
+        return notes
 
 
 def segment_column(book: Portfolio, model: CreditModel) -> str | None:
     """The column that fits the model's segments best; None if one segment must serve the whole book."""
-    matches = {column: _matched_share(book, column, model) for column in _SEGMENT_COLUMNS if book.has(column)}
+    matches = _matched_shares(book, model)
     best = max(matches, key=lambda column: matches[column], default=None)
     if len(model.segments) == 1 and book.has("pd") and (best is None or matches[best] < 1):
         return None
@@ -154,13 +160,22 @@ def segment_column(book: Portfolio, model: CreditModel) -> str | None:
 
 def fit_to(book: Portfolio, model: CreditModel) -> float:
     """The share of the loans that have one of the model's segments."""
-    return max(
-        (_matched_share(book, name, model) for name in _SEGMENT_COLUMNS if book.has(name)), default=0.0
-    )
+    return max(_matched_shares(book, model).values(), default=0.0)
 
 
-def _matched_share(book: Portfolio, column: str, model: CreditModel) -> float:
-    return 1 - match_ratings(book.frame[column], model.segments).null_count() / len(book)
+def segment_positions(book: Portfolio, column: str, segments: Sequence[str]) -> pl.Series:
+    """Each loan's segment; `len(segments)` for a default rating; null where there is none.
+
+    A sector must match by name: D is also the letter of an industry.
+    """
+    return (match_labels if column == "sector" else match_ratings)(book.frame[column], segments)
+
+
+def _matched_shares(book: Portfolio, model: CreditModel) -> dict[str, float]:
+    return {
+        column: segment_positions(book, column, model.segments).count() / len(book)
+        for column in filter(book.has, _SEGMENT_COLUMNS)
+    }
 
 
 def _has_pds(model: CreditModel) -> bool:
@@ -172,6 +187,8 @@ def _log_hazards(model: CreditModel, normals: Floats) -> Floats:
         hazards = model.conditional_counts(normals)
     else:
         hazards = -np.log1p(-np.minimum(model.conditional_pd(normals), 1 - 1e-16))
+    if np.isnan(hazards).any():  # the kernels would read it as a hazard of zero
+        raise FitError("The credit model gives a PD that is not a number for some values of its factors.")
     return np.asarray(np.log(np.maximum(hazards, 1e-100)))
 
 

@@ -18,7 +18,7 @@ def _stress(text: str, metavar: str) -> Any:
 
 
 def capital(
-    portfolio: Annotated[Path, Argument(help="The loan book.")],
+    portfolio: Annotated[Path, Argument(help="The loan book: obligor, ead, lgd, and pd or rating.")],
     reading: Reading,
     output: Output,
     correlation: Annotated[
@@ -31,12 +31,16 @@ def capital(
     factor_variance: Annotated[
         float | None, _model("Of each CreditRisk+ sector, in place of pd_sd.", "X")
     ] = None,
-    lgd: Annotated[Literal["fixed", "beta"] | None, _model("The law of LGD. By default fixed.")] = None,
-    lgd_variance: Annotated[
-        float | None, _model("Of a beta LGD, over m (1 - m). By default 0.25.", "X")
+    lgd: Annotated[float | None, _model("The mean LGD of every loan, in place of the book's.", "X")] = None,
+    lgd_dispersion: Annotated[
+        float | None, _model("LGD's variance over lgd(1-lgd). By default 0, which fixes it.", "X")
     ] = None,
-    matrix: Annotated[Path | None, _model("A rating transition matrix.", "FILE")] = None,
-    curves: Annotated[Path | None, _model("Forward curves by rating, for migration mode.", "FILE")] = None,
+    matrix: Annotated[
+        Path | None, _model("A one-year transition matrix, for PDs or for migration.", "FILE")
+    ] = None,
+    curves: Annotated[
+        Path | None, _model("Forward curves by rating, which switch migration on.", "FILE")
+    ] = None,
     scenarios: Annotated[
         int | None, Option(metavar="N", help="By default 200,000; more for a small book.")
     ] = None,
@@ -64,7 +68,6 @@ def capital(
     for flag, value, needs, given in (
         ("--degrees-of-freedom", degrees_of_freedom, "--model t", model == "t"),
         ("--factor-variance", factor_variance, "--model creditrisk-plus", model == "creditrisk-plus"),
-        ("--lgd-variance", lgd_variance, "--lgd beta", lgd == "beta"),
     ):
         if value is not None and not given:
             raise InputError(f"{flag} has no effect without {needs}. Add that, or leave it out.")
@@ -80,7 +83,7 @@ def capital(
         "degrees_of_freedom": degrees_of_freedom,
         "factor_variance": factor_variance,
         "lgd": lgd,
-        "lgd_variance": lgd_variance,
+        "lgd_dispersion": lgd_dispersion,
         "scenarios": scenarios,
         "levels": items(levels),
         "plain": plain,

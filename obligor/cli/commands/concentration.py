@@ -37,18 +37,25 @@ def concentration(
     reading: Reading,
     output: Output,
     model: Model = None,
-    lgd: Annotated[float | None, Option(help="The mean LGD of every loan, in place of the book's.")] = None,
+    lgd: Annotated[
+        float | None, Option(metavar="X", help="The mean LGD of every loan, in place of the book's.")
+    ] = None,
     methods: Annotated[
         str | None, Option(metavar="all", help="Add importance-sampling, neural, or all.")
     ] = None,
     level: Level = None,
-    matrix: Annotated[Path | None, Option(help="A transition matrix in place of the sovereign one.")] = None,
+    matrix: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A one-year transition matrix, in place of the sovereign one."),
+    ] = None,
     unrated: Annotated[str | None, Option(metavar="B-", help="The grade of unrated borrowers.")] = None,
     lgd_dispersion: LgdDispersion = None,
     factor_precision: FactorPrecision = None,
     tolerance: Annotated[float | None, Option(metavar="5e-5", help="Of the exact method.")] = None,
-    scenarios: Annotated[int | None, Option(help="Of importance sampling.")] = None,
-    network: Annotated[Path | None, Option(help="Your own weights, from obligor train.")] = None,
+    scenarios: Annotated[int | None, Option(metavar="N", help="Of importance sampling.")] = None,
+    network: Annotated[
+        Path | None, Option(metavar="FILE", help="Your own weights, from obligor train.")
+    ] = None,
     coupon: Annotated[float | None, _market("Where the book has no such column.", "0.01")] = None,
     maturity: Annotated[float | None, _market("In years, where the book has no such column.", "1")] = None,
     rate: Rate = None,

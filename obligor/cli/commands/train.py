@@ -42,9 +42,8 @@ def train(
     json: Json = False,
 ) -> None:
     """Train a network for obligor concentration. The defaults rebuild the shipped weights."""
-    from pydantic import ValidationError
-
     from obligor.cli.display import Display
+    from obligor.lib.io.settings import validated
     from obligor.lib.runs.store import check_writable
     from obligor.schemas.settings.concentration import TrainingSettings
     from obligor.tasks.session import open_session
@@ -64,12 +63,7 @@ def train(
         "sharpe_ratio": sharpe_ratio,
         "seed": seed,
     }
-    try:
-        settings = TrainingSettings.model_validate({k: v for k, v in given.items() if v is not None})
-    except ValidationError as error:
-        fault = error.errors()[0]
-        flag, problem = str(fault["loc"][0]).replace("_", "-"), fault["msg"].removeprefix("Value error, ")
-        raise InputError(f"--{flag}: {problem}") from None
+    settings = validated(TrainingSettings, {key: value for key, value in given.items() if value is not None})
     out = out or Path(f"{settings.model}.npz")
     if out.suffix != ".npz" or out.is_dir():
         raise InputError(f"--out names the file of weights, such as {settings.model}.npz, not {out}.")

@@ -14,11 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import log1p
 
-from ..numerics.arrays import Floats, Ints
-from .distribution import MEASURES, LossDistribution
-from .hazards import Hazards
-from .models.creditrisk import GammaFactors
+from ...numerics.arrays import Floats, Ints
+from ..distribution import MEASURES, LossDistribution
+from ..hazards import Hazards
+from .creditrisk import GammaFactors
 
 _POINTS = 1 << 18
 _WRAPPED = 1e-13  # the most probability that may lie beyond the lattice
@@ -79,7 +80,8 @@ class Lattice:
         logs = np.zeros(_POINTS // 2 + 1, dtype=np.complex128)
         for sector in np.unique(self.sector):
             jumps, variance = self._jumps(sector), self.variances[sector]
-            logs += jumps if variance < 1e-9 else -np.log1p(-variance * jumps) / variance
+            # NumPy's log1p loses the digits of a small complex number.
+            logs += jumps if variance < 1e-100 else -log1p(-variance * jumps) / variance
         return np.exp(logs)
 
 
