@@ -25,6 +25,8 @@ from .report import defaults_section
 if TYPE_CHECKING:
     import xarray as xr
 
+_STALEST = 1_200  # periods between a history's end and the as-of date, each of which the filter must cross
+
 
 @dataclass(frozen=True)
 class DefaultsResult(Result):
@@ -110,15 +112,15 @@ class DefaultsResult(Result):
 def analyse(settings: DefaultsSettings, context: Context) -> DefaultsResult:
     history = _history(settings, context)
     warnings = list(history.warnings)
-    if (
-        context.as_of is not None
-        and (stale := last_known(context.as_of, history.unit) - history.periods[-1]) > 0
-    ):
+    last = history.periods[-1] if context.as_of is None else last_known(context.as_of, history.unit)
+    if stale := int(last - history.periods[-1]):
+        gap = f"The history ends in {history.labels[-1]}, {stale:,} period(s) before {context.as_of}."
+        if stale > _STALEST:
+            raise InputError(f"{gap} The limit is {_STALEST}. Give an earlier as-of date.")
         warnings.append(
-            f"The history ends in {history.labels[-1]}, {stale} period(s) before {context.as_of}. "
-            "The forecast is for the period after that date, and knows nothing of those in between."
+            f"{gap} The forecast is for the period after that date, and knows nothing of those in between."
         )
-        history = history.extended_to(last_known(context.as_of, history.unit))
+        history = history.extended_to(int(last))
     covariates = None
     if context.inputs.covariates is not None:
         covariates = read_covariates(context.inputs.covariates).until(context.as_of)

@@ -35,7 +35,7 @@ class PoissonFit:
     dynamics: str
     method: str
     parameters: Parameters
-    standard_errors: Parameters | None  # NaN where the likelihood is flat
+    standard_errors: Parameters | None  # NaN where the likelihood is flat, or a bound is reached
     loglik: float
     bic: float
     candidates: tuple[Candidate, ...]
@@ -105,7 +105,7 @@ class PoissonFit:
         return -np.expm1(-self.outlook.rates(normals))
 
     def forecast(self, exposure: Floats | None = None) -> LossDistribution:
-        """The exact law of next period's total defaults, by default among the latest cohorts."""
+        """The law of next period's total defaults, by default among the latest cohorts."""
         exposure = self.history.latest_exposure if exposure is None else exposure
         # Wild loadings must not stretch the lattice without end.
         most = exposure.sum() if self.has_cohorts else 100 * (np.nanmax(self.history.totals) + 10)

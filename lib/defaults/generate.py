@@ -1,4 +1,7 @@
-"""Generated default histories, drawn from the latent Poisson factor model itself."""
+"""Generated default histories, drawn from the latent Poisson factor model itself.
+
+The tests and the benchmarks share it; no analysis uses it.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

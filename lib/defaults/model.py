@@ -13,7 +13,7 @@ from ..io.faults import listing
 from ..io.settings import validated
 from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import seeded_rng
-from . import estimation
+from . import estimation, uncertainty
 from .covariates import Covariates
 from .estimation import Objective
 from .fit import Candidate, PoissonFit
@@ -43,7 +43,8 @@ class PoissonFactorModel:
     covariate_lag: int = 1
 
     def __post_init__(self) -> None:
-        validated(PoissonSettings, vars(self))
+        for name, value in validated(PoissonSettings, vars(self)):
+            object.__setattr__(self, name, value)  # so that "2" from a file of settings acts as 2
 
     @classmethod
     def of(cls, settings: PoissonSettings) -> "PoissonFactorModel":
@@ -63,7 +64,7 @@ class PoissonFactorModel:
         history = history.only(history.seen)
         design = _standardised(history, covariates, self.covariate_lag)
         panel = Panel(np.nan_to_num(history.defaults), history.exposure, design[:-1])
-        active = history.defaulted
+        active = history.defaulted  # the other segments are left out of the search, and added after it
         if estimable := active.any():
             core = Panel(panel.defaults[:, active], panel.exposure[:, active], panel.covariates)
             objective, estimate, candidates = self._select(core, history.observed_periods)
@@ -78,11 +79,11 @@ class PoissonFactorModel:
 
         parameters, posterior, outlook = look_ahead(estimate)
         if self.uncertainty and estimable:
-            draws = estimation.posterior_draws(objective, estimate, seeded_rng(seed, "parameters"))
+            draws = uncertainty.posterior_draws(objective, estimate, seeded_rng(seed, "parameters"))
             outlook = Outlook.mixture([look_ahead(draw)[2] for draw in draws], history.latest_exposure)
         errors = None
         if standard_errors and self.method == "ml" and estimable:
-            errors = _spread_out(estimation.standard_errors(objective, estimate), active, np.nan)
+            errors = _spread_out(uncertainty.standard_errors(objective, estimate), active, np.nan)
         fit = PoissonFit(
             history=history,
             dynamics=self.dynamics,
@@ -129,7 +130,7 @@ class PoissonFactorModel:
     def _estimate(self, objective: Objective) -> Parameters:
         try:
             if self.method == "ml":
-                return estimation.maximise(objective)
+                return estimation.maximum_likelihood(objective)
             with np.errstate(all="ignore"):
                 estimate, settled = local_em(objective.panel, objective.factors)
         except np.linalg.LinAlgError:
@@ -200,7 +201,7 @@ def _doubts(fit: PoissonFit) -> tuple[str, ...]:
             f"No default in {listing(quiet)}: each is given half a default over its history, and the "
             "average loadings of the other segments."
         )
-    if wild := names[sizes > estimation.LARGEST_LOADING - 0.01].tolist():
+    if wild := names[estimation.loadings_at_bound(fit.parameters)].tolist():
         doubts.append(
             f"The loadings of {listing(wild)} stopped at their bound, so the forecast tail is unreliable. "
             "Merge sparse segments, or carry the parameter uncertainty."
@@ -211,6 +212,6 @@ def _doubts(fit: PoissonFit) -> tuple[str, ...]:
         doubts.append(
             "A factor flips from period to period, which is seasonality or noise, not a credit cycle."
         )
-    elif fit.autocorrelation.max() > estimation.LARGEST_AUTOCORRELATION - 0.003:
+    elif estimation.autocorrelation_at_bound(fit.parameters).any():
         doubts.append("An autocorrelation stopped at its bound: the factor does not revert to a mean here.")
     return tuple(doubts)

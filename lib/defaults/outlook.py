@@ -14,6 +14,8 @@ from .likelihood import Parameters, Posterior
 
 _REACH, _STEP = 7.0, 0.125
 _NORMALS = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
+# By the number of factors, directions that line up with no row of a grid: the golden and plastic ratios.
+_ASKEW = {2: 1.618034 ** np.arange(2), 3: 1.324718 ** np.arange(3)}
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Outlook:
         covariance = np.outer(persistence, persistence) * posterior.covariance[-1]
         root = np.linalg.cholesky(covariance + np.diag(1 - persistence**2))
         quantiles = _NORMALS
-        if posterior.last is not None:
+        if posterior.last is not None:  # invert the distribution function of the grid's law, one step on
             nodes, weights = posterior.last
             values = 1.3 * _NORMALS
             gaps = (mean + root[0] * values[:, None] - persistence * nodes) / np.sqrt(1 - persistence**2)
@@ -67,8 +69,12 @@ class Outlook:
     def total_defaults(self, exposure: Floats, most: float) -> LossDistribution:
         """The law of the sum over segments. A Poisson mean above `most` counts as `most`."""
         nodes, weights = normal_nodes(self.loadings.shape[2])
-        means = np.concatenate([self._rates(nodes, draw) @ exposure for draw in range(self.draws)])
-        return poisson_total(np.minimum(means, most), np.tile(weights / self.draws, self.draws))
+        means = []
+        for draw in range(self.draws):
+            steepest = (exposure * np.exp(self.intercepts[draw])) @ self.loadings[draw]
+            means.append(self._rates(_askew(nodes, steepest), draw) @ exposure)
+        mixed = np.minimum(np.concatenate(means), most)
+        return poisson_total(mixed, np.tile(weights / self.draws, self.draws))
 
     def _rates(self, normals: Floats, draw: int | Ints) -> Floats:
         position = (normals[:, 0] + _REACH) / _STEP
@@ -80,3 +86,18 @@ class Outlook:
         )
         rates: Floats = np.exp(np.minimum(log_rates, 50.0))
         return rates
+
+
+def _askew(nodes: Floats, direction: Floats) -> Floats:
+    """Mirror a grid of standard normals so that its nodes spread evenly along `direction`.
+
+    Along an axis, whole planes of nodes share one value, and a quantile can only jump between the planes.
+    """
+    if len(direction) not in _ASKEW:
+        return nodes
+    target = _ASKEW[len(direction)]
+    # Of the two mirrors that take the target onto the direction's line, this one cannot vanish.
+    normal = target / np.linalg.norm(target)
+    normal += np.copysign(1, direction @ target) * direction / max(np.linalg.norm(direction), 1e-300)
+    mirrored: Floats = nodes - np.outer(nodes @ normal, 2 * normal / (normal @ normal))
+    return mirrored

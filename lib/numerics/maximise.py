@@ -1,4 +1,8 @@
-"""Maximum likelihood for badly scaled parameters, with a convergence test that does not depend on scale."""
+"""Maximum likelihood for badly scaled parameters, with a convergence test that does not depend on scale.
+
+Every Hessian costs one gradient per parameter. `defaults.estimation`, which has a formula for its own and
+hundreds of parameters, therefore keeps a search of its own.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

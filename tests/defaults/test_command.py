@@ -52,6 +52,12 @@ def test_bad_requests_name_their_remedy(cli, rated, write_history):
     assert '"auto"' in cli("defaults", path, "--factors", "many", expect=2).err
     assert "fewer" in cli("defaults", path, "--factors", 3, expect=2).err
     assert "at least 3" in cli("defaults", path, "--as-of", "1970-06-30", expect=2).err
+    assert "earlier as-of" in cli("defaults", path, "--as-of", "9000-01-01", expect=2).err
+
+
+def test_a_stale_history_is_described_by_its_own_periods(cli, rated, write_history):
+    shown = cli("defaults", write_history(rated), "--as-of", "1981-12-31")
+    assert "1970Q1 to 1979Q4" in shown.out and "expected in 1982Q1" in shown.out
 
 
 def test_rates_without_counts_say_what_is_missing(cli, shared_data):

@@ -78,3 +78,13 @@ def test_the_forecast_is_the_filtered_factor_carried_forward():
     outlook = Outlook.after(parameters, integrate(panel, parameters, True), np.array([0.5]))
     forecast = outlook.total_defaults(np.ones(4), 1e4)
     assert_allclose(forecast.weights, stats.poisson.pmf(forecast.losses[:, None], means) @ law, atol=5e-5)
+
+
+@pytest.mark.parametrize("loadings", [(0.6, 0), (0.4, -0.4), (0.6, 0, 0), (0, 0, -0.6), (0.35, 0.35, 0.35)])
+def test_the_quantiles_of_a_large_total_are_lognormal_in_any_direction(loadings):
+    parameters = Parameters(np.array([11.0]), np.array([loadings]), np.zeros(0), np.zeros(len(loadings)))
+    posterior = integrate(Panel(np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((1, 0))), parameters, False)
+    law = Outlook.after(parameters, posterior, np.zeros(0)).total_defaults(np.ones(1), 1e7)
+    levels = 0.9, 0.98, 0.99, 0.999
+    expected = stats.lognorm.ppf(levels, np.linalg.norm(loadings), scale=np.exp(11))
+    assert_allclose([law.var(level) for level in levels], expected, rtol=0.005)

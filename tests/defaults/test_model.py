@@ -6,11 +6,12 @@ from numpy.testing import assert_allclose
 from scipy.linalg import orthogonal_procrustes
 
 from obligor.lib.defaults.covariates import Covariates
-from obligor.lib.defaults.estimation import Objective, posterior_draws
+from obligor.lib.defaults.estimation import Objective
 from obligor.lib.defaults.generate import generate_history
 from obligor.lib.defaults.history import read_default_counts
 from obligor.lib.defaults.likelihood import Panel
 from obligor.lib.defaults.model import PoissonFactorModel
+from obligor.lib.defaults.uncertainty import posterior_draws
 from obligor.lib.errors import FitError, InputError
 from obligor.lib.portfolio.interfaces import CountModel
 
@@ -79,6 +80,18 @@ def test_a_segment_without_defaults_gets_half_a_default_and_leaves_the_rest_alon
     assert "No default in 'sector 1'" in fit.warnings[0]
     none = PoissonFactorModel().fit(replace(rated, defaults=0 * rated.defaults))
     assert none.forecast().mean == pytest.approx(3 * 0.5 / 40)
+
+
+def test_a_loading_at_its_bound_is_given_no_standard_error(rated):
+    defaults = rated.defaults.copy()
+    defaults[:, 0] = 3 * (np.arange(40) == defaults[:, 1:].sum(axis=1).argmax())
+    fit = PoissonFactorModel().fit(replace(rated, defaults=defaults))
+    assert "stopped at their bound" in fit.warnings[0]
+    assert np.isnan(fit.standard_errors.loadings[:, 0]).tolist() == [True, False, False]
+
+
+def test_settings_given_as_text_are_converted():
+    assert PoissonFactorModel(factors="2", uncertainty="no") == PoissonFactorModel(factors=2)
 
 
 def test_posterior_draws_match_the_posterior_on_a_grid():
