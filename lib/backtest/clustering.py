@@ -5,20 +5,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..numerics.arrays import Floats, Ints
+from .regression import explained_squares, varies
 from .sample import Outcome, Sample
 
 _SHAPES = (1e-3, 10.0)  # the range searched for the Weibull shape
-
-
-def explained_squares(design: Floats, target: Floats) -> tuple[Floats, Ints]:
-    """The sum of squared least-squares fitted values, and the rank, for designs (rows, columns, periods)."""
-    gram = design @ design.mT
-    sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    values, axes = np.linalg.eigh(gram / sizes[:, :, None] / sizes[:, None, :])
-    kept = values > 1e-11
-    scores = (axes.mT @ (design @ target[..., None] / sizes[..., None]))[..., 0]
-    return (kept * scores**2 / np.where(kept, values, 1.0)).sum(axis=1), kept.sum(axis=1)
 
 
 def dynamic_quantile(sample: Sample, losses: Floats, lags: int) -> tuple[Floats, Ints]:
@@ -30,11 +20,6 @@ def dynamic_quantile(sample: Sample, losses: Floats, lags: int) -> tuple[Floats,
     design[:, 2:] = sliding_window_view(hits, len(var), axis=1)[:, :lags]
     squares, rank = explained_squares(design, hits[:, lags:])
     return squares / max(float((chances * (1 - chances)).mean()), 1e-300), rank
-
-
-def varies(values: Floats) -> bool:
-    """Whether values differ by more than rounding."""
-    return bool(np.ptp(values) > 1e-10 * np.abs(values).max())
 
 
 def dq_test(sample: Sample, lags: int) -> Outcome:

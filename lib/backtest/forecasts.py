@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known, period_label
 from ..io.table import Table, read_table
 from ..numerics.arrays import Floats
+from .sample import MOST_FORECASTS
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ def read_forecasts(path: str | Path | Source, **options: Unpack[ReadOptions]) ->
 
 def forecasts_from(table: Table) -> Forecasts:
     frame, warnings = table.frame, table.cells.warnings
+    if frame.height > MOST_FORECASTS:
+        raise InputError(
+            f"{table.cells.source.path} has {frame.height:,} forecasts, and the limit is {MOST_FORECASTS:,}. "
+            "Keep one series with --where, or the latest rows."
+        )
     if "es" in frame.columns:
         table.refuse(
             "es",

@@ -55,7 +55,7 @@ class ResidualNull:
             top = residuals[-max(len(residuals) // 4, 2) :]
             mean_excess = scale * (top - top[0]).mean()
         else:
-            mean_excess = room * sample.tail / np.maximum(sample.chances, 1e-300)
+            mean_excess = room * sample.tail / np.maximum(sample.chances, 1e-15)
         uniforms, places = rng.random((histories, len(sample))), np.linspace(0, 1, len(sample))
         body = np.interp(uniforms / (1 - sample.chances) * sample.level, places, residuals)
         losses: Floats = sample.var + scale * np.minimum(body - np.interp(sample.level, places, residuals), 0)

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import split
-from .clustering import explained_squares
+from .regression import explained_squares
 from .sample import Outcome, Sample
 
 _BOOTSTRAPS_PER_SIMULATION = 10

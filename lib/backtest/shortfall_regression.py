@@ -17,12 +17,12 @@ from scipy.special import ndtr
 
 from ..numerics.arrays import Floats
 from ..numerics.bandwidth import sheather_jones
-from .clustering import varies
 from .lines import ON_LINE, quantile_lines, shortfall_lines
-from .quantile_regression import (
+from .regression import (
     FEWEST_PERIODS,
     local_densities,
     standardised,
+    varies,
     wald,
     weighted_gram,
     with_constant,

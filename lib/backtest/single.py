@@ -93,13 +93,15 @@ def backtest(
     if len(sample.periods) != count:
         raise InputError(f"periods needs one label for each of {count:,} losses.")
     rules = {
-        f"breach_probability must lie between 0 and 1 - level = {tail:g}": np.abs(2 * sample.chances - tail)
-        > tail * (1 + 1e-6),
-        "ES must reach VaR": sample.var > (np.inf if sample.es is None else sample.es),
+        f"breach_probability must lie between 0 and 1 - level = {tail:g}": (
+            (sample.chances < 0) | (sample.chances > tail * (1 + 1e-6))
+        ),
+        "ES must reach VaR": sample.es is not None and sample.es < sample.var,
+        "sd must not be negative": sample.sd is not None and sample.sd < 0,
     }
     for rule, broken in rules.items():
-        if broken.any():
-            raise InputError(f"{rule}, but does not in period {sample.periods[broken.argmax()]}. Correct it.")
+        if np.any(broken):
+            raise InputError(f"{rule}. Correct it in period {sample.periods[np.argmax(broken)]}.")
     warnings = []
     if sample.ties and sample.is_nominal:
         warnings.append(

@@ -21,7 +21,7 @@ from ..report.blocks import (
 )
 from .battery import TESTS, Battery
 from .sample import Outcome, Sample
-from .verdict import RULE, SIZE, verdict_on
+from .verdict import RULE, fails_alone, verdict_on
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,8 +73,7 @@ def p_text(value: float | None) -> str:
 
 
 def starred(test: Outcome) -> str:
-    value = test.p_value_exact
-    return p_text(value) + ("*" if value is not None and value <= SIZE else "")
+    return p_text(test.p_value_exact) + ("*" if fails_alone(test) else "")
 
 
 def label_periods(axes: Axes, labels: Sequence[str], most: int = 9) -> None:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..report.blocks import Verdict, level_label
-from .battery import Battery
+from .battery import TESTS, Battery
+from .sample import Outcome
 
 SIZE = 0.05
 ENOUGH_POWER = 0.5
@@ -31,6 +32,10 @@ class Finding:
     faults: tuple[str, ...] = ()
 
 
+def fails_alone(test: Outcome) -> bool:
+    return test.p_value_exact is not None and test.p_value_exact <= SIZE
+
+
 def judge(battery: Battery, size: float = SIZE) -> Finding:
     tests = {name: battery.tests[name] for name in _FAULTS if not battery.tests[name].reason}
     if battery.sample.is_nominal and battery.sample.ties > 0.1 * battery.expected_breaches:
@@ -41,13 +46,16 @@ def judge(battery: Battery, size: float = SIZE) -> Finding:
     # DQ also reacts to the number of breaches and to their clustering, which the others name better.
     if "dq" in failed and {"uc", "ind"}.intersection(failed):
         failed.remove("dq")
+    # So does IND's exact p-value, since few breaches leave its statistic near 0. The asymptotic one does not.
+    if {"uc", "ind"} <= set(failed) and (tests["ind"].p_value or 0.0) > SIZE:
+        failed.remove("ind")
     if failed:
         side = "low" if battery.sample.breaches > battery.expected_breaches else "high"
         return Finding("rejected", tuple(_FAULTS[name].format(side=side) for name in failed))
     return Finding("not rejected" if battery.power >= ENOUGH_POWER else "too short")
 
 
-def breaches_in_words(battery: Battery) -> str:
+def _breaches_in_words(battery: Battery) -> str:
     sample = battery.sample
     return (
         f"{sample.breaches:,} breach{'' if sample.breaches == 1 else 'es'} in {len(sample):,} "
@@ -57,19 +65,16 @@ def breaches_in_words(battery: Battery) -> str:
 
 def verdict_on(battery: Battery) -> Verdict:
     finding, subject = judge(battery), f"The {level_label(battery.sample.level)} forecasts"
-    count = breaches_in_words(battery)
+    count = _breaches_in_words(battery)
     if finding.status == "rejected":
         return Verdict(f"{subject} fail the backtest: {'; '.join(finding.faults)} ({count}).", "bad")
+    alone = [TESTS[name] for name, test in battery.tests.items() if fails_alone(test)]
+    doubts = f" Taken alone, these tests fail at 5%: {', '.join(alone)}." if alone else ""
     if finding.status == "too short":
         return Verdict(
-            f"At {level_label(battery.sample.level)} the sample is too short to tell: {count}. Nothing is "
-            f"rejected, but a doubled breach rate would be caught only {battery.power:.0%} of the time."
+            f"At {level_label(battery.sample.level)} the sample is too short to tell: {count}. A doubled "
+            f"breach rate would be caught only {battery.power:.0%} of the time.{doubts}"
         )
-    doubts = sum(
-        test.p_value_exact is not None and test.p_value_exact <= SIZE for test in battery.tests.values()
-    )
     if doubts:
-        return Verdict(
-            f"{subject} are not rejected overall ({count}), but {doubts} single test(s) fail at 5%."
-        )
+        return Verdict(f"{subject} are not rejected overall: {count}.{doubts}")
     return Verdict(f"{subject} pass the backtest: {count}.", "good")

@@ -53,6 +53,28 @@ def test_the_verdict_names_the_fault(given, words):
     assert words in backtest(**given, level=0.9, settings=QUICK).section().blocks[0].text
 
 
+def test_many_scattered_breaches_are_not_called_clustered():
+    result = backtest(1.0 * np.isin(np.arange(10), [0, 8, 9]), 0.5, 0.98, settings=QUICK)
+    assert result.battery.tests["ind"].p_value_exact < 0.02 < 0.3 < result.battery.tests["ind"].p_value
+    assert "backtest: the VaR is too low (" in result.section().blocks[0].text
+
+
+def test_a_short_sample_still_names_the_tests_that_fail():
+    given = series(12)
+    given["loss"][5] = 1000.0
+    text = backtest(**given, level=0.9, settings=QUICK).section().blocks[0].text
+    assert "too short to tell" in text and "Acerbi-Szekely" in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_breach_that_was_called_impossible_is_rejected():
+    result = backtest([1e12, 0, 5e12], 2e12, 0.9, 3e12, breach_probability=[0.1, 0, 0], settings=QUICK)
+    assert result.battery.tests["acerbi_szekely"].p_value_exact <= 0.1
+    assert (
+        backtest([1, 0, 5], 2, 0.9, breach_probability=0, settings=QUICK).summary()["verdict"] == "rejected"
+    )
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("periods", [1, 2, 3, 11, 40])
 @pytest.mark.parametrize("shape", ["none", "all", "first", "last", "ties", "zeros", "flat"])
@@ -96,6 +118,7 @@ def test_a_right_var_of_counts_is_not_blamed_for_having_few_breaches():
     [
         ({"var": [1, 2]}, "one value for each"),
         ({"es": 0.0}, "ES must reach"),
+        ({"sd": -1.0}, "sd must not"),
         ({"loss": [np.nan] * 5}, "not finite"),
         ({"level": 0.05}, "confidence level"),
         ({"breach_probability": 0.3}, "between 0 and"),
