@@ -55,9 +55,11 @@ def pairs(kind: str, count: int, rng: np.random.Generator) -> tuple[np.ndarray, 
     if kind == "like the thesis":  # with the means, deviations and correlation of its section 3.3
         lgd = 0.149 + 0.098 * (0.33 * one + 0.944 * other)
         return np.minimum(np.exp(one - 4.9), 1), lgd.clip(0, 1)
-    return ndtr(0.4 * one - 2), ndtr(
-        0.6 * (other if kind == "independent" else 0.6 * one + 0.8 * other) - 0.3
-    )
+    if kind == "graded":  # seven PDs, and many LGDs of 0 or 1
+        grades = (7 * ndtr(one)).astype(int)
+        return 0.25 * 3.0 ** (grades - 6), (0.1 + 0.07 * grades + 0.45 * other).clip(0, 1)
+    severity = other if kind == "independent" else 0.6 * one + 0.8 * other
+    return ndtr(0.4 * one - 2), ndtr(0.6 * severity - 0.3)
 
 
 def pair_by_pair(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> None:
@@ -118,7 +120,7 @@ def speed(rng: np.random.Generator) -> None:
 
 def accuracy(rng: np.random.Generator) -> None:
     scales, rows = ("auto", "normal", "percent", "quantile"), []
-    for kind in ("sums of Poisson levels", "like the thesis", "Gaussian copula", "independent"):
+    for kind in ("sums of Poisson levels", "like the thesis", "Gaussian copula", "independent", "graded"):
         for count in (1_627, PAIRS):
             sample = pairs(kind, count, rng)
             fits = [fit_dependence(*sample, scale=scale, max_sweeps=2000) for scale in scales]

@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from obligor.lib.errors import InputError
-from obligor.lib.recovery.dependence import gibbs
+from obligor.lib.recovery.dependence import gibbs, report
 from obligor.lib.recovery.dependence.checks import held_out
 from obligor.lib.recovery.dependence.convergence import r_hat_and_draws
 from obligor.lib.recovery.dependence.levels import Levels
@@ -106,6 +107,36 @@ def test_the_correlation_of_continuous_pairs_is_recovered(correlation):
     assert worst - mildest == pytest.approx(0.85 * correlation, abs=0.1)
 
 
+def graded_pairs(count, slope):
+    """Seven PDs, and LGDs of which about a third are 0 or 1."""
+    rng = np.random.default_rng(1)
+    grades = rng.integers(0, 7, count)
+    lgd = 0.3 + slope * (grades - 3) + 0.45 * rng.standard_normal(count)
+    return np.array([0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25])[grades], lgd.clip(0, 1)
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.07])
+def test_the_correlation_survives_tied_rates_in_any_order_of_the_rows(slope):
+    pd, lgd = graded_pairs(5000, slope)
+    fit = fit_dependence(pd, lgd)
+    assert fit.converged and fit.correlation == pytest.approx(np.corrcoef(pd, lgd)[0, 1], abs=0.03)
+    assert (fit.law.moments.mean_pd, fit.law.moments.mean_lgd) == pytest.approx(
+        (pd.mean(), lgd.mean()), rel=0.03
+    )
+    assert fit.law.marginals[1][0] == pytest.approx(np.mean(lgd == 0), abs=0.01)
+    assert fit_dependence(pd[::-1], lgd[::-1]).correlation == pytest.approx(fit.correlation)
+
+
+@pytest.mark.parametrize("count", [30, 3000])
+def test_the_labels_of_the_chart_do_not_overlap(count):
+    pd, lgd = copula_pairs(count, 0.5)
+    figure = Figure((8.5, 3.2), layout="constrained")
+    report._draw(fit_dependence(pd / 300, lgd), figure)
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) > 3 and not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))
+
+
 def test_workers_do_not_change_the_numbers():
     with ThreadPoolExecutor(3) as pool:
         fits = [fit_dependence(*copula_pairs(200, 0.5), seed=7, executor=each) for each in (None, pool)]
@@ -130,8 +161,9 @@ def test_the_priors_of_the_thesis():
 
 
 def test_a_constant_pd_has_no_correlation_and_bad_pairs_are_refused():
-    moments = fit_dependence([0.02] * 4, [0.1, 0.2, 0.3, 0.6]).law.moments
-    assert np.isnan(moments.correlation) and moments.mean_pd == pytest.approx(0.02)
+    fit = fit_dependence([0.02] * 4, [0.1, 0.2, 0.3, 0.6])
+    assert np.isnan([fit.correlation, *fit.correlation_interval]).all()
+    assert fit.law.moments.mean_pd == pytest.approx(0.02)
     with pytest.raises(InputError, match="fractions from 0 to 1"):
         fit_dependence([0.1, np.nan], [0.1, 0.2])
 

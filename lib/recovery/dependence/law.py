@@ -40,10 +40,10 @@ class JointLaw:
 
     @classmethod
     def on(cls, sums: Floats, pd: Levels, lgd: Levels) -> "JointLaw":
-        """From the law of (A + B, A + C). Sums that pass the highest level count as that level."""
-        padded = np.pad(sums, ((0, len(pd)), (0, len(lgd))))
-        rows = np.add.reduceat(padded, np.arange(len(pd)), axis=0)
-        return cls(np.add.reduceat(rows, np.arange(len(lgd)), axis=1), pd, lgd)
+        """From the law of the steps (A + B, A + C). Sums that pass the highest level count as that level."""
+        padded = np.pad(sums, ((0, pd.widths.sum()), (0, lgd.widths.sum())))
+        rows = np.add.reduceat(padded, pd.first_steps, axis=0)
+        return cls(np.add.reduceat(rows, lgd.first_steps, axis=1), pd, lgd)
 
     @property
     def marginals(self) -> tuple[Floats, Floats]:

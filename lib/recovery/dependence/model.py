@@ -16,7 +16,7 @@ from ...portfolio.interfaces import LgdLaw
 from .convergence import r_hat_and_draws
 from .gibbs import climb, joint_law, log_likelihood, normalised, sample
 from .law import JointLaw, Moments
-from .levels import Levels
+from .levels import Levels, steps_of
 from .priors import elicit, usual_strength
 
 # R-hat and effective draws: the usual test of convergence, and the stricter one at which sampling stops.
@@ -54,7 +54,9 @@ class DependenceFit:
 
     @property
     def correlation_interval(self) -> tuple[float, float]:
-        """95% credible."""
+        """95% credible. NaN, like the correlation, if PD or LGD does not vary."""
+        if np.isnan(self.correlation):
+            return np.nan, np.nan
         low, high = np.quantile(self.trace[..., 0], [0.025, 0.975])
         return float(low), float(high)
 
@@ -98,7 +100,7 @@ def count_pairs(x: Ints, y: Ints) -> Ints:
 
 def _problem(pd: Floats, lgd: Floats, scale: str, settings: DependenceSettings) -> _Problem:
     rows, columns = (Levels.cut(rates, scale, settings.steps) for rates in (pd, lgd))
-    cells = count_pairs(rows.of(pd), columns.of(lgd))
+    cells = count_pairs(*steps_of(pd, lgd, rows, columns))
     prior = settings.prior or ("normal" if scale == "normal" else "uniform")
     balls = elicit(cells, prior, settings.strength or usual_strength(prior, len(pd)))
     return _Problem(scale, prior, rows, columns, cells, balls)
@@ -151,7 +153,7 @@ def _trace(laws: Floats, pd: Levels, lgd: Levels) -> Floats:
     sums, common = level[:, None] + level, laws[..., 0, :]
     means, variances, given = [], [], []
     for part, side in ((1, pd), (2, lgd)):
-        rates = side.values[np.minimum(sums, len(side) - 1)]
+        rates = side.step_values.take(sums, mode="clip")
         given.append(laws[..., part, :] @ rates)
         means.append((common * given[-1]).sum(axis=-1))
         variances.append((common * (laws[..., part, :] @ rates**2)).sum(axis=-1) - means[-1] ** 2)

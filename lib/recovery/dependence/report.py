@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,18 +21,21 @@ if TYPE_CHECKING:
     from .analysis import DependenceResult
 
 _MISFIT = 0.05  # in correlation, beyond what the sample's noise explains
+_TICKS = 5  # at most, on an axis
+_ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1)}  # a legend that hides nothing
 
 
 def dependence_section(result: DependenceResult) -> Section:
     fit, settings = result.pooled.fit, result.settings
     moments, (low, high) = fit.law.moments, fit.correlation_interval
     note = f"{low:.3f} to {high:.3f}; {_rho(fit.sample.correlation)} in the {fit.pairs:,} pairs"
+    if math.isnan(moments.correlation):
+        note = "PD or LGD is the same in every pair"
     headlines = [
         Headline("PD-LGD correlation", _rho(moments.correlation), note, "correlation"),
         Headline("Mean PD", percent(moments.mean_pd), metric="mean_pd"),
         Headline("Mean LGD", percent(moments.mean_lgd, 1), metric="mean_lgd"),
     ]
-    doubts = [(name, doubt) for name, each in result.every_fit if (doubt := _doubt(each.fit, settings.scale))]
     blocks: list[Table | Chart | Verdict | str] = [
         Chart("The next pair", partial(_draw, fit), "Shades are the probability of each pair of levels."),
         _fits(result),
@@ -40,28 +43,31 @@ def dependence_section(result: DependenceResult) -> Section:
     ]
     if doubt := _doubt(fit, settings.scale):
         blocks.insert(0, Verdict(doubt, "bad"))
-        doubts = doubts[1:]
     if result.pairs.effects:
         rows = [[name, f"{pd:+.3f}", f"{lgd:+.3f}"] for name, (pd, lgd) in result.pairs.effects.items()]
         note = "Per standard deviation. The pairs are these models' fitted values, not observed PDs and LGDs."
         blocks.append(
             Table("Loan-level models", ["Effect of", "Log default hazard", "Logit LGD"], rows, note, True)
         )
-    warnings = [*result.pairs.warnings, *(f"Class {name!r}: {doubt}" for name, doubt in doubts)]
-    if result.small_classes:
-        warnings.append(
-            f"{listing(result.small_classes)}: under {MIN_PAIRS} pairs, so only in the pooled fit."
-        )
-    if unsettled := [
-        n for n, each in result.every_fit if each.out_of_sample and not each.out_of_sample.converged
-    ]:
-        warnings.append(f"The out-of-sample fit of {listing(unsettled)} did not converge. Raise max_sweeps.")
     assumptions = [
         f"Pairs within a class are exchangeable. The urns start from {fit.prior} priors, and "
         "dependence can only be positive.",
         "For capital, the link between PD and LGD across loans is taken to hold across scenarios.",
     ]
-    return Section("PD-LGD dependence", headlines, blocks, warnings, assumptions)
+    return Section("PD-LGD dependence", headlines, blocks, _warnings(result), assumptions)
+
+
+def _warnings(result: DependenceResult) -> list[str]:
+    warnings = list(result.pairs.warnings)
+    for name, each in result.classes.items():
+        if doubt := _doubt(each.fit, result.settings.scale):
+            warnings.append(f"Class {name!r}: {doubt}")
+    if small := result.small_classes:
+        warnings.append(f"{listing(small)}: under {MIN_PAIRS} pairs, so only in the pooled fit.")
+    checks = [(name, each.out_of_sample) for name, each in result.every_fit]
+    if unsettled := [name for name, check in checks if check and not check.converged]:
+        warnings.append(f"The out-of-sample fit of {listing(unsettled)} did not converge. Raise max_sweeps.")
+    return warnings
 
 
 def _rho(correlation: float) -> str:
@@ -98,20 +104,9 @@ def _fits(result: DependenceResult) -> Table:
         )
         chains = f"{fit.r_hat:.3f}", number(round(fit.effective_draws))
         rows.append([name, number(fit.pairs), fit.scale, *figures, _p_values(each.in_sample), *chains])
-    header = [
-        "Class",
-        "Pairs",
-        "Scale",
-        "Mean PD",
-        "Mean LGD",
-        "Correlation",
-        "In pairs",
-        "p",
-        "R-hat",
-        "Draws",
-    ]
+    header = ["Class", "Pairs", "Scale", "Mean PD", "Mean LGD", "Correlation", "In pairs", "p"]
     note = "p is of the Kolmogorov-Smirnov tests of PD / LGD. Draws are the effective ones."
-    return Table("The predictive law, by class", header, rows, note)
+    return Table("The predictive law, by class", [*header, "R-hat", "Draws"], rows, note)
 
 
 def _p_values(check: Check) -> str:
@@ -141,12 +136,12 @@ def _draw(fit: DependenceFit, figure: Figure) -> None:
     left.imshow(shown.T, origin="lower", aspect="auto", cmap="Blues", interpolation="nearest")
     expected = shown @ np.arange(columns) / np.where(shown.sum(axis=1) > 1e-3, shown.sum(axis=1), np.nan)
     left.plot(expected, color=ACCENT, label="Mean LGD level")
-    left.legend(loc="upper left")
+    left.legend(**_ABOVE)
     for axis, levels, count in ((left.xaxis, law.pd, rows), (left.yaxis, law.lgd, columns)):
-        ticks = np.unique(np.linspace(0, count - 1, 7).round().astype(int))
-        axis.set_ticks(ticks, [f"{100 * value:.3g}" for value in levels.values[ticks]])
+        ticks = np.arange(0, count, math.ceil(count / _TICKS))  # evenly spaced, so that none can overlap
+        axis.set_ticks(ticks, [number(100 * value, 2) for value in levels.values[ticks]])
     left.set(xlabel="PD, %", ylabel="LGD, %")
     right.plot(fit.trace[..., 0].T, linewidth=0.6)
     right.axhline(fit.sample.correlation, color=MUTED, linestyle="--", label="In the pairs")
-    right.legend()
+    right.legend(**_ABOVE)
     right.set(xlabel="Draw of each chain", ylabel="Correlation")
