@@ -195,6 +195,13 @@ def test_a_bad_file_is_refused_and_leaves_nothing_wrong_behind(texts, read, put,
     assert not list(tmp_path.glob(".obligor/loans/.partial*"))
 
 
+def test_files_are_found_by_a_pattern(texts, read, put, tmp_path):
+    put(a1=texts[1], a2=texts[2], b=b"")
+    assert figures(read(tmp_path / "a**")) == truth(texts[0]) and archives.holds_loan_files(tmp_path / "a**")
+    with pytest.raises(InputError, match="does not exist"):
+        read(tmp_path / "c**")
+
+
 def test_limits_on_zips(read, put, monkeypatch):
     nested = b"Hello"
     for _ in range(archives.MAX_DEPTH + 1):
@@ -225,7 +232,7 @@ def test_only_new_content_is_parsed(texts, read, put, tmp_path, monkeypatch):
     assert parsed == ["2007Q1", "2008Q1"]
     read(put(a=texts[1], b=with_field(texts[2], 4, b"01")))
     assert len(parsed) == 3
-    monkeypatch.setattr(store, "code_digest", lambda: "edited")
+    monkeypatch.setattr("obligor.lib.io.workspace.code_digest", lambda: "edited")
     read(renamed)
     assert len(parsed) == 4
 

@@ -71,7 +71,7 @@ class LoansResult(Result):
         return loans_section(self)
 
     def exports(self) -> dict[str, pl.DataFrame]:
-        months = (month_end(name) for name in ("default_month", "end_month"))
+        months = (_month_end(name) for name in ("default_month", "end_month"))
         tables = {"defaulted_loans": self.tape.defaults.select("loan", *months, "outcome", "ead", "loss")}
         history = self.history
         if history is not None and history.obligors is not None:
@@ -89,7 +89,7 @@ class LoansResult(Result):
         return tables
 
 
-def month_end(name: str) -> pl.Expr:
+def _month_end(name: str) -> pl.Expr:
     """A column of numbered months as dates."""
     return pl.date(pl.col(name) // 12, pl.col(name) % 12 + 1, 1).dt.month_end().alias(name)
 

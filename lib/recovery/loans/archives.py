@@ -179,11 +179,16 @@ def find_members(paths: list[Path], scratch: Path) -> Iterator[Member]:
     """Every file under `paths`, which are files, zips, folders or `*` patterns."""
     numbers = count()
     for given in paths:
-        matches = [] if given.exists() else sorted(given.parent.glob(given.name))
-        for path in matches or [given]:
+        for path in _matches(given) or [given]:
             for file in _files_in(path) if path.is_dir() else [path]:
                 top = Member(str(file), file.absolute(), asked_for=file == path)
                 yield from _Unpacker(top, scratch, numbers).walk(top)
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Nothing for a path that exists, whatever characters its name has."""
+    name = re.sub(r"\*+", "*", pattern.name)  # pathlib refuses ** within a name
+    return [] if pattern.exists() else sorted(pattern.parent.glob(name))
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -194,7 +199,7 @@ def _files_in(folder: Path) -> list[Path]:
 def holds_loan_files(path: Path) -> bool:
     """Whether a path is for the loan reader rather than the table reader."""
     if not path.is_file():
-        return path.is_dir() or any(path.parent.glob(path.name))
+        return path.is_dir() or bool(_matches(path))
     member = Member(str(path), path)
     with member.open() as stream:
         magic = stream.read(4)

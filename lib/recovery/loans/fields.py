@@ -54,9 +54,8 @@ class Lines:
             raise TableError(Path(self.file.name), faults, len(where))
 
     def _fault(self, position: int, name: str, problem: str) -> Fault:
-        place = self.file.layout.fields[name]
-        value = self.text[position].split("|")[place - 1].strip()
-        return Fault(f"{problem}. {_REMEDY}", self.numbers[position], f"{place} ({name})", value)
+        value = self.text[position].split("|")[self.file.layout.fields[name] - 1].strip()
+        return field_fault(self.file, self.numbers[position], name, value, problem)
 
     def numeric(self, text: pl.Series) -> pl.Series:
         values = text.cast(pl.Float64, strict=False)
@@ -79,14 +78,17 @@ class Lines:
             raise TableError(Path(self.file.name), faults, cases.height)
 
 
+def field_fault(file: LoanFile, row: int, name: str, value: str, problem: str) -> Fault:
+    return Fault(f"{problem}. {_REMEDY}", row, f"{file.layout.fields[name]} ({name})", value)
+
+
 def month_numbers(written: Floats) -> NDArray[np.int16]:
     """YYYYMM as consecutive months, and -1 for any other number."""
     whole = np.where((written >= 100_001) & (written <= 270_012), written, 0).astype(np.int32)
     year = whole // 100
     month = whole - 100 * year
-    return np.where((whole == written) & (month >= 1) & (month <= 12), 12 * year + month - 1, -1).astype(
-        np.int16
-    )
+    valid = (whole == written) & (month >= 1) & (month <= 12)
+    return np.where(valid, 12 * year + month - 1, -1).astype(np.int16)
 
 
 def failures(frame: pl.DataFrame, schema: type[pa.DataFrameModel]) -> pl.DataFrame | None:

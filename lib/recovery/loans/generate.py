@@ -12,7 +12,14 @@ import polars as pl
 from ...errors import InputError
 from ...io.aside import storage_errors
 from ...io.periods import last_known
-from .layouts import LATEST_RELEASE, PERFORMANCE_FIELDS, RECOVERIES, SIGNS_FLIPPED, width_in
+from .layouts import (
+    LATEST_RELEASE,
+    ORIGINATION_FIELDS,
+    PERFORMANCE_FIELDS,
+    RECOVERIES,
+    SIGNS_FLIPPED,
+    width_in,
+)
 from .simulate import TERM, balance_in, simulate_loans
 
 MAX_LOANS = 999_999  # the serial number of an old loan id has six digits
@@ -106,28 +113,27 @@ def _origination(release: int) -> Fields:
     new, serial = release >= SIGNS_FLIPPED, pl.col("loan").str.slice(-6).cast(pl.Int64)
     seller = pl.when(serial % 3 == 0).then(pl.lit("GENERATED BANK, N.A."))
     dti = pl.when(serial % 47 != 0).then(pl.col("dti").cast(pl.String))
-    first = [
-        *(
-            pl.col("fico"),
-            _written(pl.col("first_payment")),
-            "N",
-            _written(pl.col("origination") + TERM),
-            None,
-        ),
-        pl.col("insurance") if new else _padded(pl.col("insurance"), 3),
-        *("1", "P", pl.col("ltv"), dti.otherwise(pl.lit("999" if release >= 19 else "   "))),
-        pl.col("amount") if new else pl.col("amount").cast(pl.Int64),
-        *(pl.col("ltv"), _rate(), "R", "N", "FRM", pl.col("state"), "SF"),
-        pl.concat_str(100 + serial % 900, pl.lit("" if new else "00")),
-        *(pl.col("loan"), "P", str(TERM), "2" if new else "02"),
-        seller.otherwise(pl.lit("OTHER" if new else "Other sellers")),
-    ]
-    last = (
-        ["N", None, None, "N", "7", "N", "9999"]
-        if new
-        else ["Other servicers", None, None, "9", None, "2", "N", "7"]
-    )
-    return dict(enumerate([*first, *last], start=1))
+    terms = {name: pl.col(name) for name in ORIGINATION_FIELDS} | {
+        "first_payment": _written(pl.col("first_payment")),
+        "maturity": _written(pl.col("origination") + TERM),
+        "insurance": pl.col("insurance") if new else _padded(pl.col("insurance"), 3),
+        "dti": dti.otherwise(pl.lit("999" if release >= 19 else "   ")),
+        "amount": pl.col("amount") if new else pl.col("amount").cast(pl.Int64),
+        "note_rate": _rate(),
+    }
+    # The reader skips the other fields, so they only have to look real.
+    fixed = {3: "N", 7: "1", 8: "P", 14: "R", 15: "N", 16: "FRM", 18: "SF", 21: "P", 22: str(TERM)}
+    if new:
+        fixed |= {23: "2", 25: "N", 28: "N", 29: "7", 30: "N", 31: "9999"}
+    else:
+        fixed |= {23: "02", 25: "Other servicers", 28: "9", 30: "2", 31: "N", 32: "7"}
+    return {
+        **fixed,
+        9: pl.col("ltv"),
+        19: pl.concat_str(100 + serial % 900, pl.lit("" if new else "00")),
+        24: seller.otherwise(pl.lit("OTHER" if new else "Other sellers")),
+        **{ORIGINATION_FIELDS[name]: value for name, value in terms.items()},
+    }
 
 
 def _rate() -> pl.Expr:

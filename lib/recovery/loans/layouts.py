@@ -100,6 +100,11 @@ def vintage_of(loan: str) -> str:
     return f"{19 if match[1] >= '70' else 20}{match[1]}Q{match[2]}"
 
 
+def has_old_form(loan: str) -> bool:
+    """Ids were F1YYQn... before Release 27, and are FYYQn... since."""
+    return loan[3] != "Q"
+
+
 def layout_of(line: str, kind: Kind, name: str) -> Layout:
     """The layout of the file `name`, from one of its lines. An unknown one is refused, never guessed."""
     fields = [field.strip() for field in line.split("|")]

@@ -1,9 +1,12 @@
 """Reads an origination file."""
 
+from pathlib import Path
+
 import polars as pl
 
 from ....schemas.tables.loans import OriginationSchema
-from .fields import Lines, failures
+from ...io.faults import SHOWN, TableError
+from .fields import Lines, failures, field_fault
 from .layouts import LOAN_ID, ORIGINATION_FIELDS
 from .vintages import LoanFile
 
@@ -24,11 +27,11 @@ def read_origination(file: LoanFile) -> pl.DataFrame:
         numbers.append(lines.numbers)
         done += len(text)
     loans = pl.concat(frames)
-    repeated = ~loans["loan"].is_first_distinct()
-    ids_alone = "|" * (ORIGINATION_FIELDS["loan"] - 1) + loans["loan"].filter(repeated)
-    Lines(file, ids_alone, pl.concat(numbers).filter(repeated)).refuse(
-        "loan", repeated.filter(repeated), "an earlier row has the same loan"
-    )
+    repeated = loans.select("loan", row=pl.concat(numbers)).filter(~pl.col("loan").is_first_distinct())
+    if repeated.height:
+        problem = "an earlier row has the same loan"
+        faults = [field_fault(file, row, "loan", loan, problem) for loan, row in repeated.head(SHOWN).rows()]
+        raise TableError(Path(file.name), faults, repeated.height)
     return loans
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...io.aside import written_aside
-from ...io.digest import code_digest, digest_of
+from ...io.workspace import kept_entry
 from .origination import read_origination
 from .performance import PerformanceReader
 from .vintages import Vintage
@@ -22,9 +22,9 @@ _PARTS = "months.json"
 _STRAY_LOANS = 20  # a longer run at the end of one file, missing from the other, marks a cut
 
 
-def folder_of(vintage: Vintage, store: Path) -> Path:
-    key = digest_of(code_digest(), vintage.origination.fingerprint, vintage.performance.fingerprint)
-    return store / f"{vintage.label}-{key[:16]}"
+def folder_of(vintage: Vintage, workspace: Path) -> Path:
+    contents = vintage.origination.fingerprint, vintage.performance.fingerprint
+    return kept_entry(workspace, "loans", vintage.label, *contents)
 
 
 def ingest(vintage: Vintage, folder: Path) -> None:

@@ -17,9 +17,11 @@ from ...errors import InputError, StorageError
 from ...io.aside import scratch_folder, written_aside
 from ...io.faults import listing
 from ...io.periods import last_known, period_label
+from ...io.workspace import WORKSPACE
 from ...numerics.chunks import map_chunks
 from .archives import find_members
 from .follow import ROW_FAULTS, follow
+from .layouts import has_old_form
 from .losses import with_losses, with_outcomes
 from .store import EXITS, ORIGINATION, folder_of, ingest
 from .vintages import Vintage, find_vintages
@@ -88,7 +90,7 @@ class LoanTape:
 
 @dataclass(frozen=True)
 class _Request:
-    store: Path
+    workspace: Path
     late: int  # months
     cut_off: int
 
@@ -97,7 +99,7 @@ def read_loans(
     paths: str | Path | Sequence[str | Path],
     default_days: int = 180,
     as_of: date | None = None,
-    workspace: str | Path = ".obligor",
+    workspace: str | Path = WORKSPACE,
     executor: Executor | None = None,
 ) -> LoanTape:
     """Read Freddie Mac files, zips or folders. Parsed vintages are kept under `workspace` for next time."""
@@ -107,8 +109,8 @@ def read_loans(
         )
     files = [Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
     cut_off = LAST_MONTH if as_of is None else last_known(as_of, "month")
-    request = _Request(Path(workspace).absolute() / "loans", default_days // 30, cut_off)
-    with scratch_folder(request.store) as scratch:
+    request = _Request(Path(workspace).absolute(), default_days // 30, cut_off)
+    with scratch_folder(request.workspace / "loans") as scratch:
         vintages, warnings = find_vintages(find_members(files, scratch))
         parts = map_chunks(_if_in_reach, request, vintages, executor, "Reading vintages")
         tapes = [
@@ -121,12 +123,12 @@ def read_loans(
 
 def _if_in_reach(request: _Request, vintage: Vintage) -> LoanTape | None:
     """None on a worker that does not share our disks."""
-    places = (request.store, vintage.origination.member.path, vintage.performance.member.path)
+    places = (request.workspace, vintage.origination.member.path, vintage.performance.member.path)
     return _vintage_tape(request, vintage) if all(place.exists() for place in places) else None
 
 
 def _vintage_tape(request: _Request, vintage: Vintage) -> LoanTape:
-    folder = folder_of(vintage, request.store)
+    folder = folder_of(vintage, request.workspace)
     if folder.is_dir():
         try:
             return _stored_tape(request, vintage, folder)
@@ -210,7 +212,7 @@ def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[str])
             f"The vintages end in several months ({listing([period_label(end, 'month') for end in ends])}), "
             "so the live book mixes dates. Use one release, or give an as-of date."
         )
-    if len({loan[3] == "Q" for vintage in vintages for loan in vintage.origination.first_loans[:1]}) > 1:
+    if len({has_old_form(vintage.origination.first_loans[0]) for vintage in vintages}) > 1:
         warnings.append(
             "The files have loan ids from before and after Release 27, so a loan may count twice."
         )
