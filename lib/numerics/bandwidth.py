@@ -12,9 +12,11 @@ _BINS = 1000
 def sheather_jones(values: Floats) -> float:
     """The solve-the-equation rule of Sheather and Jones (1991), or Silverman's where it has no solution."""
     count = len(values)
+    if not np.ptp(values) > 0:  # then any width will do
+        return float(0.9 * count**-0.2)
     quartiles = np.quantile(values, [0.25, 0.75])
-    scale = min(values.std(ddof=1), np.ptp(quartiles) / 1.349 or np.inf) or 1.0
-    heights, edges = np.histogram(values, _BINS, (values.min(), values.max() + 1e-9))
+    scale = min(values.std(ddof=1), np.ptp(quartiles) / 1.349 or np.inf)
+    heights, edges = np.histogram(values - values.min(), _BINS)
     pairs = np.correlate(heights, heights, "full")
     distances = (edges[1] - edges[0]) * np.arange(1 - _BINS, _BINS)
 
@@ -32,4 +34,4 @@ def sheather_jones(values: Floats) -> float:
 
     rule_of_thumb = float(0.9 * scale * count**-0.2)
     low, high = rule_of_thumb / 8, rule_of_thumb * 3
-    return float(brentq(gap, low, high, rtol=1e-6)) if gap(low) * gap(high) < 0 else rule_of_thumb
+    return float(brentq(gap, low, high, xtol=1e-6 * low)) if gap(low) * gap(high) < 0 else rule_of_thumb
