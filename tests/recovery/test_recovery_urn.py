@@ -17,25 +17,12 @@ from obligor.lib.recovery.workouts.table import read_recoveries
 from obligor.lib.recovery.workouts.trajectories import COLUMNS, Workouts, workouts_of
 
 
-def workouts(paths, first=0):
+def workouts(paths):
     """From (months, closed, {month: fraction recovered by then})."""
-    rows = [
-        (
-            f"L{i:05d}",
-            24_000 + i,
-            24_000 + i,
-            "workout",
-            months,
-            closed,
-            1.0,
-            1.0,
-            None,
-            None,
-            [*steps],
-            [*steps.values()],
-        )
-        for i, (months, closed, steps) in enumerate(paths, start=first)
-    ]
+    rows = []
+    for i, (months, closed, steps) in enumerate(paths):
+        loan = f"L{i:05d}", 24_000 + i, 24_000 + i, "workout", months, closed
+        rows.append((*loan, 1.0, 1.0, None, None, [*steps], [*steps.values()]))
     return Workouts(pl.DataFrame(rows, COLUMNS, orient="row"))
 
 
@@ -148,6 +135,24 @@ def test_open_workouts_get_the_law_of_a_workout_under_way():
     assert row["expected_final_recovery"] == pytest.approx(law.mean_recovery)
 
 
+def test_a_workout_that_has_closed_is_not_listed_as_open_when_the_urns_censor_it():
+    model = fit_recovery(workouts([*THESIS, (200, False, {10: 0.6})]), steps=2, censor_after=9)
+    (row,) = model.open_workouts().rows(named=True)
+    law = model.predict_under_way("all", 200, 0.6, at_level=190)
+    assert (row["loan"], row["months"], row["recovered"]) == ("L00003", 200, 0.6)
+    assert row["expected_final_recovery"] == pytest.approx(law.mean_recovery)
+
+
+@pytest.mark.parametrize(
+    ("newer", "warns"),
+    [((9, True, {2: 0.1, 9: 0.6}), False), ((9, True, {9: 0.5}), True), ((4, False, {2: 0.1}), True)],
+)
+def test_an_update_that_loses_part_of_a_workout_says_so(newer, warns):
+    model = fit_recovery(workouts([(6, False, {2: 0.1}), (3, False, {})]))
+    warnings = model.update(workouts([newer, (5, False, {})])).workouts.warnings
+    assert ["1 workout(s), such as 'L00000'" in each for each in warnings] == [True] * warns
+
+
 def test_a_workout_older_than_any_seen_ends_like_the_others():
     model = fit_recovery(workouts([(5, True, {5: 0.35})] * 200 + [(9, False, {})] * 200))
     assert model.predict().mean_recovery == pytest.approx(0.35, abs=0.01)
@@ -213,6 +218,14 @@ def test_the_checks_hold_their_level_under_censoring_and_see_a_change():
     checks = run_checks(fit_recovery(workouts(sales(rng, 600) + sales(rng, 200, mean_months=20))), seed=1)
     assert checks.validation_from == 24_600 and checks.in_sample["all"].months_p_value > 0.5
     assert checks.out_of_sample["all"].months_p_value == 0.005 < checks.out_of_sample["all"].level_p_value
+
+
+@pytest.mark.parametrize(("later_months", "fails"), [(12, False), (30, True)])
+def test_a_change_is_seen_over_many_classes(later_months, fails):
+    rng = np.random.default_rng(5)
+    frame = workouts(sales(rng, 1200) + sales(rng, 400, later_months)).frame
+    classed = Workouts(frame.with_columns(segment=(pl.col("cohort") % 8).cast(pl.String)))
+    assert run_checks(fit_recovery(classed, by="segment"), seed=1).fails_out_of_sample == fails
 
 
 TABLE = """loan,default_date,ead,date,amount,cost,close_date
@@ -285,6 +298,11 @@ def test_doubtful_workouts_in_a_table_are_counted(tmp_path, row, message):
     later = "B,2020-01-15,1000,2021-03-01,300,,closed,"
     warnings = table_of(tmp_path, f"A,2020-01-15,1000,{row}", later, as_of=date(2020, 12, 31)).warnings
     assert any(each.startswith("1 workout(s)") and message in each for each in warnings)
+
+
+def test_workouts_are_open_where_the_close_date_is_empty_in_every_row(tmp_path):
+    found = table_of(tmp_path, "A,2020-01-15,1000,2020-03-01,300,,,", "B,2020-01-15,1000,2020-09-01,300,,,")
+    assert found.frame.select("months", "closed").rows() == [(8, False)] * 2
 
 
 def test_recoveries_written_as_credits_are_refused(tmp_path):

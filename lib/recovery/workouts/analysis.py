@@ -74,9 +74,8 @@ class RecoveryResult(Result):
             "probability": self.law.probabilities[months, levels],
         }
         unfinished = self.model.open_workouts()
-        return {"recovery_law": pl.DataFrame(law)} | (
-            {"open_workouts": unfinished} if unfinished.height else {}
-        )
+        tables = {"recovery_law": pl.DataFrame(law), "open_workouts": unfinished}
+        return {name: table for name, table in tables.items() if table.height}
 
 
 def _figures(law: WorkoutLaw) -> dict[str, Any]:
@@ -90,14 +89,13 @@ def _sizes(workouts: Workouts) -> dict[str, int]:
 
 
 def analyse(settings: RecoverySettings, context: Context) -> RecoveryResult:
-    stored = None
+    workouts = None
     if settings.update is not None:
-        stored, settings = read_stored(settings.update.path, settings)
-        stored = stored if context.as_of is None else stored.until(last_known(context.as_of, "month"))
-    new = _new_workouts(settings, context)
-    workouts = (
-        stored.joined(new) if stored is not None and new is not None else stored if new is None else new
-    )
+        workouts, settings = read_stored(settings.update.path, settings)
+        if context.as_of is not None:
+            workouts = workouts.until(last_known(context.as_of, "month"))
+    if (new := _new_workouts(settings, context)) is not None:
+        workouts = new if workouts is None else workouts.joined(new)
     if workouts is None:
         raise InputError('[recovery] needs recoveries = "FILE" under [inputs], or a [loans] section.')
     model = fit_recovery(workouts, settings)
@@ -114,6 +112,7 @@ def analyse(settings: RecoverySettings, context: Context) -> RecoveryResult:
 def _new_workouts(settings: RecoverySettings, context: Context) -> Workouts | None:
     if context.inputs.recoveries is not None:
         return read_recoveries(context.inputs.recoveries, context.as_of)
+    # Imported here, so that a table does not wait for the loan reader.
     from ..loans.analysis import LoansResult
 
     loans = context.result("loans", LoansResult)

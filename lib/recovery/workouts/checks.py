@@ -22,6 +22,7 @@ PRIOR_SETS = ("empirical", "uniform", "flat")
 REINFORCEMENTS = (100.0, 1.0, 0.01, 0.0)
 MIN_WORKOUTS = 10  # closed ones, on either side of a check
 _DRAWS = 199
+_SIGNIFICANCE = 0.05
 _FOLLOWED = 0.1  # months are compared while at least this share of workouts could be watched so long
 
 
@@ -46,6 +47,12 @@ class Checks:
     out_of_sample: dict[str, Check]
     validation_from: int | None  # the first cohort month held out
     priors: dict[str, list[Check]]  # by prior set, per reinforcement, with the classes pooled
+
+    @property
+    def fails_out_of_sample(self) -> bool:
+        """By Simes's rule. With over five classes, Bonferroni's would ask for less than the least p-value."""
+        p_values = sorted(p for c in self.out_of_sample.values() for p in (c.months_p_value, c.level_p_value))
+        return any(p <= _SIGNIFICANCE * rank / len(p_values) for rank, p in enumerate(p_values, start=1))
 
 
 def endings(workouts: Workouts, scale: RecoveryScale, months: int) -> Floats:

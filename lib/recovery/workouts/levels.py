@@ -89,10 +89,9 @@ class Sojourns:
         shape = (levels, span, levels + 1)
         cells = np.ravel_multi_index((self.level[moved], self.months[moved], self.next[moved]), shape)
         counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape).astype(np.float64)
-        stays = np.bincount(self.level * span + self.months + ~moved, minlength=levels * span).reshape(
-            -1, span
-        )
-        counts[np.arange(levels), :, np.arange(levels)] = stays.sum(axis=1, keepdims=True) - stays.cumsum(
-            axis=1
-        )
+        # A stay drew its own colour in each month below this length.
+        lengths = np.where(moved, self.months, self.months + 1)
+        stays = np.bincount(self.level * span + lengths, minlength=levels * span).reshape(levels, span)
+        own = np.arange(levels)
+        counts[own, :, own] = stays.sum(axis=1, keepdims=True) - stays.cumsum(axis=1)
         return counts

@@ -15,7 +15,7 @@ from ..classes import class_names, classify
 from .law import WorkoutLaw
 from .levels import CENSORED, RecoveryScale, Sojourns
 from .priors import FLAT_MONTHS, prior_balls, read_expert_kernel, thesis_kernel
-from .trajectories import RECOVERED, Workouts
+from .trajectories import KEY, RECOVERED, Workouts
 from .urn import RecoveryUrn
 
 
@@ -81,16 +81,15 @@ class RecoveryModel:
         return fit_recovery(self.workouts.joined(workouts), self.settings)
 
     def open_workouts(self) -> pl.DataFrame:
-        """Each unfinished workout with its expected further months and final recovery."""
-        frames = []
+        """Each unfinished workout, as it stands whatever `censor_after` hides from the urns, with its
+        expected further months and final recovery."""
+        unfinished, frames = self.workouts.frame.filter(~pl.col("closed")), []
         for name, urn in self.urns.items():
-            workouts = self.classes[name]
-            sojourns, (months, recovery, ends_here) = Sojourns.of(workouts, urn.scale), urn.outlook()
+            frame = unfinished.join(self.classes[name].frame, on=KEY, how="semi", maintain_order="left")
+            sojourns, (months, recovery, ends_here) = Sojourns.of(Workouts(frame), urn.scale), urn.outlook()
             last = sojourns.next == CENSORED
-            state = sojourns.level[last], sojourns.months[last] + 1
-            columns = workouts.frame.filter(~pl.col("closed")).select(
-                "loan", pl.lit(name).alias("class"), "ead", "months", recovered=RECOVERED
-            )
+            state = sojourns.level[last], np.minimum(sojourns.months[last] + 1, months.shape[1] - 1)
+            columns = frame.select("loan", pl.lit(name).alias("class"), "ead", "months", recovered=RECOVERED)
             ahead = np.maximum(columns["recovered"].to_numpy() - urn.values[state[0]], 0)
             frames.append(
                 columns.with_columns(

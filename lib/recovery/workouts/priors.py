@@ -48,10 +48,8 @@ def read_expert_kernel(source: Source, scale: RecoveryScale) -> Floats:
         problem = "every workout starts with nothing recovered. Add a row for 0."
         table.refuse("recovered", pl.int_range(frame.height, eager=True) == 0, problem)
     kernel = np.zeros((closing, last.max() + 1, closing + 1))
-    for row in range(frame.height):
-        kernel[level[row], first[row] : last[row] + 1, following[row]] += weights[row] / (
-            last[row] - first[row] + 1
-        )
+    for here, there, shortest, longest, weight in zip(level, following, first, last, weights, strict=True):
+        kernel[here, shortest : longest + 1, there] += weight / (longest - shortest + 1)
     kernel[kernel.sum(axis=(1, 2)) == 0, 0, closing] = 1
     return _normalised(kernel)
 

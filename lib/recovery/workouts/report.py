@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from .analysis import RecoveryResult
 
 _MUCH_BEYOND_DATA = 0.05
-_SIGNIFICANCE = 0.05
 _LAW_HEADER = ["Median months", "90% within", "Mean recovery", "Full recovery", "LGD"]
 
 
@@ -105,8 +104,7 @@ def _check_blocks(checks: Checks, labels: list[str]) -> list[Table | Verdict]:
     if checks.validation_from is not None:
         where, month = "out of sample", period_label(checks.validation_from, "month")
         blocks.append(_check_table(f"Out of sample: loans from {month}", checks.out_of_sample, labels))
-        p_values = [p for c in checks.out_of_sample.values() for p in (c.months_p_value, c.level_p_value)]
-        if min(p_values) <= _SIGNIFICANCE / len(p_values):
+        if checks.fails_out_of_sample:
             blocks.append(Verdict(f"Loans from {month} do not recover like the earlier ones.", "bad"))
     if checks.priors:
         rows = [

@@ -7,6 +7,7 @@ would then be counted again when it closes, and quantile levels could not move w
 from __future__ import annotations
 
 import json
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -55,9 +56,14 @@ def model_dataset(model: RecoveryModel) -> xr.Dataset:
     dataset = xr.Dataset(
         variables, {name: np.array(values, object) for name, values in axes.items()}, attributes
     )
-    return dataset.assign_coords(
-        {name: np.arange(dataset.sizes[name]) for name in ("month", "month_at_level")}
-    )
+    months = {name: np.arange(dataset.sizes[name]) for name in ("month", "month_at_level")}
+    return dataset.assign_coords(months).assign_attrs(checksum=_checksum(dataset))
+
+
+def _checksum(dataset: xr.Dataset) -> int:
+    """Of the trajectories. Zarr reads a chunk that has gone missing as blanks, with no error."""
+    names = [f"workout_{name}" for name in (*_PER_WORKOUT, "steps")] + list(_STEPS)
+    return zlib.crc32(json.dumps([dataset[name].values.tolist() for name in names]).encode())
 
 
 def _stacked(arrays: list[np.ndarray], axis: int) -> np.ndarray:
@@ -75,7 +81,9 @@ def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, 
     result = open_result(folder)
     try:
         dataset = result["recovery"].load()
-        stored = json.loads(dataset.attrs["settings"])
+        if _checksum(dataset) != dataset.attrs["checksum"]:
+            raise InputError(_damaged(folder))
+        stored = RecoverySettings.model_validate_json(dataset.attrs["settings"])
         columns = {name: dataset[f"workout_{name}"].values.tolist() for name in _PER_WORKOUT}
         loans = pl.DataFrame(columns).with_columns(
             pl.col("fico").fill_nan(None), pl.col("segment").replace("", None)
@@ -84,17 +92,21 @@ def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, 
         steps = loans.select(KEY)[owners].with_columns(
             pl.Series(name, dataset[name].values) for name in _STEPS
         )
+        workouts = Workouts.of(loans, steps)
     except InputError:
         raise
-    except (KeyError, ValueError, OSError, RuntimeError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"The recovery model in {folder} is damaged ({error!r}). Fit it again.") from None
+    except (KeyError, ValueError, OSError, RuntimeError, pl.exceptions.PolarsError):
+        raise InputError(_damaged(folder)) from None
     if dataset.attrs.get("expert_prior") and given.expert is None:
         raise InputError(f"The model in {folder} has an expert's prior. Give that table again.")
-    settings = _merged(RecoverySettings.model_validate(stored), given, folder)
-    workouts = Workouts.of(loans, steps)
+    settings = _merged(stored, given, folder)
     if days := dataset.attrs.get("default_days"):
         workouts = replace(workouts, default_days=int(days), interest=settings.interest)
     return workouts, settings
+
+
+def _damaged(folder: str | Path) -> str:
+    return f"The recovery model in {folder} is damaged or incomplete. Copy the whole folder, or fit it again."
 
 
 def _merged(stored: RecoverySettings, given: RecoverySettings, folder: str | Path) -> RecoverySettings:

@@ -11,22 +11,13 @@ from ....schemas.settings.base import ReadOptions, Source
 from ....schemas.tables.recoveries import RecoveriesSchema
 from ...errors import InputError
 from ...io.periods import last_known, period_label
-from ...io.table import Table, read_table
+from ...io.table import Table, column_names, read_table
 from ...numerics.sums import steady_sum
 from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
 
 _OPEN = ("open", "ongoing", "active", "pending", "unresolved", "in workout", "censored")
-_CLOSED = (
-    "closed",
-    "resolved",
-    "written off",
-    "write off",
-    "recovered",
-    "repaid",
-    "sold",
-    "settled",
-    "cured",
-)
+_WOUND_UP = ("closed", "resolved", "written off", "write off", "recovered", "repaid", "sold", "settled")
+_CLOSED = (*_WOUND_UP, "cured")
 _OF_THE_LOAN = ("ead", "close_date", "segment", "fico")
 _STALE_MONTHS = 6
 _ABOVE_EXPOSURE = 1.001  # allows for rounding
@@ -48,9 +39,10 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
         said_open=pl.col("status").is_not_null().any() & ~pl.col("said_closed").any(),
         cured=pl.col("cured").any(),
         dated=pl.col("month").is_not_null().any(),
-        costs=pl.sum("cost"),
+        costs=steady_sum(pl.col("cost")),
     )
-    if not {"close_date", "status"} & table.headers.keys():
+    # Asked of the file, since the reader drops an empty column, which here means that all are open.
+    if not any(table.cells.find(*column_names(RecoveriesSchema)[name]) for name in ("close_date", "status")):
         loans = loans.with_columns(said_closed=True)
         warnings.append(
             "The table has no close_date or status column, so each workout is taken to have closed with "
@@ -108,10 +100,11 @@ def _doubts(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> list[s
         "have been known.": undated & looks_back,
     }
     counts = {text: known.filter(which).height for text, which in doubts.items()}
-    counts[
+    too_much = (
         "bring back more than their exposure, and count as 100%. If the amounts are running totals, "
         "give each payment instead."
-    ] = len(workouts.where(RECOVERED > _ABOVE_EXPOSURE))
+    )
+    counts[too_much] = len(workouts.where(RECOVERED > _ABOVE_EXPOSURE))
     return [f"{count:,} workout(s) {text}" for text, count in counts.items() if count]
 
 

@@ -1,12 +1,17 @@
 """Recovery trajectories: what each defaulted loan had brought back, month by month."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from ...errors import InputError
-from ..loans.tape import LoanTape
+from ...io.faults import quoted
+
+if TYPE_CHECKING:
+    from ..loans.tape import LoanTape
 
 MAX_MONTHS = 600  # of a workout
 KEY = ("loan", "default_month")
@@ -38,7 +43,7 @@ class Workouts:
     interest: bool | None = None
 
     @classmethod
-    def of(cls, loans: pl.DataFrame, steps: pl.DataFrame, warnings: tuple[str, ...] = ()) -> "Workouts":
+    def of(cls, loans: pl.DataFrame, steps: pl.DataFrame, warnings: tuple[str, ...] = ()) -> Workouts:
         """From a row per default, and `steps` with its key, `step_months` and `step_rates`."""
         paths = steps.sort("step_months", maintain_order=True).group_by(KEY).agg("step_months", "step_rates")
         frame = loans.join(paths, on=KEY, how="left").with_columns(
@@ -49,10 +54,10 @@ class Workouts:
     def __len__(self) -> int:
         return self.frame.height
 
-    def where(self, keep: pl.Expr | pl.Series) -> "Workouts":
+    def where(self, keep: pl.Expr | pl.Series) -> Workouts:
         return replace(self, frame=self.frame.filter(keep))
 
-    def censored(self, after: pl.Expr) -> "Workouts":
+    def censored(self, after: pl.Expr) -> Workouts:
         """As they stood `after` so many months. Those for which that is negative had not begun."""
         frame = self.frame.with_columns(limit=after).filter(pl.col("limit") >= 0)
         known = (pl.col("step_months") - pl.col("limit")).list.eval(pl.element() <= 0).list.sum()
@@ -64,10 +69,10 @@ class Workouts:
         )
         return replace(self, frame=frame.drop("limit"))
 
-    def until(self, month: int) -> "Workouts":
+    def until(self, month: int) -> Workouts:
         return self.censored(month - pl.col("default_month"))
 
-    def joined(self, newer: "Workouts") -> "Workouts":
+    def joined(self, newer: Workouts) -> Workouts:
         """Both sets. Where they share a default, such as one that has since closed, `newer` holds."""
         terms = {}
         for name in ("default_days", "interest"):
@@ -79,7 +84,20 @@ class Workouts:
                 )
             terms[name] = new if old is None else old
         frame = pl.concat([self.frame, newer.frame]).unique(KEY, keep="last").sort(KEY)
-        return Workouts(frame, self.warnings + newer.warnings, **terms)
+        return Workouts(frame, (*self.warnings, *newer.warnings, *self._lost_to(newer)), **terms)
+
+    def _lost_to(self, newer: Workouts) -> list[str]:
+        """A warning if `newer` looks like an older file, or like one of the latest payments alone."""
+        shared = self.frame.join(newer.frame, on=KEY, suffix="_new")
+        first, first_new = pl.col("step_months").list.min(), pl.col("step_months_new").list.min()
+        begins_later = ~pl.col("closed") & (first < first_new.fill_null(MAX_MONTHS + 1))
+        lost = shared.filter(begins_later | (pl.col("months_new") < pl.col("months")))["loan"].sort()
+        if lost.is_empty():
+            return []
+        return [
+            f"{len(lost):,} workout(s), such as {quoted(lost[0])}, replace ones in the model that had "
+            "earlier payments or were followed for longer. Give each workout's whole history, up to date."
+        ]
 
 
 def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:

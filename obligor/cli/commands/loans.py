@@ -52,7 +52,7 @@ def recovery(
     steps: Annotated[int | None, _flag(_MODEL, "Levels between 0 and 100%. By default 10.")] = None,
     rate_edges: Annotated[str | None, _flag(_MODEL, "Your own levels.", metavar="0.25,0.5")] = None,
     prior: Annotated[
-        Literal["empirical", "uniform", "flat"] | None, _flag(_MODEL, "The thesis's prior set 1, 2 or 3.")
+        Literal["empirical", "uniform", "flat"] | None, _flag(_MODEL, "The prior time at a level.")
     ] = None,
     expert: Annotated[Path | None, _flag(_MODEL, "A table with your own prior.")] = None,
     strength: Strength = None,
@@ -63,9 +63,11 @@ def recovery(
         Path | None, _flag(_MODEL, "Add to the model that --out wrote here.", metavar="DIR")
     ] = None,
     default_days: DefaultDays = None,
-    cures: Annotated[bool | None, _flag(_LOAN_FILES, "Count cures as full recoveries.")] = None,
-    early_sales: Annotated[bool | None, _flag(_LOAN_FILES, "Count loans sold with no workout.")] = None,
-    interest: Annotated[bool | None, _flag(_LOAN_FILES, "Deduct unpaid interest from recoveries.")] = None,
+    cures: Annotated[bool | None, _flag(_LOAN_FILES, "Count cures as full recoveries.", "--cures")] = None,
+    early_sales: Annotated[
+        bool | None, _flag(_LOAN_FILES, "Count loans sold with no workout.", "--early-sales")
+    ] = None,
+    interest: Annotated[bool | None, _flag(_LOAN_FILES, "Deduct unpaid interest.", "--interest")] = None,
     elapsed: Annotated[int | None, _flag(_UNDER_WAY, "Its months since default.")] = None,
     recovered: Annotated[float | None, _flag(_UNDER_WAY, "The fraction recovered so far.")] = None,
     at_level: Annotated[int | None, _flag(_UNDER_WAY, "Its months at that level.")] = None,
@@ -78,12 +80,26 @@ def recovery(
     if not paths and update is None:
         raise InputError("Name the loan files or the table of recoveries, or give --update DIR.")
     settings = {
-        **{"by": by, "class_edges": items(class_edges), "scale": scale, "steps": steps},
-        **{"rate_edges": items(rate_edges), "prior": prior, "expert": expert, "strength": strength},
-        **{"reinforcement": reinforcement, "censor_after": censor_after, "discount_rate": discount_rate},
-        **{"update": update, "cures": cures, "early_sales": early_sales, "interest": interest},
-        **{"elapsed": elapsed, "recovered": recovered, "at_level": at_level},
-        **{"holdout": holdout, "validate_from": day(validate_from)},
+        "by": by,
+        "class_edges": items(class_edges),
+        "scale": scale,
+        "steps": steps,
+        "rate_edges": items(rate_edges),
+        "prior": prior,
+        "expert": expert,
+        "strength": strength,
+        "reinforcement": reinforcement,
+        "censor_after": censor_after,
+        "discount_rate": discount_rate,
+        "update": update,
+        "cures": cures,
+        "early_sales": early_sales,
+        "interest": interest,
+        "elapsed": elapsed,
+        "recovered": recovered,
+        "at_level": at_level,
+        "holdout": holdout,
+        "validate_from": day(validate_from),
     }
     _answer("recovery", settings, output, *_inputs(paths or [], reading, "recoveries", default_days))
 
