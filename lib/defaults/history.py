@@ -76,7 +76,8 @@ class DefaultHistory:
         if self.obligors is None:
             return np.ones(len(self.segments))
         last = len(self) - 1 - np.isfinite(self.obligors)[::-1].argmax(axis=0)
-        return np.nan_to_num(self.obligors[last, np.arange(len(self.segments))])
+        latest: Floats = np.nan_to_num(self.obligors[last, np.arange(len(self.segments))])
+        return latest
 
     @property
     def mean_rates(self) -> Floats:

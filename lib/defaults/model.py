@@ -194,6 +194,8 @@ def _with_quiet_segments(
 
 
 def _doubts(fit: PoissonFit) -> tuple[str, ...]:
+    if not fit.history.total_defaults:
+        return ("The history has no default: each segment is given half a default over it, and no cycle.",)
     names, sizes = np.array(fit.segments), np.linalg.norm(fit.loadings, axis=1)
     doubts = [f"{c.factors} factor(s) could not be fitted: {c.failure}" for c in fit.candidates if c.failure]
     if quiet := names[~fit.history.defaulted].tolist():

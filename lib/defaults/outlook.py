@@ -98,6 +98,6 @@ def _askew(nodes: Floats, direction: Floats) -> Floats:
     target = _ASKEW[len(direction)]
     # Of the two mirrors that take the target onto the direction's line, this one cannot vanish.
     normal = target / np.linalg.norm(target)
-    normal += np.copysign(1, direction @ target) * direction / max(np.linalg.norm(direction), 1e-300)
+    normal += np.copysign(1, direction @ target) * direction / (np.linalg.norm(direction) or 1.0)
     mirrored: Floats = nodes - np.outer(nodes @ normal, 2 * normal / (normal @ normal))
     return mirrored

@@ -80,6 +80,7 @@ def test_a_segment_without_defaults_gets_half_a_default_and_leaves_the_rest_alon
     assert "No default in 'sector 1'" in fit.warnings[0]
     none = PoissonFactorModel().fit(replace(rated, defaults=0 * rated.defaults))
     assert none.forecast().mean == pytest.approx(3 * 0.5 / 40)
+    assert len(none.warnings) == 1 and "has no default" in none.warnings[0]
 
 
 def test_a_loading_at_its_bound_is_given_no_standard_error(rated):
