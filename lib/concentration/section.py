@@ -139,9 +139,9 @@ def _what_if(result: Concentration, title: str, start: int, stop: int) -> Table:
         **{text: _points(tried[change]) for change, text in titles.items()},
     }
     note = (
-        f"The {tried.height:,} largest borrower(s), ranked by their contribution to the exact VaR "
-        "adjustment, with its change in each case. All four are in basis points of exposure, and a change "
-        f"is good to {number(max(1e4 * result.what_if_error, 0.01), 1)} or better. "
+        f"Of the {tried.height:,} largest borrower(s), those that contribute most to the exact VaR "
+        "adjustment, with its change in each case. The last four columns are in basis points of exposure, "
+        f"and a change is good to {number(max(1e4 * result.what_if_error, 0.01), 1)} or better. "
         "A removal can raise the adjustment, since it leaves the others a larger share. "
         "The worst grade has no downgrade."
     )

@@ -62,7 +62,8 @@ def mean_matrix(conditional_matrix: Callable[[Floats], Floats], factors: int) ->
     """Over the factors, a few thousand nodes at a time."""
     nodes, weights = normal_nodes(factors)
     parts = map(np.array, split(len(nodes), 4096))
-    return np.sum([np.tensordot(weights[part], conditional_matrix(nodes[part]), 1) for part in parts], axis=0)
+    sums = [np.tensordot(weights[part], conditional_matrix(nodes[part]), 1) for part in parts]
+    return np.asarray(np.sum(sums, axis=0))
 
 
 @dataclass(frozen=True)

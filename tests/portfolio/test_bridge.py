@@ -57,9 +57,8 @@ def test_the_steps_lead_from_irb_to_capitals_own_figures(study, mixed_book, rati
 
 
 def test_basels_own_model_costs_nothing(study, make_book):
-    steps = study({"portfolio": make_book(500, pd=np.geomspace(1e-4, 0.2, 500), lgd=0.4)})[1].summary()[
-        "steps"
-    ]
+    book = make_book(500, pd=np.geomspace(1e-4, 0.2, 500), lgd=None)
+    steps = study({"portfolio": book}, lgd=0.4)[1].summary()["steps"]
     assert list(steps)[3:] == ["cycle", "names"]
     assert steps["cycle"]["var"] == pytest.approx(steps["expected_loss"]["var"], rel=1e-9)
     assert (steps["cycle"]["var_change"], steps["cycle"]["es_change"]) == (0, 0)
