@@ -1,5 +1,6 @@
 """The `[valuation]` section: Algorithm 3.2 from a calibrated model to capital and expected credit loss."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,16 +70,14 @@ def rating_model(calibration: Calibration) -> RatingModel:
         )
     assert isinstance(outlook.model, LogitModel | ProbitModel)
     latent, dynamics = fit.cycle.shape[1], outlook.dynamics
+    # The outlook has next period's mean of the macro series, and paths start a period earlier.
     next_macro, persistence = outlook.mean[latent:], np.diag(dynamics.transition)[latent:]
     macro = np.divide(next_macro, persistence, out=np.zeros_like(next_macro), where=persistence != 0)
     today = Normal(np.append(fit.cycle[-1], macro), np.pad(fit.cycle_covariance[-1], (0, len(macro))))
-    is_known = outlook.root.shape[1] < dynamics.factors
-    per_year = PER_YEAR[outlook.period or "year"]
-    economy = Economy(outlook.model, dynamics, today, per_year, next_macro if is_known else None)
-    undated = (
-        () if outlook.period else ("The rating history's periods are not dated, so each counts as a year.",)
-    )
-    return RatingModel(economy, migrations.counts, fit.name, undated)
+    upcoming = next_macro if len(macro) and calibration.settings.lag else None
+    economy = Economy(outlook.model, dynamics, today, PER_YEAR.get(outlook.unit, 1), upcoming)
+    undated = "The rating history's periods are not dated, so each counts as a year."
+    return RatingModel(economy, migrations.counts, fit.name, () if outlook.unit in PER_YEAR else (undated,))
 
 
 def _plan(model: RatingModel, periods: int, settings: ValuationSettings, seed: int) -> GridPlan:
@@ -117,7 +116,7 @@ def value_book(
     """Capital with migration and expected credit loss. `lgd_law` serves loans with no LGD of their own."""
     book, per_year = book_of(portfolio, model.economy, settings, lgd_law), model.economy.periods_per_year
     # Whole years, so that one grid serves a book for as long as its longest loan ends in the same year.
-    years = max(-(-int(book.loans.periods.max()) // per_year), settings.horizon + 1)
+    years = max(math.ceil(book.loans.periods.max() / per_year), settings.horizon + 1)
     plan = _plan(model, (years - settings.horizon) * per_year, settings, context.seed)
     forecast = Forecast(model.economy, settings.collateral, years * per_year, context.seed)
     provisions = provisions_for(book, forecast, settings, context.executor)
@@ -128,12 +127,9 @@ def value_book(
     revaluation = Revaluation(exposures, Pool.of(exposures, plan.horizon), grid.surrogates[plan.choice(grid)])
     losses = revaluation.simulate(settings.scenarios, context.seed, context.executor)
     comparison = compare(plan, grid, revaluation.expected_losses, ("book",), settings.levels)
-    reference_value = (
-        promised_value(performing, settings.discount_rate, per_year) - revaluation.reference_loss
-    )
-    valued = BookValuation(
-        provisions, losses, reference_value, int(book.loans.secured.sum()), book.lgd_law is not None
-    )
+    promised = promised_value(performing, settings.discount_rate, per_year)
+    secured, from_recovery = int(book.loans.secured.sum()), book.lgd_law is not None
+    valued = BookValuation(provisions, losses, promised - revaluation.reference_loss, secured, from_recovery)
     doubts = doubts_about(book, provisions, settings, per_year)
     warnings = (*model.warnings, *book.warnings, *doubts, *grid.warnings)
     return ValuationResult(settings, GridFacts.of(model.name, plan, grid), comparison, valued, warnings)

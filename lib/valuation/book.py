@@ -39,10 +39,11 @@ def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings,
     column = "segment" if portfolio.has("segment") and not portfolio.has("rating") else "rating"
     grade, maturity = grades_in(portfolio, column, economy.grades), portfolio.numbers("maturity")
     portfolio.refuse(column, grade < 0, f"valuation needs every loan's {column}. Fill it in.")
+    life = maturity * per_year
     if portfolio.has("coupon"):
-        coupon = portfolio.numbers("coupon")
+        rate = portfolio.numbers("coupon") / per_year
     else:
-        coupon = np.maximum(discount_factors(settings.discount_rate, maturity) ** (-1 / maturity) - 1, 0)
+        rate = np.maximum(discount_factors(settings.discount_rate, maturity) ** (-1 / life) - 1, 0)
         warnings.append("The book has no coupon column, so each loan pays the discount rate.")
     ltv = _ltv(portfolio, settings)
     lgd, law = _unsecured_lgd(portfolio, np.isnan(ltv), settings, law)
@@ -50,8 +51,8 @@ def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings,
         obligor=portfolio.frame["obligor"].rank("dense").cast(pl.Int64).to_numpy(),
         grade=grade,
         ead=portfolio.numbers("ead"),
-        life=maturity * per_year,
-        rate=coupon / per_year,
+        life=life,
+        rate=rate,
         schedule=_schedules(portfolio, settings.schedule),
         log_cover=np.log((1 - settings.collateral.haircut) / ltv),
         lgd=lgd,
@@ -63,7 +64,7 @@ def grades_in(portfolio: Portfolio, column: str, grades: Sequence[str]) -> Ints:
     """Positions on the model's scale: `len(grades)` for default, and -1 for an empty cell."""
     ratings = portfolio.column(column)
     found = match_ratings(ratings, grades)
-    problem = f"the migration model has no such grade. Use one of {listing([*grades, 'D'], 25)}."
+    problem = f"the migration model has no such grade. Use one of {listing([*grades, 'default'], 25)}."
     portfolio.refuse(column, (found.is_null() & ratings.is_not_null()).to_numpy(), problem)
     return found.fill_null(-1).to_numpy()
 

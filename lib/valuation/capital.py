@@ -92,6 +92,7 @@ def exposures_of(
 
 
 def _surprises(law: LgdLaw) -> Floats:
+    """Evenly spaced quantiles of the LGD, less their mean."""
     reached = law.independent().probabilities[0].cumsum()
     draws = law.values[np.searchsorted(reached[:-1], (np.arange(_LGD_DRAWS) + 0.5) / _LGD_DRAWS)]
     return np.asarray(draws - draws.mean())
@@ -110,11 +111,9 @@ def _simulate(revaluation: Revaluation, chunk: tuple[int, np.random.Generator]) 
 
 def _states(horizon: Horizon, scenarios: Scenarios, curves: Curves) -> States:
     nothing = np.zeros((*scenarios.reached.shape[:2], 1))
-    cuts = np.concatenate([nothing, scenarios.defaulted, scenarios.reached[..., ::-1]], axis=-1).cumsum(
-        axis=-1
-    )
+    chances = np.concatenate([nothing, scenarios.defaulted, scenarios.reached[..., ::-1]], axis=-1)
+    cuts = chances.cumsum(axis=-1)
     cuts[..., -1] = 2  # beyond any uniform draw, whatever the rounding
     prices = horizon.expected_log_prices(scenarios, curves)
-    return States(
-        cuts, scenarios.log_prices, np.moveaxis(curves.flows, -1, 0).copy(), np.moveaxis(prices, -1, 0).copy()
-    )
+    flows = np.moveaxis(curves.flows, -1, 0).copy()
+    return States(cuts, scenarios.log_prices, flows, np.moveaxis(prices, -1, 0).copy())

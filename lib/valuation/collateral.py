@@ -23,9 +23,8 @@ from ..numerics.arrays import Floats
 def lognormal_lgd(log_cover: ArrayLike, variance: ArrayLike) -> Floats:
     """E[(1 - C)+], where log C, collateral over exposure, is normal with this mean and variance."""
     mean, spread = np.asarray(log_cover), np.sqrt(np.maximum(variance, 1e-30))
-    lgd: Floats = ndtr(-mean / spread) - np.exp(np.minimum(mean + spread**2 / 2, 700)) * ndtr(
-        -mean / spread - spread
-    )
+    mean_cover = np.exp(np.minimum(mean + spread**2 / 2, 700))
+    lgd: Floats = ndtr(-mean / spread) - mean_cover * ndtr(-mean / spread - spread)
     return np.maximum(lgd, 0.0)
 
 

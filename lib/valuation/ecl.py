@@ -63,6 +63,7 @@ class Forecast:
         fixed += (stress - fixed @ adverse)[..., None] * adverse
         drivers = driver(normals[:, 1:] @ adverse, collateral.autocorrelation)
 
+        # Each period's chance of default, and with it the driver's first two moments given that default.
         by_period = zip(default_flows(economy, economy.paths_from_today(normals)), drivers.T, strict=True)
         sums = np.stack([np.vander(d, 3, increasing=True).T @ flows for flows, d in by_period], axis=-1)
         tilt, square = sums[1:] / np.maximum(sums[0], 1e-300)

@@ -113,7 +113,7 @@ def matched_normals(rng: np.random.Generator, paths: int, periods: int, factors:
     An average over them is exact for any cubic function. Where there are too few paths for that, only
     the first periods are matched. An odd `paths` is rounded up.
     """
-    half = rng.standard_normal((-(-paths // 2), periods * factors))
+    half = rng.standard_normal(((paths + 1) // 2, periods * factors))
     leading = half[:, : len(half) // 2]
     leading[:] = leading @ np.linalg.inv(np.linalg.cholesky(leading.T @ leading / len(half))).T
     return np.concatenate([half, -half]).reshape(-1, periods, factors)

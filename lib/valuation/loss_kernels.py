@@ -35,11 +35,13 @@ class Exposures(NamedTuple):
 
 
 class States(NamedTuple):
-    """Scenarios at the horizon."""
+    """Scenarios at the horizon.
 
-    cuts: (
-        Floats  # (scenarios, grades, outcomes + 1): default in period 1, 2, ..., then the grades, worst first
-    )
+    `cuts` divide the unit interval among an obligor's outcomes: default in period 1, 2, ... up to the
+    horizon, and then the grades, worst first. The last cut lies above 1, so every draw has an outcome.
+    """
+
+    cuts: Floats  # (scenarios, grades, outcomes + 1)
     log_prices: Floats  # (scenarios, horizon)
     flows: Singles  # (scenarios, grades, periods after the horizon)
     expected_log_prices: Floats  # the same shape: given default in that period from that grade
@@ -47,19 +49,24 @@ class States(NamedTuple):
 
 @njit(inline="always")
 def _locate(log_cover: float) -> tuple[np.uint64, float]:
+    """The node below a cover, which is never the last, and the share of the way to the next."""
     position = min(max((log_cover + _REACH) * _NODES_PER_UNIT, 0.0), len(COVERS) - 1.000001)
     return np.uint64(position), position - np.floor(position)
 
 
 @njit(nogil=True, cache=True, fastmath=True)
 def add_pooled(tables: Floats, flows: Singles, log_prices: Floats, losses: Floats) -> None:
-    """losses[i, j, s] += the sum over periods k of flows[j, k, s] * tables[i, k] at log_prices[j, k, s]."""
+    """losses[i, j, s] += the sum over periods k of flows[j, k, s] * tables[i, k] at log_prices[j, k, s].
+
+    `tables` also has the periods up to the horizon, which are skipped.
+    """
+    horizon = tables.shape[1] - flows.shape[1]
     for j in range(flows.shape[0]):
         for k in range(flows.shape[1]):
             for s in range(flows.shape[2]):
                 node, share = _locate(log_prices[j, k, s])
                 for i in range(len(tables)):
-                    low, high = tables[i, k, node], tables[i, k, node + np.uint64(1)]
+                    low, high = tables[i, horizon + k, node], tables[i, horizon + k, node + np.uint64(1)]
                     losses[i, j, s] += flows[j, k, s] * (low + share * (high - low))
 
 
@@ -84,11 +91,11 @@ def draw_losses(book: Exposures, states: States, central: States, rng: np.random
     loss differs from that of a book in which nobody moves. `central` gives the loans' reference values."""
     (scenarios, horizon), grades = states.log_prices.shape, states.cuts.shape[1]
     losses = np.zeros((2, scenarios))
-    uniform = surprise = 0.0
+    uniform, surprise, has_surprise = 0.0, 0.0, False
     for s in range(scenarios):
         for loan in range(len(book.grade)):
             if book.new_obligor[loan]:
-                uniform, surprise = rng.random(), 2.0  # its LGD is not drawn yet
+                uniform, has_surprise = rng.random(), False
             grade = book.grade[loan]
             stay = horizon + grades - 1 - grade
             if states.cuts[s, grade, stay] <= uniform < states.cuts[s, grade, stay + 1]:
@@ -108,9 +115,10 @@ def draw_losses(book: Exposures, states: States, central: States, rng: np.random
             if book.secured[loan]:
                 lgd = max(1 - np.exp(book.log_cover[at] + states.log_prices[s, outcome]), 0.0)
             else:
-                if surprise > 1:
+                if not has_surprise:  # an obligor's unsecured loans share one draw
                     surprise = book.lgd_surprises[int(rng.random() * len(book.lgd_surprises))]
-                lgd = surprise
+                    has_surprise = True
+                lgd = surprise  # the mean LGD is part of `certain`
             reference = _later_loss(book, central, loan, 0, grade)
             losses[0, s] += (book.certain[at] + book.at_risk[at] * lgd) / length - reference
             losses[1, s] += reference - unmoved

@@ -8,6 +8,7 @@ Start points in one chunk share their paths. Each chunk has paths of its own, so
 through all the points averages the noise of many sets of paths.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class NestedSimulation:
         """From `starts` (points, factors). `label` also names the random stream."""
         grades = len(self.economy.grades)
         most = max(_CELLS_AT_ONCE // (self.periods * grades * (grades + 1)), LANES)
-        count = max(-(-len(starts) // most), min(_PATH_SETS, -(-len(starts) // LANES)))
+        count = max(math.ceil(len(starts) / most), min(_PATH_SETS, math.ceil(len(starts) / LANES)))
         chunks = [(starts[i::count], seeded_rng(seed, label, i)) for i in range(count)]
         moments = 1 if self.collateral_autocorrelation is None else 2
         means = np.empty((moments, grades, self.periods, len(starts)), np.float32)
@@ -83,13 +84,14 @@ def _average(simulation: NestedSimulation, chunk: tuple[Floats, np.random.Genera
     if simulation.collateral_autocorrelation is not None:
         drivers[:] = driver(shocks @ economy.adverse_shock(), simulation.collateral_autocorrelation)
 
-    blocks = -(-len(starts) // LANES)
+    blocks = math.ceil(len(starts) / LANES)
     padded = np.resize(starts, (blocks, LANES, economy.factors))
     means = economy.paths(padded, np.zeros((periods, economy.factors))).transpose(0, 2, 3, 1)
     model = economy.model
-    kernel, prepare = (
-        _logit(economy, model, means) if isinstance(model, LogitModel) else _probit(economy, model, means)
-    )
+    if isinstance(model, LogitModel):
+        kernel, prepare = _logit(economy, model, means)
+    else:
+        kernel, prepare = _probit(economy, model, means)
     size = (0,) * len(economy.grades)
     totals = np.zeros((blocks, 2, len(size), periods, LANES), np.float32)
     for some in split(len(shocks), _PATHS_AT_ONCE):
@@ -125,12 +127,14 @@ def _exponentiate(signals: Singles) -> Singles:
 
 
 def _probit(economy: Economy, model: ProbitModel, means: Floats) -> _Prepared:
+    """The table spans the two signals, each the sum of loadings times factors. `means` is as for `_logit`."""
     slopes, long_run = economy.slopes, economy.dynamics.initial
     reach = _TABLE_REACH * np.sqrt(np.diag(slopes @ long_run @ slopes.T)) + 1e-9
     signals = np.linspace(-reach, reach, _TABLE_NODES)
     unit = ProbitModel(model.grades, model.thresholds, np.ones(2), model.dynamics, model.cutoffs)
     table = unit.matrices(signals)
-    table[..., :-1] = unit.matrices(np.column_stack([np.full(_TABLE_NODES, -50), signals[:, 1]]))[..., :-1]
+    without_defaults = np.column_stack([np.full(_TABLE_NODES, -50), signals[:, 1]])
+    table[..., :-1] = unit.matrices(without_defaults)[..., :-1]
     to_nodes = slopes * (_TABLE_NODES // 2 / reach)[:, None]
     starts = np.ascontiguousarray(to_nodes @ means + _TABLE_NODES // 2, np.float32)
     kernel = partial(probit_flows, table.astype(np.float32), starts)

@@ -24,9 +24,7 @@ class Pool:
     def of(cls, book: Exposures, horizon: Horizon) -> "Pool":
         grades, periods, counts = len(horizon.economy.grades), len(book.lgd_tables), np.diff(book.starts)
         cell = np.repeat(book.grade * periods - book.starts[:-1], counts) + np.arange(len(book.certain))
-        certain = (
-            np.bincount(cell, book.certain, grades * periods).reshape(grades, periods).astype(np.float64)
-        )
+        certain = np.bincount(cell, book.certain, grades * periods).astype(np.float64).reshape(grades, -1)
         if not book.secured.any():
             return cls(horizon, certain)
 
@@ -45,12 +43,11 @@ class Pool:
 
     def later(self, scenarios: Scenarios, curves: Curves) -> Floats:
         """(grades today, grades at the horizon, scenarios): the loss after it, if all made that move."""
-        after = np.s_[:, self.horizon.periods :]
-        certain = self.certain[after].astype(np.float32) @ curves.flows
+        certain = self.certain[:, self.horizon.periods :].astype(np.float32) @ curves.flows
         losses = np.ascontiguousarray(certain.swapaxes(0, 1), np.float64)
         if self.secured is not None:
             prices = self.horizon.expected_log_prices(scenarios, curves)
-            add_pooled(self.secured[after].copy(), np.ascontiguousarray(curves.flows), prices, losses)
+            add_pooled(self.secured, np.ascontiguousarray(curves.flows), prices, losses)
         return losses
 
     def after_horizon(self, scenarios: Scenarios, curves: Curves) -> Floats:

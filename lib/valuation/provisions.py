@@ -16,6 +16,8 @@ from ..numerics.chunks import map_chunks
 from .book import Book, grades_in
 from .ecl import ALL_PATHS, Forecast, LoanFigures, impaired_loss, lifetime_pd, loan_figures
 
+IN_DEFAULT = "default"  # in place of a grade; an in-house scale may have a grade D
+
 
 @dataclass(frozen=True)
 class Provisions:
@@ -52,7 +54,7 @@ def provisions_for(
     table = pl.DataFrame(
         {
             "obligor": book.portfolio.frame["obligor"],
-            "grade": pl.Series([*grades, "D"]).gather(loans.grade),
+            "grade": pl.Series([*grades, IN_DEFAULT]).gather(loans.grade),
             "ead": loans.ead,
             **stages.to_dict(),
             "ecl": weights @ ecl,

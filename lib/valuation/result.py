@@ -14,11 +14,14 @@ from ..analysis import Result, level_key
 from ..report.blocks import Section
 from .capital import CapitalLosses
 from .comparison import Comparison
+from .ecl import LoanFigures
 from .grid import GridPlan, ValuationGrid
 from .provisions import Provisions
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_STORED_COLUMNS = ("obligor", "ead", "stage", "ecl", *LoanFigures._fields)
 
 
 @dataclass(frozen=True)
@@ -139,22 +142,9 @@ class ValuationResult(Result):
         return xr.Dataset(arrays, coordinates, {"model": self.grid.model, "method": comparison.chosen})
 
     def section(self) -> Section:
-        from .section import valuation_section
+        from .section import valuation_section  # which imports this module
 
         return valuation_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         return {} if self.book is None else {"ecl": self.book.provisions.loans}
-
-
-_STORED_COLUMNS = (
-    "obligor",
-    "ead",
-    "stage",
-    "ecl",
-    "ecl_12m",
-    "ecl_lifetime",
-    "pd_12m",
-    "pd_lifetime",
-    "value",
-)

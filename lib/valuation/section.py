@@ -1,34 +1,15 @@
 """What the terminal and the report show of a valuation."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..analysis import level_key
-from ..report.blocks import (
-    ACCENT,
-    GOOD,
-    MUTED,
-    PRIMARY,
-    Chart,
-    Headline,
-    Section,
-    Table,
-    Verdict,
-    amount,
-    level_label,
-    number,
-    percent,
-)
-from . import experiment
+from ..report.blocks import Chart, Headline, Section, Table, Verdict, amount, level_label, number, percent
+from . import charts, experiment
 from .comparison import Comparison
+from .provisions import IN_DEFAULT
 from .result import BookValuation, ValuationResult
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _METHODS = {
     "polynomial": "Polynomial, all factors",
@@ -55,50 +36,41 @@ def valuation_section(result: ValuationResult) -> Section:
             f"The grid's VaR is up to {percent(error.max(), 1)} from that of nested simulation. "
             'Under [valuation.grid], give method = "best", or raise paths and check_paths.'
         )
+    pd_errors = {_METHODS[method]: errors for method, errors in comparison.pd_errors.items()}
     chart = Chart(
-        "Held-out error in cumulative PD", partial(_draw_pd_errors, result), "Mean over the grades."
+        "Held-out error in cumulative PD", partial(charts.draw_pd_errors, pd_errors), "Mean over the grades."
     )
     blocks: list[Table | Chart | Verdict]
-    if result.book is None:
-        blocks = [
-            *_ranking(comparison, result.settings.start),
-            _accuracy(result),
-            _by_rating(comparison),
-            chart,
-        ]
-        return Section(
-            "Valuation grids against nested simulation", [accuracy], blocks, warnings, _setup(result)
-        )
-    book, total = result.book, result.book.losses.total
-    headlines = [
-        Headline(
-            f"Capital {level_label(top)}, with migration",
-            amount(total.var(top) - total.mean),
-            f"VaR less expected loss, {result.settings.horizon}-year horizon",
-            f"capital.{level_key(top)}",
-        ),
-        Headline(
-            "IFRS 9 expected credit loss",
-            amount(book.total("ecl")),
-            f"{_share(book.total('ecl'), book.total('ead'))} of exposure",
-            "ecl.total",
-        ),
-        Headline(
-            "Value of the book", amount(book.total("value")), f"exposure {amount(book.total('ead'))}", "value"
-        ),
-        accuracy,
-    ]
+    if (book := result.book) is None:
+        title = "Valuation grids against nested simulation"
+        blocks = [*_ranking(comparison, result.settings.start), _accuracy(result), _by_rating(comparison)]
+        return Section(title, [accuracy], [*blocks, chart], warnings, _setup(result))
+    curves = book.provisions.cumulative_pd, result.grid.grades, result.grid.periods_per_year
+    weighted = "Weighted over the macro scenarios." if result.settings.macro else ""
     blocks = [
         _capital(book, result.settings.levels),
-        Chart("Chance of a greater loss", partial(_draw_tails, book, top)),
+        Chart("Chance of a greater loss", partial(charts.draw_tails, book.losses, top)),
         *_provisions(book, result.grid.grades),
-        Chart(
-            "Cumulative PD from today", partial(_draw_pd, book, result), "Weighted over the macro scenarios."
-        ),
+        Chart("Cumulative PD from today", partial(charts.draw_cumulative_pd, *curves), weighted),
         _accuracy(result),
         chart,
     ]
+    headlines = [*_headlines(book, top, result.settings.horizon), accuracy]
     return Section("Lifetime loss valuation", headlines, blocks, warnings, _assumptions(result, book))
+
+
+def _headlines(book: BookValuation, level: float, years: int) -> list[Headline]:
+    total, (ead, ecl, value) = book.losses.total, map(book.total, ("ead", "ecl", "value"))
+    return [
+        Headline(
+            f"Capital {level_label(level)}, with migration",
+            amount(total.var(level) - total.mean),
+            f"VaR less expected loss, {years}-year horizon",
+            f"capital.{level_key(level)}",
+        ),
+        Headline("IFRS 9 expected credit loss", amount(ecl), f"{_share(ecl, ead)} of exposure", "ecl.total"),
+        Headline("Value of the book", amount(value), f"exposure {amount(ead)}", "value"),
+    ]
 
 
 def _share(part: float, whole: float) -> str:
@@ -167,17 +139,12 @@ def _capital(book: BookValuation, levels: tuple[float, ...]) -> Table:
 
 def _provisions(book: BookValuation, grades: tuple[str, ...]) -> list[Table]:
     provisions = book.provisions
-    orders = {"stage": ["1", "2", "3"], "grade": [*grades, "D"]}
+    orders = {"stage": ["1", "2", "3"], "grade": [*grades, IN_DEFAULT]}
     tables = []
     for by, order in orders.items():
         sums = {str(key): figures for key, *figures in provisions.totals(by).iter_rows()}
         sums["All"] = [provisions.loans.height, *map(book.total, ("ead", "ecl", "value"))]
-        rows = [
-            [key, f"{loans:,}", amount(ead), amount(ecl), _share(ecl, ead), amount(value)]
-            for key in [*order, "All"]
-            if key in sums
-            for loans, ead, ecl, value in [sums[key]]
-        ]
+        rows = [_provision_row(key, *sums[key]) for key in [*order, "All"] if key in sums]
         header = [by.capitalize(), "Loans", "Exposure", "ECL", "Coverage", "Value"]
         tables.append(Table(f"Expected credit loss by {by}", header, rows, detail=by == "grade"))
     if len(provisions.weights) > 1:
@@ -187,6 +154,10 @@ def _provisions(book: BookValuation, grades: tuple[str, ...]) -> list[Table]:
         ]
         tables.append(Table("Expected credit loss by macro scenario", ["Scenario", "Weight", "ECL"], rows))
     return tables
+
+
+def _provision_row(name: str, loans: int, ead: float, ecl: float, value: float) -> list[str]:
+    return [name, f"{loans:,}", amount(ead), amount(ecl), _share(ecl, ead), amount(value)]
 
 
 def _model_line(result: ValuationResult) -> str:
@@ -229,41 +200,5 @@ def _assumptions(result: ValuationResult, book: BookValuation) -> list[str]:
         )
     if unsecured:
         source = "the recovery model" if book.lgd_from_recovery else "the lgd column"
-        lines.append(f"{unsecured:,} loan(s) take their LGD from {source}.")
+        lines.append(f"{unsecured:,} loan(s) take their LGD from {source}, with no link to the cycle.")
     return lines
-
-
-def _draw_pd_errors(result: ValuationResult, figure: Figure) -> None:
-    axes = figure.subplots()
-    for method, errors in result.comparison.pd_errors.items():
-        periods = np.arange(1, errors.shape[1] + 1)
-        axes.semilogy(periods, np.maximum(100 * errors.mean(axis=0), 1e-4), ".-", label=_METHODS[method])
-    axes.set(xlabel="Periods after the horizon", ylabel="Mean relative error (%)")
-    axes.grid(True)
-    figure.legend(loc="outside right center")
-
-
-def _draw_pd(book: BookValuation, result: ValuationResult, figure: Figure) -> None:
-    axes, curves = figure.subplots(), book.provisions.cumulative_pd
-    years = np.arange(1, curves.shape[1] + 1) / result.grid.periods_per_year
-    lines = axes.plot(years, np.where(curves > 0, 100 * curves, np.nan).T)
-    axes.set(xlabel="Years", ylabel="Cumulative PD (%)", yscale="log" if curves.any() else "linear")
-    axes.grid(True)
-    figure.legend(lines, result.grid.grades, loc="outside right center", ncols=1 + len(curves) // 13)
-
-
-def _draw_tails(book: BookValuation, level: float, figure: Figure) -> None:
-    axes, losses = figure.subplots(), book.losses
-    laws = {
-        "Total": (losses.total, PRIMARY),
-        "Default": (losses.default, ACCENT),
-        "Migration": (losses.migration, GOOD),
-    }
-    for name, (law, colour) in laws.items():
-        chances = np.geomspace(0.9, (1 - level) / 10, 150)
-        axes.semilogy([law.var(1 - chance) for chance in chances], 100 * chances, color=colour, label=name)
-    axes.axhline(100 * (1 - level), color=MUTED, linestyle=":")
-    axes.xaxis.set_major_formatter(lambda value, _: amount(value))
-    axes.set(xlabel="Loss at the horizon", ylabel="Chance (%)")
-    axes.grid(True)
-    axes.legend()

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..errors import StorageError
 from ..io.aside import written_aside
-from ..io.digest import code_digest, digest_of
 from ..io.plain import plain
+from ..io.workspace import kept_entry
 from ..migration.models import LogitModel
+from ..numerics.arrays import Floats
 from ..numerics.statespace import Autoregression
 from .economy import Economy, Normal
 from .grid import GridPlan, ValuationGrid, build_grid
@@ -26,8 +27,7 @@ from .surrogate import Surrogate
 def grid_path(plan: GridPlan, workspace: Path) -> Path:
     """The book, its rates and the level of collateral prices play no part, so they may change."""
     sizes = (plan.horizon.periods, plan.through_the_cycle, plan.seed, plan.settings.model_dump())
-    key = digest_of(asdict(plan.simulation), plan.counts, sizes, code_digest())
-    return workspace / "valuation" / f"{key[:24]}.zarr"
+    return kept_entry(workspace, "valuation", "grid", asdict(plan.simulation), plan.counts, sizes)
 
 
 def stored_grid(plan: GridPlan, workspace: Path, executor: Executor | None = None) -> ValuationGrid:
@@ -54,22 +54,23 @@ def _write(plan: GridPlan, grid: ValuationGrid, folder: Path) -> None:
     for name, curves, axis in (("grid", grid.curves, "point"), ("held_out", grid.truth, "scenario")):
         parts = {f"{name}_{part}": values for part, values in vars(curves).items() if values is not None}
         arrays |= {key: (("grade", "period", axis), values) for key, values in parts.items()}
-    methods = [
-        {
-            "name": name,
-            "low_model": asdict(fitted.projection.low)
-            if isinstance(fitted.projection, BayesianProjection)
-            else None,
-            "log_flows": asdict(fitted.log_flows),
-            "tilts": fitted.tilts and asdict(fitted.tilts),
-            "pd_error": grid.pd_errors[name],
-        }
-        for name, fitted in grid.surrogates.items()
-    ]
+    methods = [_describe(name, fitted, grid.pd_errors[name]) for name, fitted in grid.surrogates.items()]
     sums = {name: _checksum(values) for name, (_, values) in arrays.items()}
     coordinates = {"grade": np.array(plan.horizon.economy.grades, dtype=object)}
     attributes = plain({"methods": methods, "warnings": grid.warnings, "checksums": sums})
     xr.Dataset(arrays, coordinates, attributes).to_zarr(folder, mode="w", consolidated=False)
+
+
+def _describe(name: str, fitted: Surrogate, pd_error: Floats) -> dict[str, Any]:
+    """A linear projection follows from the plan. A Bayesian one needs its model, which is slow to fit."""
+    projection = fitted.projection
+    return {
+        "name": name,
+        "low_model": asdict(projection.low) if isinstance(projection, BayesianProjection) else None,
+        "log_flows": asdict(fitted.log_flows),
+        "tilts": fitted.tilts and asdict(fitted.tilts),
+        "pd_error": pd_error,
+    }
 
 
 def _read(plan: GridPlan, path: Path) -> ValuationGrid:

@@ -37,6 +37,21 @@ def test_twelve_months_are_four_periods_of_a_quarterly_model(value, still, matri
     assert (loans["ecl_12m"][0], loans["ecl_lifetime"][0]) == pytest.approx((terms[:4].sum(), terms.sum()))
 
 
+def test_without_a_coupon_a_loan_that_loses_nothing_is_worth_its_balance(value, still):
+    never = np.where(np.arange(4) == 3, -np.inf, still.economy.model.intercepts)
+    economy = replace(
+        still.economy, model=replace(still.economy.model, intercepts=never), periods_per_year=12
+    )
+    valued = value(replace(still, economy=economy), {"coupon": None, "maturity": 2.0}, discount_rate=0.1).book
+    assert valued.total("value") == pytest.approx(1000)
+
+
+def test_a_grade_called_d_is_kept_apart_from_default(value, still):
+    economy = replace(still.economy, model=replace(still.economy.model, grades=("C", "D", "E")))
+    loans = value(replace(still, economy=economy), {"rating": ["D", "Default"]}).book.provisions.loans
+    assert loans.select("grade", "stage").rows() == [("D", 1), ("default", 3)]
+
+
 def test_with_zero_loadings_losses_are_those_of_matrix_powers(value, still, matrix):
     def worth(grade):  # at the horizon, after that year's coupon
         alive = [1 - np.linalg.matrix_power(matrix, k)[grade, 3] for k in range(3)]
@@ -112,7 +127,7 @@ def test_a_loan_cannot_default_after_it_is_repaid(value, still):
 
 def test_lgd_is_drawn_from_the_recovery_model(value, still):
     law = LgdLaw(np.array([0.1, 0.9]), np.array([[0.75, 0.25]]), np.ones(1))
-    book = {"rating": "P3", "maturity": 1.0, "coupon": 0.0, "lgd": None}
+    book = {"obligor": ["a", "a"], "ead": 500.0, "rating": "P3", "maturity": 1.0, "coupon": 0.0, "lgd": None}
     valued = value(still, book, law, discount_rate=0.0, scenarios=40_000).book
     sizes, counts = np.unique(valued.losses.default.losses.round(3), return_counts=True)
     assert sizes == pytest.approx([0, 100, 900])

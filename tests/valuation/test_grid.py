@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from obligor.lib.errors import FitError, InputError
+from obligor.lib.io import workspace
 from obligor.lib.numerics.chunks import seeded_rng
 from obligor.lib.numerics.statespace import Autoregression
 from obligor.lib.valuation import store
@@ -40,16 +41,17 @@ def with_macro(economy):
 @pytest.mark.parametrize(("name", "tolerance"), [("paper", 1e-5), ("probit", 1e-3)])
 def test_kernels_agree_with_plain_matrix_products(request, name, tolerance, extend):
     economy = extend(request.getfixturevalue(name).economy)
-    starts = np.random.default_rng(1).normal(0, 1.5, (5, economy.factors))
-    curves = NestedSimulation(economy, 8, 250, 0.73).curves(starts, seed=3, label="test")
+    points = np.random.default_rng(1).normal(0, 1.5, (300, economy.factors))
+    curves = NestedSimulation(economy, 8, 250, 0.73).curves(points, seed=3, label="test")
+    starts = points[::16]  # the first of 16 chunks: one whole block of lanes, and part of another
 
     shocks = matched_normals(seeded_rng(3, "test"), 250, 8, economy.factors)
     flows = np.array([*default_flows(economy, economy.paths(starts[:, None], shocks))])
     drivers = driver(shocks @ economy.adverse_shock(), 0.73)
     plain = flows.mean(axis=2).transpose(2, 0, 1)
-    assert curves.flows == pytest.approx(plain, rel=tolerance)
+    assert curves.flows[..., ::16] == pytest.approx(plain, rel=tolerance)
     tilts = np.einsum("kspg,pk->gks", flows, drivers) / 250 / plain
-    assert curves.tilts == pytest.approx(tilts, abs=10 * tolerance)
+    assert curves.tilts[..., ::16] == pytest.approx(tilts, abs=10 * tolerance)
 
 
 def test_the_law_at_the_horizon_is_that_of_the_paths(probit):
@@ -169,7 +171,7 @@ def test_the_key_follows_all_that_determines_the_grid(paper, still, tmp_path, mo
     paths = {store.grid_path(each, tmp_path) for each in [plan, *others]}
     assert len(paths) == 1 + len(others)
     assert store.grid_path(plan_of(paper, {"haircut": 0.3}), tmp_path) == store.grid_path(plan, tmp_path)
-    monkeypatch.setattr(store, "code_digest", lambda: "edited")
+    monkeypatch.setattr(workspace, "code_digest", lambda: "edited")
     assert store.grid_path(plan, tmp_path) not in paths
 
 
