@@ -16,8 +16,8 @@ from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known
 from ..io.study_file import dated
 from ..io.table import read_table
-from ..migration.scales import match_ratings
 from ..portfolio.book import read_portfolio
+from ..portfolio.models.fitted import SEGMENT_COLUMNS, segment_positions
 
 _ADVICE = 'Add realised = "FILE" under [inputs], with the columns period and loss.'
 
@@ -72,16 +72,15 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
 
 
 def _implied_loss(study: Study, history: DefaultHistory, period: int) -> float:
-    assert study.inputs.portfolio is not None and history.obligors is not None
+    assert study.inputs.portfolio is not None and study.capital is not None and history.obligors is not None
     if period not in history.periods:
         return np.nan
     book, row = read_portfolio(study.inputs.portfolio), period - history.periods[0]
-    rates = history.defaults[row] / history.obligors[row]
-    for column in filter(book.has, ("rating", "segment", "sector")):
-        segment = match_ratings(book.frame[column], history.segments)
+    lgd = book.lgd() if study.capital.lgd is None else study.capital.lgd
+    with np.errstate(invalid="ignore"):  # an empty cohort has no rate, so its loans' loss is not known
+        rates = np.append(history.defaults[row] / history.obligors[row], 1.0)  # last, loans in default
+    for column in filter(book.has, SEGMENT_COLUMNS):
+        segment = segment_positions(book, column, history.segments)
         if not segment.null_count():
-            # A loan that is in default already comes after the last segment.
-            return float(
-                book.numbers("ead") * book.numbers("lgd") @ np.append(rates, 1.0)[segment.to_numpy()]
-            )
+            return float(book.numbers("ead") * lgd @ rates[segment.to_numpy()])
     raise InputError(f"The book's ratings or sectors are not those of the default history. {_ADVICE}")

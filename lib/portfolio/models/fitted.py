@@ -27,7 +27,7 @@ from ..interfaces import CountModel, CreditModel, horizon_of
 from ..kernels import Drivers
 from ..obligors import Obligors, in_default_note
 
-_SEGMENT_COLUMNS = ("rating", "segment", "sector")
+SEGMENT_COLUMNS = ("rating", "segment", "sector")
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ def segment_positions(book: Portfolio, column: str, segments: Sequence[str]) -> 
 def _matched_shares(book: Portfolio, model: CreditModel) -> dict[str, float]:
     return {
         column: segment_positions(book, column, model.segments).count() / len(book)
-        for column in filter(book.has, _SEGMENT_COLUMNS)
+        for column in filter(book.has, SEGMENT_COLUMNS)
     }
 
 
