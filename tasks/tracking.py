@@ -1,6 +1,7 @@
 """MLflow. A study is an experiment, and each of its runs is a run there."""
 
 import json
+import logging
 import os
 import re
 import time
@@ -14,7 +15,7 @@ from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from ..lib.errors import StorageError
 from ..lib.io.aside import scratch_folder, storage_errors
@@ -25,6 +26,8 @@ from ..lib.runs.store import MANIFEST, REPORT, UNDATED, StoredResult, folder_nam
 from ..schemas.manifest import Manifest
 
 _OWNER = "obligor.owner"
+# It prints a traceback for each database error before it raises the error, which then gets a message here.
+logging.getLogger("mlflow.store.db.utils").addFilter(lambda record: record.levelno < logging.ERROR)
 
 
 class Tracker:
@@ -47,8 +50,7 @@ class Tracker:
             yield
         except (MlflowException, SQLAlchemyError, OSError) as error:
             place = re.sub(r"//[^/@]+@", "//", self.uri)
-            reason = str(error).partition("\n")[0][:300]
-            raise StorageError(f"MLflow cannot log to {place}: {reason}") from error
+            raise StorageError(f"MLflow cannot log to {place}: {_reason(error)}") from error
 
     def _close_abandoned(self) -> None:
         """A killed process cannot end its runs, so the next start does."""
@@ -138,6 +140,15 @@ class Tracker:
             self.client.log_batch(run_id, points)
 
 
+def _reason(error: BaseException) -> str:
+    """The database's own words, such as that the disk is full, without the layers above them."""
+    if isinstance(error, DBAPIError) and error.orig is not None:
+        return str(error.orig)
+    if isinstance(error, MlflowException) and isinstance(error.__cause__, SQLAlchemyError):
+        return _reason(error.__cause__)
+    return str(error).partition("\n")[0][:300]
+
+
 def _sqlite_uri(path: Path) -> str:
     return f"sqlite:///{path.as_posix()}"
 
@@ -152,7 +163,7 @@ def _create_store(database: Path) -> None:
                 try:
                     MlflowClient(_sqlite_uri(scratch / database.name)).search_experiments()
                 except (MlflowException, SQLAlchemyError) as error:
-                    raise OSError(str(error).partition("\n")[0]) from error
+                    raise OSError(_reason(error)) from error
                 (scratch / database.name).rename(database)
 
 

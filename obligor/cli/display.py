@@ -19,6 +19,7 @@ from obligor.lib.report.blocks import Section, Table, Verdict, numeric_columns
 
 _TONES = {"good": "green", "bad": "red", "neutral": "yellow"}
 _CONTROL = dict.fromkeys([*range(10), *range(11, 32), *range(127, 160)], " ")
+_FIGURE_WIDTH = 16  # a longer value is text, and reads better aligned to the left
 _LOG_EVERY = 15.0  # seconds between progress lines where there is no terminal
 
 
@@ -52,7 +53,8 @@ class Display:
         for section in sections:
             self.line(f"\n{section.title}", "bold underline")
             headlines = RichTable.grid(padding=(0, 2))
-            for justify in ("left", "right", "left"):
+            figures = all(len(item.value) <= _FIGURE_WIDTH for item in section.headlines)
+            for justify in ("left", "right" if figures else "left", "left"):
                 headlines.add_column(justify=justify, overflow="fold")
             for item in section.headlines:
                 headlines.add_row(_text(item.label), _text(item.value, "bold"), _text(item.note, "dim"))

@@ -3,11 +3,14 @@
 import errno
 import hashlib
 import json
+import logging
 import shutil
+import sqlite3
 from pathlib import Path
 
 import numpy as np
 import pytest
+from sqlalchemy.engine.default import DefaultDialect
 
 import obligor
 from obligor.lib.registry import Analysis
@@ -134,6 +137,19 @@ def test_a_full_disk_leaves_earlier_results_alone(cli, study, mlflow_runs, monke
     assert "No space left on device" in cli("run", study, expect=1).err
     assert {file: file.read_bytes() for file in (tmp_path / "results").rglob("*") if file.is_file()} == before
     assert [run.info.status for run in mlflow_runs()] == ["FINISHED", "FAILED"]
+
+
+def test_a_full_tracking_database_gives_one_plain_message(cli, study, caplog, monkeypatch):
+    def full(_dialect, _cursor, statement, *rest):
+        if statement.startswith("INSERT INTO metrics"):
+            raise sqlite3.OperationalError("database or disk is full")
+        return execute(_dialect, _cursor, statement, *rest)
+
+    execute = DefaultDialect.do_executemany
+    monkeypatch.setattr(DefaultDialect, "do_executemany", full)
+    monkeypatch.setattr(logging.getLogger("mlflow"), "propagate", True)
+    assert cli("run", study, expect=1).err.endswith("mlflow.db: database or disk is full\n")
+    assert not [record for record in caplog.records if record.name.startswith("mlflow") and record.exc_info]
 
 
 def test_results_at_a_url_and_tracking_in_another_store(cli, study, mlflow_runs, monkeypatch, tmp_path):
