@@ -107,6 +107,12 @@ def test_the_correlation_of_continuous_pairs_is_recovered(correlation):
     assert worst - mildest == pytest.approx(0.85 * correlation, abs=0.1)
 
 
+def test_many_steps_keep_the_moments_of_the_pairs():
+    fit = fit_dependence(*copula_pairs(2000, 0.9), scale="normal", steps=40, chains=2, max_sweeps=500)
+    assert fit.correlation == pytest.approx(fit.sample.correlation, abs=0.02)
+    assert fit.law.moments.mean_pd == pytest.approx(fit.sample.mean_pd, rel=0.01)
+
+
 def graded_pairs(count, slope):
     """Seven PDs, and LGDs of which about a third are 0 or 1."""
     rng = np.random.default_rng(1)

@@ -49,9 +49,21 @@ def elicit(cells: Ints, prior: str, strength: float) -> Floats:
 
 
 def _bells(level: Ints, means: Floats, variances: Floats, covariance: float) -> Floats:
-    """A binomial law for A, which can have any small variance, and normal ones for B and C."""
-    trials = max(np.ceil(4 * covariance), 1)
-    chance = 0.5 - np.sqrt(0.25 - covariance / trials)
-    common = binom(trials, level) * chance**level * (1 - chance) ** (trials - level)
-    centres, spreads = means - trials * chance, np.maximum(variances - covariance, 0.1)
-    return np.vstack([common, np.exp(-((level - centres[:, None]) ** 2) / (2 * spreads[:, None]))])
+    """Normal laws for A, B and C that add up to the `means` and `variances` of X and Y."""
+    own_variances = np.maximum(variances - covariance, 0.1)
+    if covariance <= 1:
+        # On whole levels a normal law cannot have so small a variance, but a binomial one can.
+        trials = max(np.ceil(4 * covariance), 1)
+        chance = 0.5 - np.sqrt(0.25 - covariance / trials)
+        centre = trials * chance
+        common = binom(trials, level) * chance**level * (1 - chance) ** (trials - level)
+    else:
+        # The means are shared out by standard deviation, so that level 0 cuts little off any bell.
+        centre = (means / (1 + np.sqrt(own_variances / covariance))).min()
+        common = _bell(level, centre, covariance)
+    own = [_bell(level, mean - centre, variance) for mean, variance in zip(means, own_variances, strict=True)]
+    return np.vstack([common, *own])
+
+
+def _bell(level: Ints, centre: float, variance: float) -> Floats:
+    return np.exp(-((level - centre) ** 2) / (2 * variance))
