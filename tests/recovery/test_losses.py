@@ -141,7 +141,7 @@ def test_counts_cohorts_and_the_live_book(files):
     history, book = default_history(tape), live_book(tape).frame
     assert history.labels == ["2010Q1", "2010Q2", "2010Q3"]  # the fourth is not over
     assert history.segments == ("FICO up to 650", "FICO 650 to 685", "FICO over 725")
-    np.testing.assert_array_equal(history.obligors, [[3, 1, np.nan], [3, 1, np.nan], [2, 1, 1]])
+    np.testing.assert_array_equal(history.obligors, [[3, 1, 0], [3, 1, 0], [2, 1, 1]])
     np.testing.assert_array_equal(history.defaults, [[0, 0, np.nan], [0, 0, np.nan], [1, 1, 0]])
     assert book.select("ead", "segment").rows() == [(100_000, "FICO up to 650"), (80_000, "FICO over 725")]
     assert book["pd"][0] == pytest.approx(1 - np.exp(-12 / 21))

@@ -49,8 +49,9 @@ def default_history(tape: LoanTape, by: str = "fico", every: Frequency = "quarte
         return np.column_stack([np.bincount(p, minlength=stop - start)[: stop - start] for p in periods])
 
     cohorts = np.cumsum(counts("enters") - counts("leaves"), axis=0).astype(np.float64)
-    defaults, obligors = (np.where(cohorts > 0, values, np.nan) for values in (counts("default"), cohorts))
-    return DefaultHistory(np.arange(start, stop), every, tuple(segments), defaults, obligors)
+    # An empty cohort has no count, but its size of 0 tells a forecast that the class has run off.
+    defaults = np.where(cohorts > 0, counts("default"), np.nan)
+    return DefaultHistory(np.arange(start, stop), every, tuple(segments), defaults, cohorts)
 
 
 def segment_figures(tape: LoanTape, by: str = "fico") -> pl.DataFrame:

@@ -70,11 +70,14 @@ class RecoveryUrn:
         # Per level and month: the probability of arriving, and that times the present value so far.
         arrivals, closes = np.zeros((2, 2, horizon, levels))
         arrivals[:, start, level] = 1, self.values[level]
+        end = start
         for here in range(level, levels):
-            leaving = _delayed(arrivals[:, :, here], kernels[here])
-            closes[:, :, here] = leaving[:, :, -1]
-            arrivals += leaving[:, :, :-1]
-            arrivals[1] += leaving[0, :, :-1] * discount[:, None] * (self.values - self.values[here])
+            end += len(kernels[here])  # by then every workout has left this level
+            higher, gains = slice(here + 1, None), self.values[here + 1 :] - self.values[here]
+            leaving = _delayed(arrivals[:, :end, here], kernels[here][:, higher])
+            closes[:, :end, here] = leaving[:, :, -1]
+            arrivals[:, :end, higher] += leaving[:, :, :-1]
+            arrivals[1, :end, higher] += leaving[0, :, :-1] * discount[:end, None] * gains
         kept = np.count_nonzero(closes[0].sum(axis=1)[::-1].cumsum() > _NEGLIGIBLE)
         return WorkoutLaw(closes[0, :kept], closes[0, :kept] * self.values, closes[1, :kept])
 
