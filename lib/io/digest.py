@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .patterns import matching
 from .plain import plain
 
 _NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "polars", "scikit-learn", "arch", "xarray")
@@ -28,7 +29,7 @@ def file_digest(path: Path) -> str:
             # No reader looks into hidden folders, and one of them may be the workspace.
             files = [file for file in files if not any(part.startswith(".") for part in file.parent.parts)]
             return digest_of([(file.as_posix(), file_digest(path / file)) for file in files])
-        if not path.exists() and (matches := sorted(path.parent.glob(path.name))):
+        if matches := matching(path):
             return digest_of([(file.name, file_digest(file)) for file in matches])
         status = path.stat()
         if status.st_size < _LARGE:

@@ -24,8 +24,8 @@ _LEADING = (
 
 
 def render_report(manifest: Manifest, sections: Mapping[str, Section], previous: Manifest | None) -> str:
-    order = [name for name in _LEADING if name in sections] + [n for n in sections if n not in _LEADING]
-    sections = {name: sections[name] for name in order}
+    # A one-question command names its study after the section that it was asked for.
+    sections = {name: sections[name] for name in (manifest.name, *_LEADING, *sections) if name in sections}
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,

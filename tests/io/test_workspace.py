@@ -41,3 +41,12 @@ def test_a_folders_hash_follows_its_files_but_not_a_workspace_in_it(tmp_path):
     assert file_digest(tmp_path) == before
     (tmp_path / ".zattrs").write_text("2")
     assert file_digest(tmp_path) != before
+
+
+def test_a_patterns_hash_follows_the_files_it_matches(tmp_path):
+    (tmp_path / "a1.nc").write_text("1")
+    before = file_digest(tmp_path / "a**.nc")
+    (tmp_path / "b1.nc").write_text("1")
+    assert file_digest(tmp_path / "a*.nc") == before
+    (tmp_path / "a2.nc").write_text("1")
+    assert file_digest(tmp_path / "a*.nc") != before

@@ -20,6 +20,7 @@ from typing import IO, cast
 from ...errors import InputError
 from ...io.aside import storage_errors
 from ...io.faults import quoted
+from ...io.patterns import matching
 from .layouts import identify
 
 MAX_DEPTH = 5  # archives within archives; the full data set has three
@@ -179,16 +180,10 @@ def find_members(paths: list[Path], scratch: Path) -> Iterator[Member]:
     """Every file under `paths`, which are files, zips, folders or `*` patterns."""
     numbers = count()
     for given in paths:
-        for path in _matches(given) or [given]:
+        for path in matching(given) or [given]:
             for file in _files_in(path) if path.is_dir() else [path]:
                 top = Member(str(file), file.absolute(), asked_for=file == path)
                 yield from _Unpacker(top, scratch, numbers).walk(top)
-
-
-def _matches(pattern: Path) -> list[Path]:
-    """Nothing for a path that exists, whatever characters its name has."""
-    name = re.sub(r"\*+", "*", pattern.name)  # pathlib refuses ** within a name
-    return [] if pattern.exists() else sorted(pattern.parent.glob(name))
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -199,7 +194,7 @@ def _files_in(folder: Path) -> list[Path]:
 def holds_loan_files(path: Path) -> bool:
     """Whether a path is for the loan reader rather than the table reader."""
     if not path.is_file():
-        return path.is_dir() or bool(_matches(path))
+        return path.is_dir() or bool(matching(path))
     member = Member(str(path), path)
     with member.open() as stream:
         magic = stream.read(4)
