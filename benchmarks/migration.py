@@ -1,5 +1,7 @@
 """The speed of `obligor calibrate`, in CPU seconds: python benchmarks/migration.py"""
 
+from functools import partial
+
 import numpy as np
 from harness import cpu_seconds, print_table
 from migration_paper import (
@@ -44,13 +46,10 @@ def filters(periods):
     counts = LOW_DEFAULT.simulate(SMALL, periods, np.random.default_rng(1))[0]
     parameters, vector = default_only(counts), np.array([np.arcsin(0.7 / BOUND), 0.6])
     signals = parameters.signals(parameters.coefficients(vector))
-    rest = (
-        proposal_from(LaplaceLikelihood(parameters).at(vector)),
-        *ParticleFilter(parameters, 1000, 1).draws(0),
-    )
-    return lambda: filter_particles(signals, *rest), lambda: numpy_filter(
-        counts, signals.offsets[0, 1::2], 0.6, *rest
-    )
+    proposal = proposal_from(LaplaceLikelihood(parameters).at(vector))
+    draws = ParticleFilter(parameters, 1000, 1).draws(0)
+    compiled = partial(filter_particles, signals, proposal, *draws)
+    return compiled, partial(numpy_filter, counts, signals.offsets[0, 1::2], 0.6, proposal, *draws)
 
 
 def fit_seconds(periods, **choices):
@@ -63,32 +62,19 @@ if __name__ == "__main__":
     assert abs(compiled() - plain()) < 0.05, "the two filters must do the same work"
     ours, theirs = cpu_seconds(compiled, 20), cpu_seconds(plain, 20)
     low = LOW_DEFAULT.simulate(SMALL, PERIODS, np.random.default_rng(1))[0]
+    logit = fit_seconds(PERIODS, model="logit", factors=2, method="laplace")
+    grid = cpu_seconds(lambda: paper_calibration(low), 2)
+    against = f"{1e3 * ours:.2f} ms, {1e3 * theirs:.1f} ms: {theirs / ours:.1f} times"
     rows = [
         ["two-factor fit by Laplace", f"{fit_seconds(PERIODS, method='laplace'):.3f} s", "under 0.5 s"],
         ["the same, checked by the filter", f"{fit_seconds(PERIODS):.3f} s", ""],
-        [
-            "logit fit, 2 factors",
-            f"{fit_seconds(PERIODS, model='logit', factors=2, method='laplace'):.3f} s",
-            "",
-        ],
-        [
-            "400 points, 1,000 particles",
-            f"{cpu_seconds(lambda: paper_calibration(low), 2):.2f} s",
-            "under 10 s",
-        ],
-        [
-            "one filter against NumPy",
-            f"{1e3 * ours:.2f} ms, {1e3 * theirs:.1f} ms: {theirs / ours:.1f} times",
-            "5 times",
-        ],
+        ["logit fit, 2 factors", f"{logit:.3f} s", ""],
+        ["400 points, 1,000 particles", f"{grid:.2f} s", "under 10 s"],
+        ["one filter against NumPy", against, "5 times"],
     ]
     print_table(f"Calibration on {PERIODS} periods", ["Work", "CPU time", "Target"], rows)
-    rows = [
-        [
-            n,
-            f"{1e6 * fit_seconds(n, method='laplace') / n:.0f}",
-            f"{1e6 * cpu_seconds(filters(n)[0], 5) / n:.1f}",
-        ]
-        for n in (150, 600, 2400)
-    ]
+    rows = []
+    for periods in (150, 600, 2400):
+        fit, run = fit_seconds(periods, method="laplace"), cpu_seconds(filters(periods)[0], 5)
+        rows.append([periods, f"{1e6 * fit / periods:.0f}", f"{1e6 * run / periods:.1f}"])
     print_table("CPU microseconds per period", ["Periods", "Two-factor fit", "Filter"], rows)

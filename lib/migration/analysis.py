@@ -51,7 +51,7 @@ def _calibrate(
     if isinstance(given, MigrationHistory):
         history, migrations, counts = given.defaults(), given, given.counts
     else:
-        history, migrations = given.only(given.observed.any(axis=0)), None
+        history, migrations = given.only(given.observed.sum(axis=0) > 0), None
         counts = survivors_and_defaults(history)
     grades, unit = history.segments, history.unit
     cohort, duration = cohort_estimate(counts), None

@@ -41,7 +41,7 @@ class MigrationHistory:
 
     def occupied(self) -> "MigrationHistory":
         """Without the grades that nobody holds."""
-        held = self.counts.any(axis=(0, 2)) | self.counts.any(axis=(0, 1))[:-1]
+        held = self.counts.sum(axis=(0, 2)) + self.counts.sum(axis=(0, 1))[:-1] > 0
         grades = tuple(grade for grade, kept in zip(self.grades, held, strict=True) if kept)
         return replace(
             self, grades=grades, counts=self.counts[:, held][..., np.append(held, True)], durations=None

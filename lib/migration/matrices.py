@@ -24,7 +24,6 @@ from .scales import (
     is_default,
     is_withdrawn,
     match_grade,
-    match_ratings,
     notch,
 )
 
@@ -53,21 +52,10 @@ class TransitionMatrix:
         """With the absorbing default row."""
         return np.vstack([self.probabilities, np.eye(len(self.grades) + 1)[-1]])
 
-    def cumulative_pd(self, periods: int) -> Floats:
-        """(periods, grades): the chance of default within 1, 2, ... periods."""
-        cumulative = np.zeros((periods + 1, len(self.grades)))
-        for period in range(periods):
-            cumulative[period + 1] = self.pd + self.probabilities[:, :-1] @ cumulative[period]
-        return cumulative[1:]
-
     def compounded(self, periods: int) -> "TransitionMatrix":
         """Over that many periods, each with this matrix."""
         power = np.linalg.matrix_power(self.square, periods)
         return TransitionMatrix(self.grades, row_shares(power[:-1]), warnings=self.warnings)
-
-    def positions(self, ratings: pl.Series) -> pl.Series:
-        """Each rating's row; `len(grades)` for a default symbol; null where there is none."""
-        return match_ratings(ratings, self.grades)
 
 
 def row_shares(counts: Floats) -> Floats:

@@ -7,16 +7,14 @@ from scipy.linalg import block_diag
 
 from ..io.periods import PeriodUnit
 from ..numerics.arrays import Floats
-from ..numerics.chunks import split
-from ..numerics.quadrature import normal_nodes
 from ..numerics.sampling import stratified_normals
 from ..numerics.statespace import Autoregression
+from ..portfolio.interfaces import mean_matrix
 from .fitting import Fit
 from .macro import Macro
 from .models import TransitionModel
 
 _PATHS = 2048
-_NODES_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -34,11 +32,6 @@ class DefaultOutlook:
     def segments(self) -> tuple[str, ...]:
         return self.model.grades
 
-    @property
-    def period(self) -> PeriodUnit | None:
-        """The horizon of the probabilities, where the history is dated."""
-        return None if self.unit in ("index", "day") else self.unit
-
     def conditional_pd(self, normals: Floats) -> Floats:
         return self.model.pd(*self._parts(self.mean + normals @ self.root.T))
 
@@ -50,11 +43,7 @@ class DefaultOutlook:
 
     def expected_matrix(self) -> Floats:
         """(grades, states) for next period."""
-        nodes, weights = normal_nodes(self.root.shape[1])
-        factors = self.mean + nodes @ self.root.T
-        parts = [slice(part.start, part.stop) for part in split(len(nodes), _NODES_AT_ONCE)]
-        sums = [np.tensordot(weights[at], self.model.matrices(*self._parts(factors[at])), 1) for at in parts]
-        return np.asarray(sum(sums))
+        return mean_matrix(self._matrices, self.root.shape[1])
 
     def cumulative_pd(self, periods: int, rng: np.random.Generator) -> Floats:
         """(periods, grades), averaged over factor paths. Without migrations an obligor keeps its grade."""
@@ -71,6 +60,9 @@ class DefaultOutlook:
         defaults[0] = self.expected_matrix()[:, -1]  # known exactly
         return defaults.cumsum(axis=0).clip(max=1)
 
+    def _matrices(self, normals: Floats) -> Floats:
+        return self.model.matrices(*self._parts(self.mean + normals @ self.root.T))
+
     def _parts(self, factors: Floats) -> tuple[Floats, Floats]:
         latent = self.model.dynamics.factors
         return factors[..., :latent], factors[..., latent:]
@@ -81,7 +73,7 @@ class MigrationOutlook(DefaultOutlook):
     """A `MigrationModel`."""
 
     def conditional_matrix(self, normals: Floats) -> Floats:
-        return self.model.matrices(*self._parts(self.mean + normals @ self.root.T))
+        return self._matrices(normals)
 
 
 def outlook_of(

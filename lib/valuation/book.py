@@ -1,6 +1,5 @@
 """From a portfolio's columns to the terms of its loans."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +8,6 @@ import polars as pl
 from ...schemas.settings.valuation import ValuationSettings
 from ..errors import InputError
 from ..io.cells import label_key
-from ..io.faults import listing
-from ..migration.scales import match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
 from ..portfolio.book import Portfolio
 from ..portfolio.interfaces import LgdLaw
@@ -36,8 +33,8 @@ class Book:
 
 def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings, law: LgdLaw | None) -> Book:
     per_year, warnings = economy.periods_per_year, list(portfolio.warnings)
-    column = "segment" if portfolio.has("segment") and not portfolio.has("rating") else "rating"
-    grade, maturity = grades_in(portfolio, column, economy.grades), portfolio.numbers("maturity")
+    column, maturity = portfolio.rating_column, portfolio.numbers("maturity")
+    grade = portfolio.grades(column, economy.grades, "the migration model")
     portfolio.refuse(column, grade < 0, f"valuation needs every loan's {column}. Fill it in.")
     life = maturity * per_year
     if portfolio.has("coupon"):
@@ -58,15 +55,6 @@ def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings,
         lgd=lgd,
     )
     return Book(portfolio, loans, law, tuple(warnings))
-
-
-def grades_in(portfolio: Portfolio, column: str, grades: Sequence[str]) -> Ints:
-    """Positions on the model's scale: `len(grades)` for default, and -1 for an empty cell."""
-    ratings = portfolio.column(column)
-    found = match_ratings(ratings, grades)
-    problem = f"the migration model has no such grade. Use one of {listing([*grades, 'default'], 25)}."
-    portfolio.refuse(column, (found.is_null() & ratings.is_not_null()).to_numpy(), problem)
-    return found.fill_null(-1).to_numpy()
 
 
 def _ltv(portfolio: Portfolio, settings: ValuationSettings) -> Floats:

@@ -13,7 +13,7 @@ from ..io.faults import listing
 from ..migration.scales import match_grade
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks
-from .book import Book, grades_in
+from .book import Book
 from .ecl import ALL_PATHS, Forecast, LoanFigures, impaired_loss, lifetime_pd, loan_figures
 
 IN_DEFAULT = "default"  # in place of a grade; an in-house scale may have a grade D
@@ -74,7 +74,7 @@ def _stages(
     given, late = portfolio.numbers("stage", np.nan), portfolio.numbers("days_past_due", 0.0)
     now = original = np.minimum(loans.grade, worst)
     if portfolio.has("origination_rating"):
-        found = grades_in(portfolio, "origination_rating", grades)
+        found = portfolio.grades("origination_rating", grades, "the migration model")
         original = np.where(found < 0, now, np.minimum(found, worst))
     risky = year_pd[now] >= rule.low_risk_pd
     pd_now, pd_original = (lifetime_pd(loans, grade, flows) for grade in (now, original))

@@ -71,7 +71,6 @@ def test_one_matrix_in_any_unit_or_order(tmp_path, text):
     matrix = read_transition_matrix(tmp_path / "m.csv")
     assert matrix.grades == ("A", "B")
     assert matrix.probabilities == pytest.approx(np.array([[0.9, 0.08, 0.02], [0.1, 0.7, 0.2]]))
-    assert matrix.cumulative_pd(3)[-1] == pytest.approx(np.linalg.matrix_power(matrix.square, 3)[:2, 2])
 
 
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])

@@ -209,9 +209,9 @@ def test_the_numbers_do_not_depend_on_the_workers(value, paper, tmp_path):
 @pytest.mark.parametrize(
     ("columns", "settings", "message"),
     [
-        ({"rating": "BBB"}, {}, "no such grade. Use one of"),
+        ({"rating": "BBB"}, {}, "no such rating. Use one of"),
         ({"rating": ["P1", None]}, {}, "needs every loan's rating"),
-        ({"origination_rating": "X"}, {}, "origination_rating.*no such grade"),
+        ({"origination_rating": "X"}, {}, "no such origination_rating"),
         ({"maturity": None}, {}, "no maturity column"),
         ({"schedule": "balloon"}, {}, "bullet, linear"),
         ({"lgd": None, "ltv": [0.8, None]}, {}, "1 loan.* no LGD"),

@@ -36,7 +36,7 @@ def study(tmp_path, paper):
     pl.DataFrame(growth).write_csv(tmp_path / "macro.csv")
     (tmp_path / "book.csv").write_text(
         "Borrower;Exposure;Rating;Maturity;Coupon;LTV;LGD;Repayment;DPD\n"
-        "007;1.000,5;a-;5;4%;120%;45%;Annuity;0\n"
+        "007;1.000,5;a-;5;4%;120%;;Annuity;0\n"
         "=1+1;2000;Ba2;2,5;6%;;45%;;45\n"
         "NA;500;SD;3;9%;200%;45%;linear;\n"
     )
