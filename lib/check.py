@@ -20,7 +20,7 @@ from ..schemas.tables.realised import RealisedSchema
 from ..schemas.tables.recoveries import RecoveriesSchema
 from .backtest.forecasts import forecasts_from
 from .climate.cube import open_cube
-from .climate.points import points_from
+from .climate.points_file import points_from
 from .defaults import reading as defaults
 from .defaults.covariates import covariates_from
 from .errors import InputError

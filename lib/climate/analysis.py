@@ -16,7 +16,7 @@ from .anomalies import Anomalies, fit_anomalies
 from .cube import Cube, open_cube
 from .fields import store_fields, take_snapshot
 from .forecast import Sampler
-from .points import Points, cdf_thresholds, forecast_points, locate_points, own_points, read_points
+from .points import Points, cdf_thresholds, forecast_points, own_points
 from .references import load_references, well_observed
 from .result import Extent, SstResult
 from .sampling import spread_sample
@@ -26,15 +26,7 @@ from .validation import Validation, cross_validate, design_validation
 
 
 def analyse(settings: SstSettings, context: Context) -> SstResult:
-    if not context.inputs.grid:
-        raise InputError('No grid file is given. Add grid = "FILE" under [inputs].')
-    if any(source != Source.of(source.path) for source in context.inputs.grid):
-        raise InputError("A grid takes no options for tables. Set variable and region under [sst] instead.")
-    table = read_points(context.inputs.points) if context.inputs.points else None
-    cube = open_cube(
-        [source.path for source in context.inputs.grid], settings, context.workspace, context.as_of
-    )
-    points = locate_points(table, cube, context.as_of) if table else own_points(cube)
+    cube, points = _read_inputs(settings, context)
     if points:
         cdf_thresholds(settings, points)  # refuses too large a result before the work
     days_to_fill = _days_to_fill(cube, settings)
@@ -63,6 +55,24 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
         fields=_fields(sampler, anomalies, days_to_fill, context) if settings.fill else None,
         warnings=(*notes, *_index_doubts(index), *(forecasts.warnings if forecasts else ())),
     )
+
+
+def _read_inputs(settings: SstSettings, context: Context) -> tuple[Cube, Points | None]:
+    if not context.inputs.grid:
+        raise InputError('No grid file is given. Add grid = "FILE" under [inputs].')
+    if any(source != Source.of(source.path) for source in context.inputs.grid):
+        raise InputError("A grid takes no options for tables. Set variable and region under [sst] instead.")
+    paths = [source.path for source in context.inputs.grid]
+    if context.inputs.points is None:
+        cube = open_cube(paths, settings, context.workspace, context.as_of)
+        return cube, own_points(cube)
+    # Here, because pandera is slow to import. Any analysis that runs in a thread beside this one has
+    # imported it before the threads started.
+    from .points_file import locate_points, points_from
+
+    table = points_from(context.inputs.points)  # first, since a large grid takes minutes
+    cube = open_cube(paths, settings, context.workspace, context.as_of)
+    return cube, locate_points(table, cube, context.as_of)
 
 
 def _validate(

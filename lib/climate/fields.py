@@ -19,7 +19,7 @@ from ..numerics.chunks import LazyChunks, map_chunks, seeded_rng, split
 from .anomalies import Anomalies
 from .forecast import CHUNK_VALUES, Query, Sampler, days_by_mask, sample_minima
 from .lanes import LANES, Singles, empty_lanes
-from .points import exceedance_of
+from .minima import exceedance_of
 from .poisson import GapFiller
 from .sampling import gap_patches
 

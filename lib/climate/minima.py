@@ -56,6 +56,10 @@ def empirical_cdf(samples: Singles, thresholds: Floats) -> Floats:
         return np.asarray(counts_up_to(samples, thresholds) / np.isfinite(samples).sum(axis=1, keepdims=True))
 
 
+def exceedance_of(samples: Singles, extreme: float) -> Floats:
+    return 1 - empirical_cdf(samples, np.array([extreme]))[:, 0]
+
+
 def twcrps(cdf: NDArray[Any], outcomes: NDArray[Any]) -> Floats:
     """The score of each outcome under its CDF, which is given at `THRESHOLDS`. Lower is better."""
     reached = outcomes[:, None] <= THRESHOLDS.astype(outcomes.dtype)

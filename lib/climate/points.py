@@ -2,26 +2,18 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from datetime import date
-from pathlib import Path
-from typing import Unpack
 
 import numpy as np
-import polars as pl
 
-from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.sst import SstSettings
-from ...schemas.tables.points import PointsSchema
 from ..errors import InputError
-from ..io.cells import Cells
-from ..io.table import Table, open_cells, read_table
 from ..numerics.arrays import Floats, Ints
 from .anomalies import Anomalies
 from .axes import Days
 from .cube import Cube
 from .forecast import Query, Sampler, sample_minima
 from .lanes import Singles
-from .minima import THRESHOLDS, empirical_cdf
+from .minima import THRESHOLDS, empirical_cdf, exceedance_of
 
 MOST_CDF_VALUES = 500_000_000
 
@@ -46,41 +38,9 @@ class PointForecasts:
     warnings: tuple[str, ...]
 
 
-def read_points(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Table:
-    """Read a table of `time`, `lat` and `lon`."""
-    return points_from(open_cells(Source.of(path, **options), PointsSchema))
-
-
-def points_from(cells: Cells) -> Table:
-    return read_table(cells, PointsSchema)
-
-
-def locate_points(table: Table, cube: Cube, as_of: date | None) -> Points:
-    """Refuses points that the record does not cover, except those after the as-of date."""
-    dates, lat, lon = (table.frame[name].to_numpy() for name in ("time", "lat", "lon"))
-    due = np.ones(len(dates), bool) if as_of is None else dates <= np.datetime64(as_of)
-    table.refuse(
-        "time",
-        pl.Series(due & ~np.isin(dates, cube.dates)),
-        f"not a day of the grid, which runs from {cube.dates[0]} to {cube.dates[-1]}. Correct it.",
-    )
-    sea = cube.sea
-    cells, distances = sea.nearest(lat, lon)
-    table.refuse(
-        "lat",
-        pl.Series(due & (distances > 1)),
-        f"on land or off the grid (lat {sea.lat[0]:g} to {sea.lat[-1]:g}, lon {sea.lon[0]:g} to "
-        f"{sea.lon[-1]:g}). Check its lat and lon.",
-    )
-    notes = table.warnings
-    if moved := int((due & (distances > 0.51)).sum()):
-        notes.append(f"{moved:,} point(s) lie just outside the sea and stand for the nearest sea cell.")
-    return Points(dates, lat, lon, cells, tuple(notes))
-
-
 def own_points(cube: Cube) -> Points | None:
     """The points that the grid's own file names, as the competition's does."""
-    if cube.points is None:
+    if cube.points is None or not len(cube.points[0]):
         return None
     dates, places = cube.points
     rows, columns = np.divmod(places, len(cube.sea.lon))
@@ -132,7 +92,3 @@ def forecast_points(
     }
     notes = tuple(f"{count:,} point(s) {text}" for text, count in doubts.items() if count)
     return PointForecasts(points, thresholds, cdf, exceedance, points.warnings + notes)
-
-
-def exceedance_of(samples: Singles, extreme: float) -> Floats:
-    return 1 - empirical_cdf(samples, np.array([extreme]))[:, 0]
