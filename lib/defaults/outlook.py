@@ -8,14 +8,12 @@ from scipy.special import ndtr, ndtri
 
 from ..backtest.counts import poisson_total
 from ..numerics.arrays import Floats, Ints
-from ..numerics.quadrature import normal_nodes
+from ..numerics.quadrature import askew, normal_nodes
 from ..portfolio.distribution import LossDistribution
 from .likelihood import Parameters, Posterior
 
 _REACH, _STEP = 7.0, 0.125
 _NORMALS = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
-# By the number of factors, directions that line up with no row of a grid: the golden and plastic ratios.
-_ASKEW = {2: 1.618034 ** np.arange(2), 3: 1.324718 ** np.arange(3)}
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Outlook:
         means = []
         for draw in range(self.draws):
             steepest = (exposure * np.exp(self.intercepts[draw])) @ self.loadings[draw]
-            means.append(self._rates(_askew(nodes, steepest), draw) @ exposure)
+            means.append(self._rates(askew(nodes, steepest), draw) @ exposure)
         mixed = np.minimum(np.concatenate(means), most)
         return poisson_total(mixed, np.tile(weights / self.draws, self.draws))
 
@@ -86,18 +84,3 @@ class Outlook:
         )
         rates: Floats = np.exp(np.minimum(log_rates, 50.0))
         return rates
-
-
-def _askew(nodes: Floats, direction: Floats) -> Floats:
-    """Mirror a grid of standard normals so that its nodes spread evenly along `direction`.
-
-    Along an axis, whole planes of nodes share one value, and a quantile can only jump between the planes.
-    """
-    if len(direction) not in _ASKEW:
-        return nodes
-    target = _ASKEW[len(direction)]
-    # Of the two mirrors that take the target onto the direction's line, this one cannot vanish.
-    normal = target / np.linalg.norm(target)
-    normal += np.copysign(1, direction @ target) * direction / (np.linalg.norm(direction) or 1.0)
-    mirrored: Floats = nodes - np.outer(nodes @ normal, 2 * normal / (normal @ normal))
-    return mirrored

@@ -1,5 +1,6 @@
 """A transition model's place in the rolling backtest."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..defaults.covariates import Covariates
 from ..defaults.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..numerics.arrays import Floats
-from ..numerics.quadrature import normal_nodes
+from ..numerics.quadrature import askew, normal_nodes
 from .fitting import fit_counts
 from .history import MigrationHistory, survivors_and_defaults
 from .macro import macro_for
@@ -39,14 +40,18 @@ class TransitionForecaster:
         except InputError as error:
             raise FitError(str(error)) from error
         outlook = outlook_of(fit, window.unit, macro, settings.pd_floor)
-        nodes, weights = normal_nodes(outlook.root.shape[1])
-        pds = outlook.conditional_pd(nodes)[:, [grades.index(segment) for segment in window.segments]]
+        columns = [grades.index(segment) for segment in window.segments]
+        law = total_defaults(lambda x: outlook.conditional_pd(x)[:, columns], outlook.root.shape[1], exposure)
         parameters = {"loading": fit.loadings[0], "autocorrelation": float(fit.model.autocorrelation[0])}
-        return Forecast(_total(pds, exposure, weights), parameters)
+        return Forecast(law, parameters)
 
 
-def _total(pds: Floats, obligors: Floats, weights: Floats) -> Floats:
-    """Nodes whose expected defaults lie within about a tenth of a standard deviation act as one."""
+def total_defaults(conditional_pd: Callable[[Floats], Floats], factors: int, obligors: Floats) -> Floats:
+    """The probability of each number of defaults, mixed over standard normal factors."""
+    nodes, weights = normal_nodes(factors)
+    steepest = (conditional_pd(np.eye(factors)) - conditional_pd(-np.eye(factors))) @ obligors
+    pds = conditional_pd(askew(nodes, steepest))
+    # Nodes whose expected defaults lie within about a tenth of a standard deviation act as one.
     _, group = np.unique(np.round(20 * np.sqrt(pds @ obligors)), return_inverse=True)
     mass = np.bincount(group, weights).astype(np.float64)
     merged = np.column_stack([np.bincount(group, weights * column) for column in pds.T]) / mass[:, None]

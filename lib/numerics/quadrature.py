@@ -8,6 +8,8 @@ from scipy.special import ndtri
 from .arrays import Floats
 
 _REACH = 6.5  # standard deviations
+# By the number of factors, directions that line up with no row of a grid: the golden and plastic ratios.
+_ASKEW = {2: 1.618034 ** np.arange(2), 3: 1.324718 ** np.arange(3)}
 
 
 @cache
@@ -23,3 +25,18 @@ def normal_nodes(factors: int) -> tuple[Floats, Floats]:
     nodes = nodes[(nodes**2).sum(axis=1) <= _REACH**2]
     weights = np.exp(-0.5 * (nodes**2).sum(axis=1))
     return nodes, weights / weights.sum()
+
+
+def askew(nodes: Floats, direction: Floats) -> Floats:
+    """Mirror a grid of standard normals so that its nodes spread evenly along `direction`.
+
+    Along an axis, whole planes of nodes share one value, and a quantile can only jump between the planes.
+    """
+    if len(direction) not in _ASKEW:
+        return nodes
+    target = _ASKEW[len(direction)]
+    # Of the two mirrors that take the target onto the direction's line, this one cannot vanish.
+    normal = target / np.linalg.norm(target)
+    normal += np.copysign(1, direction @ target) * direction / (np.linalg.norm(direction) or 1.0)
+    mirrored: Floats = nodes - np.outer(nodes @ normal, 2 * normal / (normal @ normal))
+    return mirrored
