@@ -45,7 +45,7 @@ def time_solves() -> None:
     unknown = np.flatnonzero(gap_patches(sea, 0.6, 100.0, rng))
     matrix = sea.laplacian[unknown][:, unknown]
     order = elimination_order(matrix)
-    ordered, weights = matrix[order][:, order], np.array([0.0, *WEIGHTS])
+    weights = np.array([0.0, *WEIGHTS])
     sides = np.asfortranarray(rng.standard_normal((len(unknown), SIDES)))
 
     def scipy_factors(weight: float, dtype: type) -> object:
@@ -56,7 +56,7 @@ def time_solves() -> None:
     exact, plain, rows = usual.solve(sides), cpu_seconds(lambda: usual.solve(sides)), []
     for label, dtype in (("single (used)", np.float32), ("double", np.float64)):
         theirs, given = scipy_factors(0, dtype), sides.astype(dtype)
-        factors, out = factorise(ordered, weights, dtype), empty_lanes(len(unknown), dtype=dtype)
+        factors, out = factorise(matrix, order, weights, dtype), empty_lanes(len(unknown), dtype=dtype)
         blocks = [as_lanes(part, dtype) for part in np.split(given[order].T, SIDES // LANES)]
         # Tuned: a symmetric ordering, and the batch size that suits SciPy best.
         slow = min(
@@ -70,7 +70,7 @@ def time_solves() -> None:
     header = ["Precision", "obligor", "splu.solve as it comes", "splu.solve tuned, same precision", "Error"]
     print_table(f"Milliseconds per solve with {len(unknown):,} unknowns (target: 10 times)", header, rows)
     slow = cpu_seconds(lambda: [scipy_factors(weight, np.float64) for weight in weights])
-    fast = cpu_seconds(lambda: (elimination_order(matrix), factorise(ordered, weights)))
+    fast = cpu_seconds(lambda: (elimination_order(matrix), factorise(matrix, order, weights)))
     row = [f"{slow:.3f}", f"{fast:.3f}", f"{slow / fast:.1f}"]
     print_table("Factorising for 13 weights", ["splu, s", "obligor, s", "Ratio"], [row])
 

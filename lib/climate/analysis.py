@@ -4,25 +4,28 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
 
 from ...schemas.settings.base import Source
 from ...schemas.settings.sst import SstSettings
 from ..analysis import Context
 from ..errors import InputError
 from ..numerics.arrays import Ints
-from ..numerics.chunks import seeded_rng
 from .anomalies import Anomalies, fit_anomalies
 from .cube import Cube, open_cube
 from .fields import store_fields, take_snapshot
 from .forecast import Sampler
+from .holdout import design_validation
+from .index import SERIES, DailySums, RegionalIndex, daily_sums, regional_index
 from .points import Points, cdf_thresholds, forecast_points, own_points
-from .references import load_references, well_observed
+from .references import draw_weeks, load_references
 from .result import Extent, SstResult
-from .sampling import spread_sample
 from .store import kept_store
-from .survey import SERIES, RegionalIndex, Survey, regional_index, survey
-from .validation import Validation, cross_validate, design_validation
+from .validation import cross_validate
+
+_UNTESTED = (
+    "Nothing could be cross-validated, so the forecasts are untested. That needs at least two calendar "
+    "years with neighbourhoods free of gaps. A smaller --radius or --window may give some."
+)
 
 
 def analyse(settings: SstSettings, context: Context) -> SstResult:
@@ -30,21 +33,24 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
     if points:
         cdf_thresholds(settings, points)  # refuses too large a result before the work
     days_to_fill = _days_to_fill(cube, settings)
+    weeks = draw_weeks(cube, settings, context.seed)
     discs, anomalies = cube.sea.discs(settings.radius), fit_anomalies(cube)
-    weeks = spread_sample(
-        well_observed(cube, settings.window), settings.samples, seeded_rng(context.seed, "reference weeks")
-    )
     notes = [*cube.warnings, *anomalies.warnings]
     if len(weeks) < settings.samples:
-        notes.append(f"The record has only {len(weeks):,} well observed weeks, so that is the sample size.")
+        notes.append(f"The record has only {len(weeks):,} well observed week(s), so that is the sample size.")
 
     # Validation comes first, so that its reference weeks are freed before those of the forecasts are read.
-    validation = _validate(cube, discs, weeks, settings, context, notes)
-    found = survey(anomalies, discs, settings, context.executor, "Regional index")
-    index = regional_index(found, cube.dates, settings.every)
+    validation = None
+    if settings.validation_months:
+        design = design_validation(cube, discs, settings, weeks, context.seed)
+        validation = cross_validate(cube, discs, design, settings, context.executor)
+        if validation is None:
+            notes.append(_UNTESTED)
+    daily = daily_sums(anomalies, discs, settings, context.executor)
+    index = regional_index(daily, cube.dates, settings.every)
     sampler = Sampler(cube.sea, discs, load_references(anomalies, weeks, settings.window), (settings.method,))
     forecasts = forecast_points(sampler, anomalies, points, settings, context.executor) if points else None
-    day = _day_to_show(cube, found, points, settings.window)
+    day = _day_to_show(cube, daily, points, settings.window)
     return SstResult(
         settings=settings,
         extent=Extent.of(cube, len(weeks)),
@@ -75,26 +81,6 @@ def _read_inputs(settings: SstSettings, context: Context) -> tuple[Cube, Points 
     return cube, locate_points(table, cube, context.as_of)
 
 
-def _validate(
-    cube: Cube,
-    discs: sparse.csr_array,
-    weeks: Ints,
-    settings: SstSettings,
-    context: Context,
-    notes: list[str],
-) -> Validation | None:
-    if not settings.validation_months:
-        return None
-    design = design_validation(cube, discs, settings, weeks, context.seed)
-    validation = cross_validate(cube, discs, design, settings, context.executor)
-    if validation is None:
-        notes.append(
-            "Nothing could be cross-validated, so the forecasts are untested. That needs at least two "
-            "calendar years with neighbourhoods free of gaps. A smaller --radius or --window may give some."
-        )
-    return validation
-
-
 def _days_to_fill(cube: Cube, settings: SstSettings) -> Ints:
     days = np.flatnonzero(cube.dates >= np.datetime64(settings.fill_from or cube.dates[0]))
     if not len(days):
@@ -110,18 +96,21 @@ def _fields(sampler: Sampler, anomalies: Anomalies, days: Ints, context: Context
     return kept_store(context.workspace, "filled", key, write)
 
 
-def _day_to_show(cube: Cube, found: Survey, points: Points | None, window: int) -> int:
-    """The warmest day among those of the points, or else of the last year. Days with gaps come first."""
-    days = np.flatnonzero(cube.observed)
+def _day_to_show(cube: Cube, daily: DailySums, points: Points | None, window: int) -> int:
+    """The warmest day among those of the points, or else of the last year.
+
+    Preferred in turn are days with a whole window, with a tenth of the sea observed, and with gaps.
+    """
+    numbers, days = np.arange(len(cube.dates)), np.flatnonzero(cube.observed)
     asked = days[np.isin(cube.dates[days], points.dates)] if points else days[:0]
     days = asked if len(asked) else days[-365:]
     for preferred in (
-        np.isin(np.arange(len(cube.dates)), np.arange(window, len(cube.dates) - window)),
-        cube.observed < len(cube.sea),
+        (window <= numbers) & (numbers < len(numbers) - window),
         cube.observed >= 0.1 * len(cube.sea),
+        cube.observed < len(cube.sea),
     ):
         days = days[preferred[days]] if preferred[days].any() else days
-    return int(days[np.argmax(found.sums[days, 0] / found.areas[days, 0])])
+    return int(days[np.argmax(daily.sums[days, 0] / daily.areas[days, 0])])
 
 
 def _index_doubts(index: RegionalIndex) -> list[str]:

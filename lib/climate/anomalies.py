@@ -30,6 +30,12 @@ class Anomalies:
         """(day, cell) in °C, with NaN in the gaps. `days` ascend."""
         return _visible(self.cube, days, self.hidden) - self.climatology(days)
 
+    def read_with_lead(self, days: Ints, lead: int) -> Singles:
+        """A run of days and the `lead` days before it, which are NaN where they precede the record."""
+        known = min(lead, int(days[0]))
+        values = self.read(np.arange(days[0] - known, days[-1] + 1))
+        return np.pad(values, ((lead - known, 0), (0, 0)), constant_values=np.nan)
+
     def climatology(self, days: Ints) -> Singles:
         return (_seasons(self.cube.dates[days]) @ self.coefficients).astype(np.float32)
 

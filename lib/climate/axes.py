@@ -44,6 +44,10 @@ def order_longitudes(lon: Floats, region: Region | None, name: str) -> tuple[Int
     return columns, _checked(values, "longitudes", name)
 
 
+def same_axis(one: Floats, other: Floats) -> bool:
+    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=_SAME)
+
+
 def _checked(axis: Floats, what: str, name: str) -> Floats:
     if not len(axis):
         raise InputError(f"{name} has no {what} in the region. --region is south,north,west,east.")

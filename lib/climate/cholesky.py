@@ -8,14 +8,17 @@ The substitutions then take `LANES` right-hand sides at a time.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import spilu
 
 from ..numerics.arrays import Floats, Ints
-from .lanes import Indices, eliminate
+from .lanes import LANES, Indices
 
 
 class Triangle(NamedTuple):
@@ -41,16 +44,18 @@ def elimination_order(matrix: sparse.csr_array) -> Ints:
         dominant, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
     )
     order = np.argsort(ordered.perm_c)
-    below = _below_diagonal(matrix[order][:, order])
+    below = _below_diagonal(matrix, order)
     parents = _pattern(below.starts, below.columns)[0]
     tree = sparse.csr_array((np.ones(size), (parents, np.arange(size))), shape=(size + 1, size + 1))
     postorder = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
     return np.asarray(order[postorder], np.int64)
 
 
-def factorise(matrix: sparse.csr_array, weights: Floats, dtype: DTypeLike = np.float32) -> Factors:
-    """Factorise in the order given: permute the matrix by `elimination_order` first."""
-    size, below = matrix.shape[0], _below_diagonal(matrix)
+def factorise(
+    matrix: sparse.csr_array, order: Ints, weights: Floats, dtype: DTypeLike = np.float32
+) -> Factors:
+    """Factorise with the rows and columns in `order`, which right-hand sides and solutions then follow."""
+    size, below = matrix.shape[0], _below_diagonal(matrix, order)
     _, starts, columns = _pattern(below.starts, below.columns)
     # Numbering the entries lets SciPy sort and transpose the pattern for all weights at once.
     pattern = sparse.csr_array((np.ones(len(columns), np.int8), columns, starts), shape=(size, size))
@@ -63,7 +68,7 @@ def factorise(matrix: sparse.csr_array, weights: Floats, dtype: DTypeLike = np.f
         transposed.indices.astype(np.int32),
         np.empty((len(columns), len(weights))),
     )
-    diagonal = np.add.outer(matrix.diagonal(), weights)
+    diagonal = np.add.outer(matrix.diagonal()[order], weights)
     _factorise(below, diagonal, lower, upper)
     upper = upper._replace(values=np.ascontiguousarray(upper.values.T, dtype))
     return Factors(lower, upper, np.ascontiguousarray(1 / diagonal.T, dtype))
@@ -88,9 +93,14 @@ def solve_each(factors: Factors, solves: Ints, sides: NDArray[Any], out: NDArray
         solve(factors, solves[row, 1], sides[solves[row, 0]], out[solves[row, 2]])
 
 
-def _below_diagonal(matrix: sparse.csr_array) -> Triangle:
-    below = sparse.tril(matrix, -1, format="csr")
-    return Triangle(below.indptr.astype(np.int64), below.indices.astype(np.int32), below.data[None, :] * 1.0)
+def _below_diagonal(matrix: sparse.csr_array, order: Ints) -> Triangle:
+    """The lower triangle of `matrix[order][:, order]`. SciPy's indexing costs more than a small solve."""
+    position = np.argsort(order)
+    rows, columns = np.repeat(position, np.diff(matrix.indptr)), position[matrix.indices]
+    kept = np.flatnonzero(columns < rows)
+    kept = kept[np.argsort(rows[kept], kind="stable")]
+    starts = np.searchsorted(rows[kept], np.arange(len(order) + 1))
+    return Triangle(starts, columns[kept].astype(np.int32), matrix.data[None, kept].astype(float, order="C"))
 
 
 @njit(nogil=True, cache=True)
@@ -144,3 +154,44 @@ def _factorise(below: Triangle, diagonal: Floats, lower: Triangle, upper: Triang
                 other = np.uint64(columns[earlier])
                 for w in range(weights):
                     work[other, w] -= values[earlier, w] * pivot[w]
+
+
+def _eliminate(_: Any, block: Any, row: Any, source: Any, scale: Any, entries: Any) -> Any:
+    """block[row] = scale * source[row] - sum of values[k] * block[columns[k]] over start <= k < stop.
+
+    `entries` is (columns, values, start, stop). The sum is one LLVM vector and so stays in registers,
+    where a loop over lanes would store and reload it for every entry.
+    """
+    if not (block.layout == source.layout == "C" and block.dtype == source.dtype == entries[1].dtype):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def data(kind: Any, array: Any) -> Any:
+            return context.make_array(kind)(context, builder, array).data
+
+        def repeated(value: Any) -> Any:
+            first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+        def row_of(start: Any, index: Any) -> Any:
+            offset = builder.mul(index, index.type(LANES))
+            return builder.bitcast(builder.gep(start, [offset]), vector.as_pointer())
+
+        vector = ir.VectorType(context.get_value_type(block.dtype), LANES)
+        align = block.dtype.bitwidth // 8
+        columns, values, start, stop = (builder.extract_value(arguments[4], i) for i in range(4))
+        columns, values, rows = data(entries[0], columns), data(entries[1], values), data(block, arguments[0])
+        given = builder.load(row_of(data(source, arguments[2]), arguments[1]), align=align, typ=vector)
+        total = cgutils.alloca_once(builder, vector)  # type: ignore[no-untyped-call]
+        builder.store(builder.fmul(given, repeated(arguments[3])), total)
+        with cgutils.for_range_slice(builder, start, stop, start.type(1)) as (k, _):
+            column = builder.sext(builder.load(builder.gep(columns, [k])), arguments[1].type)
+            other = builder.load(row_of(rows, column), align=align, typ=vector)
+            term = builder.fmul(other, repeated(builder.load(builder.gep(values, [k]))), flags=["contract"])
+            builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
+        builder.store(builder.load(total), row_of(rows, arguments[1]), align=align)
+
+    return types.void(block, types.int64, source, block.dtype, entries), generate
+
+
+eliminate: Any = intrinsic(_eliminate)  # for numba kernels, which call it without the first argument

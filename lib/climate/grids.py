@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...schemas.settings.sst import SstSettings
 from ..errors import InputError
 from ..io.faults import listing, quoted
+from ..io.patterns import matching
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
-from .axes import Days, days_of, order_latitudes, order_longitudes
+from .axes import Days, days_of, order_latitudes, order_longitudes, same_axis
 from .lanes import Singles
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 BLOCK_VALUES = 8_000_000
 MOST_GRID_CELLS = 50_000_000
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
+_DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, OverflowError, RuntimeError)
 _AXES = {
     "time": {"time", "t", "date", "day", "valid_time"},
     "lat": {"lat", "latitude", "degrees_north", "degree_north"},
@@ -48,6 +50,21 @@ class Record:
     points: tuple[Days, Ints] | None = None  # days and places to forecast, where the file names them
 
 
+class _Axis(NamedTuple):
+    taken: Ints  # positions in the file
+    degrees: Floats
+
+
+class _Grid(NamedTuple):
+    """One open file."""
+
+    values: xr.Variable  # still on disk, in the file's order of dimensions
+    dims: tuple[Hashable, ...]  # of time, latitude and longitude
+    days: Days
+    lat: _Axis
+    lon: _Axis
+
+
 def grid_files(paths: Sequence[Path]) -> list[Path]:
     """The files and stores that the paths, folders and `*` patterns stand for."""
     files: list[Path] = []
@@ -59,7 +76,7 @@ def grid_files(paths: Sequence[Path]) -> list[Path]:
             if not found:
                 raise InputError(f"{path} holds no .nc file and no .zarr store. Check the folder.")
         else:
-            found = [path] if path.exists() else sorted(path.parent.glob(path.name))
+            found = [path] if path.exists() else matching(path)
             if not found:
                 raise InputError(f"{path} does not exist. Check the name and the folder.")
         files += found
@@ -68,22 +85,20 @@ def grid_files(paths: Sequence[Path]) -> list[Path]:
 
 def open_grids(files: Sequence[Path], settings: SstSettings) -> Record:
     """Check the axes of all files. No temperature is read until `blocks` is."""
-    days, axes = [], []
-    for path in files:
-        with _opened(path, settings) as array:
-            days.append(days_of(array["time"].to_numpy(), str(path)))
-            axes.append(_axes(array, path, settings))
-        for ours, first in zip(axes[-1], axes[0], strict=True):
-            if len(ours[1]) != len(first[1]) or not np.allclose(ours[1], first[1], rtol=0, atol=1e-3):
-                raise InputError(f"{path} is on another grid than {files[0]}. Give files of one grid.")
-        del axes[1:]
-    (_, lat), (_, lon) = axes[0]
+    days = []
+    for number, path in enumerate(files):
+        with _opened(path, settings) as grid:
+            days.append(grid.days)
+        if number == 0:
+            lat, lon = grid.lat.degrees, grid.lon.degrees
+        elif not (same_axis(grid.lat.degrees, lat) and same_axis(grid.lon.degrees, lon)):
+            raise InputError(f"{path} is on another grid than {files[0]}. Give files of one grid.")
     name = str(files[0]) if len(files) == 1 else f"The record in {files[0]} and {len(files) - 1:,} more"
     if len(lat) * len(lon) > MOST_GRID_CELLS:
         raise InputError(f"{name} has more than {MOST_GRID_CELLS:,} cells. Choose a box with --region.")
     notes: list[str] = []
     in_time = sorted(zip(files, days, strict=True), key=lambda pair: pair[1][:1].tolist())
-    blocks = (block for path, own in in_time for block in _blocks(path, own, settings, notes))
+    blocks = (block for path, _ in in_time for block in _blocks(path, settings, notes))
     return Record(name, lat, lon, np.arange(len(lat) * len(lon)), np.concatenate(days), blocks, notes)
 
 
@@ -92,8 +107,7 @@ def _is_zarr(path: Path) -> bool:
 
 
 @contextmanager
-def _opened(path: Path, settings: SstSettings) -> Iterator[xr.DataArray]:
-    """The temperature variable, still on disk, with the dimensions time, lat and lon in any order."""
+def _opened(path: Path, settings: SstSettings) -> Iterator[_Grid]:
     import xarray as xr
 
     try:
@@ -106,37 +120,40 @@ def _opened(path: Path, settings: SstSettings) -> Iterator[xr.DataArray]:
                     classic = stream.read(3) == b"CDF" or path.suffix == ".gz"
                 engine = "scipy" if classic else "h5netcdf"
                 dataset = xr.open_dataset(path, engine=engine, cache=False, decode_timedelta=False)
-    except (OSError, ValueError, TypeError, KeyError, IndexError, EOFError) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{path} could not be read as netCDF, zarr or RData ({str(error).split('. ')[0][:160]}). "
             "Check that it is a grid and that it was copied whole."
         ) from None
     with dataset:
-        yield _temperatures(dataset, path, settings)
+        yield _grid(dataset, path, settings)
 
 
-def _temperatures(dataset: xr.Dataset, path: Path, settings: SstSettings) -> xr.DataArray:
-    names = {axis: _axis_name(dataset, axis, path) for axis in _AXES}
-    dataset = dataset.set_coords(names.values())
-    if dataset[names["time"]].ndim == 0:
-        dataset = dataset.expand_dims(names["time"])
-    dims = {axis: dataset[name].dims for axis, name in names.items()}
-    if any(len(own) != 1 for own in dims.values()) or len(set(dims.values())) < 3:
+def _grid(dataset: xr.Dataset, path: Path, settings: SstSettings) -> _Grid:
+    """Keeps to the file's own variables, since making new ones has xarray import `dask.array`."""
+    names = [_axis_name(dataset, axis, path) for axis in _AXES]
+    if dataset.variables[names[0]].ndim == 0:
+        dataset = dataset.set_coords(names).expand_dims(names[0])
+    time, lat, lon = (dataset.variables[name] for name in names)
+    dims = (*time.dims, *lat.dims, *lon.dims)
+    if not time.ndim == lat.ndim == lon.ndim == 1 or len(set(dims)) < 3:
         raise InputError(
             f"{path} is a curvilinear grid, a swath or a list of places. "
             "Interpolate it to regular axes of latitude and longitude first."
         )
-    wanted = {own[0] for own in dims.values()}
-    fields = [str(name) for name, array in dataset.data_vars.items() if wanted <= set(array.dims)]
-    array = dataset[_variable(dataset, fields, path, settings)]
-    for dim, size in array.sizes.items():
-        if dim not in wanted and size != 1:
+    if not all(axis.size and axis.dtype.kind in "fiu" for axis in (lat, lon)):
+        raise InputError(f"{path}: {names[1]} or {names[2]} holds no numbers. Give them in degrees.")
+    fields = [str(name) for name, one in dataset.data_vars.variables.items() if set(dims) <= set(one.dims)]
+    values = dataset.variables[_variable(dataset, fields, path, settings)]
+    for dim, size in values.sizes.items():
+        if dim not in dims and size != 1:
             raise InputError(f"{path} has {size} levels of {quoted(str(dim))}. Keep only the surface.")
-    array = array.isel({dim: 0 for dim in array.dims if dim not in wanted})
-    coordinates = {axis: dataset[name].to_numpy() for axis, name in names.items()}
-    bare = array.drop_vars(list(array.coords))
-    return bare.rename({own[0]: axis for axis, own in dims.items() if own[0] != axis}).assign_coords(
-        coordinates
+    return _Grid(
+        values.isel({dim: 0 for dim in values.dims if dim not in dims}),
+        dims,
+        days_of(time.values, str(path)),
+        _Axis(*order_latitudes(lat.values.astype(float), settings.region, str(path))),
+        _Axis(*order_longitudes(lon.values.astype(float), settings.region, str(path))),
     )
 
 
@@ -155,7 +172,9 @@ def _axis_name(dataset: xr.Dataset, axis: str, path: Path) -> str:
         raise InputError(
             f"{path} has no {axis} coordinate among {listing(list(dataset.variables))}. Rename it to {axis}."
         )
-    return min(found, key=lambda name: (name not in dataset.dims, dataset[name].ndim > 1, name != axis))
+    return min(
+        found, key=lambda name: (name not in dataset.dims, dataset.variables[name].ndim > 1, name != axis)
+    )
 
 
 def _variable(dataset: xr.Dataset, fields: list[str], path: Path, settings: SstSettings) -> str:
@@ -166,7 +185,7 @@ def _variable(dataset: xr.Dataset, fields: list[str], path: Path, settings: SstS
             raise InputError(f"{path} has no grid {quoted(settings.variable)}. It has {listing(fields)}.")
         return settings.variable
     for usual in (_ANOMALIES, _TEMPERATURES) if settings.anomalies else (_TEMPERATURES,):
-        known = [name for name in fields if _labels(name, dataset[name].variable, "standard_name") & usual]
+        known = [name for name in fields if _labels(name, dataset.variables[name], "standard_name") & usual]
         if known:
             break
     if len(known or fields) > 1:
@@ -174,31 +193,25 @@ def _variable(dataset: xr.Dataset, fields: list[str], path: Path, settings: SstS
     return (known or fields)[0]
 
 
-def _axes(array: xr.DataArray, path: Path, settings: SstSettings) -> list[tuple[Ints, Floats]]:
-    return [
-        order(array[axis].to_numpy().astype(float), settings.region, str(path))
-        for axis, order in (("lat", order_latitudes), ("lon", order_longitudes))
-    ]
-
-
-def _blocks(
-    path: Path, days: Days, settings: SstSettings, notes: list[str]
-) -> Iterator[tuple[Days, Singles]]:
-    with _opened(path, settings) as array:
-        (rows, _), (columns, _) = _axes(array, path, settings)
+def _blocks(path: Path, settings: SstSettings, notes: list[str]) -> Iterator[tuple[Days, Singles]]:
+    with _opened(path, settings) as grid:
         # Slices read far faster than lists of indices, so the enclosing box is read and then reordered.
-        box = array.isel(lat=slice(rows.min(), rows.max() + 1), lon=slice(columns.min(), columns.max() + 1))
-        taken = ((rows - rows.min())[:, None] * box.sizes["lon"] + columns - columns.min()).ravel()
-        in_order = np.array_equal(taken, np.arange(box.sizes["lat"] * box.sizes["lon"]))
-        for steps in split(len(days), max(1, BLOCK_VALUES // (box.sizes["lat"] * box.sizes["lon"]))):
+        rows, columns = grid.lat.taken, grid.lon.taken
+        box = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
+        height, width = (int(side.stop - side.start) for side in box)
+        taken = ((rows - rows.min())[:, None] * width + columns - columns.min()).ravel()
+        in_order = np.array_equal(taken, np.arange(height * width))
+        for steps in split(len(grid.days), max(1, BLOCK_VALUES // (height * width))):
             span = slice(steps.start, steps.stop)
             try:
-                block = box.isel(time=span).compute().transpose("time", "lat", "lon").to_numpy()
-                block = block.reshape(len(steps), -1).astype(np.float32, copy=False)
-            except (OSError, ValueError, RuntimeError) as error:
+                stored = grid.values.isel(dict(zip(grid.dims, (span, *box), strict=True)))
+                block = stored.values.transpose(stored.get_axis_num(grid.dims)).reshape(len(steps), -1)
+                block = block.astype(np.float32, copy=False)
+            except _DAMAGE as error:
                 raise InputError(f"{path} is damaged ({str(error)[:160]}). Copy it again.") from None
             block = block if in_order else block.take(taken, axis=1)
-            yield days[span], _celsius(block, str(array.attrs.get("units", "")), path, settings, notes)
+            units = str(grid.values.attrs.get("units", ""))
+            yield grid.days[span], _celsius(block, units, path, settings, notes)
 
 
 def _celsius(block: Singles, units: str, path: Path, settings: SstSettings, notes: list[str]) -> Singles:

@@ -20,6 +20,7 @@ from .lanes import Indices, Singles
 
 THRESHOLDS = np.arange(-99, 301) / 100
 _SCORE_WEIGHTS = 0.01 * ndtr((THRESHOLDS - 1.5) / 0.4)
+_WEIGHT_BELOW = np.r_[0, np.cumsum(_SCORE_WEIGHTS)]  # by the number of thresholds below a value
 
 
 def disc_minima(discs: sparse.csr_array, fields: Singles) -> Singles:
@@ -61,9 +62,17 @@ def exceedance_of(samples: Singles, extreme: float) -> Floats:
 
 
 def twcrps(cdf: NDArray[Any], outcomes: NDArray[Any]) -> Floats:
-    """The score of each outcome under its CDF, which is given at `THRESHOLDS`. Lower is better."""
+    """Each outcome's score under one CDF for all, or one for each, given at `THRESHOLDS`. Lower is better."""
     reached = outcomes[:, None] <= THRESHOLDS.astype(outcomes.dtype)
     return np.asarray((cdf - reached) ** 2 @ _SCORE_WEIGHTS)
+
+
+def sample_twcrps(samples: Singles, outcomes: Singles) -> Floats:
+    """(method, point): `twcrps` of the empirical CDFs of (method, point, sample) values, but quicker."""
+    thresholds, scores = THRESHOLDS.astype(np.float32), np.empty(samples.shape[:2])
+    reached = _WEIGHT_BELOW[np.searchsorted(thresholds, outcomes)]
+    _sample_twcrps(np.sort(samples), reached, thresholds, _WEIGHT_BELOW, scores)
+    return scores
 
 
 @njit(nogil=True, cache=True)
@@ -84,3 +93,22 @@ def _counts_up_to(ordered: Singles, thresholds: Singles, counts: Ints) -> None:
             while count < ordered.shape[1] and ordered[row, count] <= thresholds[k]:
                 count += 1
             counts[row, k] = count
+
+
+@njit(nogil=True, cache=True)
+def _sample_twcrps(
+    ordered: Singles, outcomes: Floats, thresholds: Singles, weight_below: Floats, scores: Floats
+) -> None:
+    """On the scale of the weight below a value, which `outcomes` are on, the score is the plain CRPS.
+
+    For rising v[0], ..., v[n - 1] that is 2 / n^2 * sum of (v[i] - y) (n 1{v[i] > y} - i - 1/2).
+    """
+    for method, point in np.ndindex(scores.shape):
+        samples = ordered[method, point]
+        drawn, passed, total = np.searchsorted(samples, np.inf), 0, 0.0
+        for i in range(drawn):
+            while passed < len(thresholds) and thresholds[passed] < samples[i]:
+                passed += 1
+            miss = weight_below[passed] - outcomes[point]
+            total += miss * (drawn * (miss > 0) - i - 0.5)
+        scores[method, point] = 2 * total / drawn**2 if drawn else np.nan

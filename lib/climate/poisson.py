@@ -44,16 +44,16 @@ CANDIDATES["ensemble"] = CANDIDATES["poisson"] + CANDIDATES["least_squares"] + C
 
 
 class _Plan(NamedTuple):
+    """What to solve, and what each method may choose. Candidates are numbered across all methods."""
+
     solves: Ints  # rows of texture, position of the weight, and candidate
     offered: Ints  # (method, option): candidates, with the first repeated to fill the row
 
 
 class _Plans(NamedTuple):
-    """Complete reference days have one texture, so that candidates of equal weight are solved once."""
-
     weights: Floats
-    patchy: _Plan
-    complete: _Plan
+    patchy: _Plan  # solves every candidate
+    complete: _Plan  # for reference days without gaps, whose `LAPLACIAN` and `GRADIENT` are the same
 
 
 @cache
@@ -62,10 +62,12 @@ def _plans(methods: tuple[str, ...]) -> _Plans:
     weights, positions = np.unique([one.weight for one in candidates], return_inverse=True)
     solves = np.column_stack([[one.texture for one in candidates], positions, range(len(candidates))])
     options = [[candidates.index(one) for one in CANDIDATES[method]] for method in methods]
-    offered = np.array([own + own[:1] * (len(candidates) - len(own)) for own in options])
-    alike = [(one.texture == FLAT, one.weight) for one in candidates]
-    twins = np.array([alike.index(one) for one in alike])
-    return _Plans(weights, _Plan(solves, offered), _Plan(solves[np.unique(twins)], twins[offered]))
+    widest = max(len(own) for own in options)
+    offered = np.array([own + own[:1] * (widest - len(own)) for own in options])
+    # Where the two textures are the same, the first candidate of a weight stands in for the other.
+    kinds = [(one.texture == FLAT, one.weight) for one in candidates]
+    stand_ins = np.array([kinds.index(kind) for kind in kinds])
+    return _Plans(weights, _Plan(solves, offered), _Plan(solves[np.unique(stand_ins)], stand_ins[offered]))
 
 
 class GapFiller:
@@ -80,14 +82,13 @@ class GapFiller:
         missing = np.isnan(days[0])
         blind = unobserved_basins(sea, missing)
         unknown = np.flatnonzero(missing & ~blind)
-        self.methods, self._neighbours = methods, sea.neighbours
-        self._blind, self._unknown = np.flatnonzero(blind), unknown
+        self._neighbours, self._blind, self._unknown = sea.neighbours, np.flatnonzero(blind), unknown
         if len(unknown):
             matrix = sea.laplacian[unknown][:, unknown]
             order = elimination_order(matrix)
             self._unknown = unknown[order]
             self._plans = _plans(tuple(methods))
-            self._factors = factorise(matrix[order][:, order], self._plans.weights, dtype)
+            self._factors = factorise(matrix, order, self._plans.weights, dtype)
             self._textures = empty_lanes(3, len(unknown), dtype=dtype)
             self._textures[FLAT] = 0
             self._responses = empty_lanes(len(self._plans.patchy.solves), len(unknown), dtype=dtype)
@@ -128,7 +129,7 @@ class GapFiller:
         complete = np.array_equal(self._textures[LAPLACIAN], self._textures[GRADIENT])
         plan = self._plans.complete if complete else self._plans.patchy
         solve_each(self._factors, plan.solves, self._textures, self._responses)
-        choices = _choose(self._responses, self._edges, self._steps, days, plan.offered)
+        choices = _choose(self._responses, self._edges, self._steps, days, plan)
         _lower(self._responses, self._smooth, choices, days, slots, lowest)
 
 
@@ -140,6 +141,7 @@ def unobserved_basins(sea: Sea, missing: Bools) -> Bools:
 
 @njit(nogil=True, cache=True)
 def _textures(references: Singles, cells: Ints, neighbours: Indices, out: Singles) -> None:
+    """Both textures at `cells`. A difference that touches a gap is NaN, and so unequal to itself."""
     zero = out.dtype.type(0)
     for row in range(len(cells)):
         cell, beside = cells[row], neighbours[cells[row]]
@@ -157,12 +159,13 @@ def _textures(references: Singles, cells: Ints, neighbours: Indices, out: Single
 
 
 @njit(nogil=True, cache=True)
-def _choose(responses: Singles, edges: Ints, own: Singles, days: Ints, offered: Ints) -> NDArray[np.uint32]:
-    """(method, day, lane): the first of the offered candidates with the least boundary step."""
-    steps = np.zeros((len(days), len(responses), LANES), responses.dtype)
-    for candidate in range(len(responses)):
-        if not np.any(offered == candidate):
-            continue
+def _choose(responses: Singles, edges: Ints, own: Singles, days: Ints, plan: _Plan) -> NDArray[np.uint32]:
+    """(method, day, lane): the first of the offered candidates with the least boundary step.
+
+    The step at an edge is the response inside it plus the day's `own` step, which is (day, candidate, edge).
+    """
+    steps, offered = np.zeros((len(days), len(responses), LANES), responses.dtype), plan.offered
+    for candidate in plan.solves[:, 2]:
         for day in range(len(days)):
             total, offsets = steps[day, candidate], own[days[day], candidate]
             for edge in range(len(edges)):
@@ -185,6 +188,7 @@ def _choose(responses: Singles, edges: Ints, own: Singles, days: Ints, offered: 
 def _lower(
     responses: Singles, smooth: Singles, choices: NDArray[np.uint32], days: Ints, slots: Ints, lowest: Singles
 ) -> None:
+    """Lower `lowest` to the chosen fills. Flat, unsigned indices let the lanes be gathered as vectors."""
     flat, stride = responses.reshape(-1), np.uint64(responses[0].size)
     for cell in range(responses.shape[1]):
         for method in range(len(choices)):

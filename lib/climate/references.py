@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...schemas.settings.sst import SstSettings
 from ..errors import InputError
 from ..numerics.arrays import Ints
+from ..numerics.chunks import seeded_rng
 from .anomalies import Anomalies
 from .cube import Cube
 from .lanes import LANES, Singles, empty_lanes
+from .sampling import spread_sample
 
 MOST_REFERENCE_BYTES = 8e9
 _SLACK = 0.05  # of the sea
@@ -39,15 +42,21 @@ def well_observed(cube: Cube, window: int) -> Ints:
     return np.flatnonzero(whole & (coverage >= np.quantile(coverage[whole], 0.75) - _SLACK))
 
 
-def load_references(anomalies: Anomalies, centres: Ints, window: int) -> References:
-    length, cells = 2 * window + 1, len(anomalies.cube.sea)
-    batches = -(-len(centres) // LANES)
-    if (size := 4.0 * batches * LANES * length * cells) > MOST_REFERENCE_BYTES:
+def draw_weeks(cube: Cube, settings: SstSettings, seed: int) -> Ints:
+    """The middle days of the reference weeks. Refuses more than `load_references` should hold."""
+    rng = seeded_rng(seed, "reference weeks")
+    centres = spread_sample(well_observed(cube, settings.window), settings.samples, rng)
+    if (size := 4.0 * len(centres) * (2 * settings.window + 1) * len(cube.sea)) > MOST_REFERENCE_BYTES:
         raise InputError(
-            f"{len(centres):,} reference weeks of {cells:,} cells take {size / 1e9:.0f} GB, over the "
+            f"{len(centres):,} reference weeks of {len(cube.sea):,} cells take {size / 1e9:.1f} GB, over the "
             f"limit of {MOST_REFERENCE_BYTES / 1e9:.0f}. Lower --samples, or choose a smaller --region."
         )
-    fields = empty_lanes(batches, length, cells)
+    return centres
+
+
+def load_references(anomalies: Anomalies, centres: Ints, window: int) -> References:
+    batches = -(-len(centres) // LANES)
+    fields = empty_lanes(batches, 2 * window + 1, len(anomalies.cube.sea))
     fields[-1] = 0
     references = References(centres, fields)
     for batch in range(batches):

@@ -17,8 +17,8 @@ from ..numerics.arrays import Floats
 from ..report.blocks import Section
 from .cube import Cube
 from .fields import Snapshot, open_fields, write_fields
+from .index import SERIES, RegionalIndex
 from .points import PointForecasts
-from .survey import SERIES, RegionalIndex
 from .validation import SCORED, Validation
 
 if TYPE_CHECKING:

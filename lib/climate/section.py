@@ -9,9 +9,9 @@ import numpy as np
 
 from ..io.periods import period_time
 from ..report.blocks import ACCENT, PRIMARY, Chart, Headline, Section, Table, Verdict, number, percent
+from .index import RegionalIndex
 from .points import PointForecasts
 from .result import SstResult
-from .survey import RegionalIndex
 from .validation import Validation
 
 if TYPE_CHECKING:

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from obligor.lib.climate import analysis, fields, forecast, validation
+from obligor.lib.climate import analysis, fields, forecast, references, validation
 from obligor.lib.climate.cube import open_cube
 from obligor.lib.climate.generated import write_demo
+from obligor.lib.climate.holdout import design_validation
+from obligor.lib.climate.minima import THRESHOLDS, empirical_cdf, twcrps
 from obligor.lib.climate.references import well_observed
-from obligor.lib.climate.validation import design_validation, run_trials
+from obligor.lib.climate.validation import run_trials
 from obligor.lib.defaults.covariates import read_covariates
 from obligor.lib.errors import InputError
 from obligor.schemas.settings.sst import SstSettings
@@ -43,7 +45,7 @@ def weeks(monkeypatch):
     return drawn
 
 
-@pytest.mark.parametrize(("radius", "window", "samples"), [(50, 3, 70), (0, 0, 10), (80, 1, 10)])
+@pytest.mark.parametrize(("radius", "window", "samples"), [(50, 3, 10), (50, 1, 70), (0, 0, 10), (80, 2, 10)])
 def test_the_cdf_matches_brute_force(cloudy, run, weeks, plain_fill, kilometres, radius, window, samples):
     points = [*POINTS[::2], ("2003-03-27", 21.0, 38.5)] if samples > 10 else POINTS
     result = run(cloudy, points, radius=radius, window=window, samples=samples).to_dataset()
@@ -157,7 +159,9 @@ def test_no_hidden_value_reaches_a_forecast(bay, trials):
     assert hidden[design.weeks].any()  # so a reference week could carry them
     _, _, after = trials(bay + 25 + 2 * hidden)
     for day, trial in before.items():
-        same = [np.array_equal(cdf, after[day].cdfs[method]) for method, cdf in trial.cdfs.items()]
+        same = [
+            np.array_equal(getattr(trial, of), getattr(after[day], of)) for of in ("benchmark", "samples")
+        ]
         if in_fold[day]:
             assert all(same) and np.any(after[day].outcomes > trial.outcomes)
         else:
@@ -166,23 +170,30 @@ def test_no_hidden_value_reaches_a_forecast(bay, trials):
 
 
 def test_validation_scores_hidden_cells_against_the_record(bay, run, kilometres, monkeypatch):
-    grid, seen = bay.copy(), []
+    grid, seen = bay[250:480].copy(), []
     grid[:, 6, 8] = grid[:, 6, 8].where(grid.time.dt.day % 4 > 0)
     monkeypatch.setattr(validation, "run_trials", lambda *given: seen.extend(run_trials(*given)) or seen)
+    monkeypatch.setattr("obligor.lib.climate.cube._CHUNK_VALUES", 150)  # so that weeks span blocks
     result = run(grid, validation_months=3, validation_shift=0.5)
     cells = (grid + 0.5).stack(cell=("lat", "lon")).dropna("cell", how="all")
     lat, lon, values = cells.lat.data, cells.lon.data, cells.to_numpy()
     near = kilometres(lat[:, None], lon[:, None], lat, lon) <= 50
     weekly = np.lib.stride_tricks.sliding_window_view(values, 7, axis=0).min(axis=2)
     minima = np.column_stack([weekly[:, disc].min(axis=1) for disc in near])
-    years, x, scores = grid.time.dt.year.data, (np.arange(-99, 301) / 100).astype(np.float32), []
+    years, x = grid.time.dt.year.data, (np.arange(-99, 301) / 100).astype(np.float32)
+    scores, held = [], []
     for trial in seen:
         outcomes, year = minima[trial.query.day - 3, trial.query.cells], years[trial.query.day]
         np.testing.assert_array_equal(trial.outcomes, outcomes)
         pooled = np.sort(minima[(years[:-6] != year) & (years[6:] != year)], axis=None)
         cdf = np.searchsorted(pooled, x, side="right") / np.isfinite(pooled).sum()
-        scores += validation.twcrps(cdf[None], outcomes).tolist()
-    assert result.summary()["twcrps"]["benchmark"] == pytest.approx(np.mean(scores))
+        cdfs = [cdf, *(empirical_cdf(own, THRESHOLDS) for own in trial.samples)]
+        scores += np.transpose([twcrps(own, outcomes) for own in cdfs]).tolist()
+        low = np.quantile(trial.samples, 0.05, axis=2, method="inverted_cdf")
+        high = -np.quantile(-trial.samples, 0.05, axis=2, method="inverted_cdf")
+        held += ((low <= outcomes) & (outcomes <= high)).T.tolist()
+    np.testing.assert_allclose(list(result.summary()["twcrps"].values()), np.mean(scores, axis=0))
+    np.testing.assert_allclose(result.validation.coverage[1:], np.mean(held, axis=0))
     assert result.summary()["validation_points"] == len(scores) > 100
 
 
@@ -218,6 +229,18 @@ def test_the_index_is_a_covariate_of_the_credit_models(bay, run, tmp_path):
     np.testing.assert_allclose(index.aligned(4 * 2004 + np.arange(1, 4), "quarter", lag=1), expected)
 
 
+def test_a_model_run_may_start_in_the_year_one(bay, run):
+    days = xr.date_range("0001-01-01", periods=181, calendar="noleap", use_cftime=True)
+    assert run(bay[:181].assign_coords(time=days)).index.labels == ["1Q1", "1Q2"]
+
+
+def test_too_many_reference_weeks_are_refused_before_the_work(cloudy, run, monkeypatch):
+    monkeypatch.setattr(references, "MOST_REFERENCE_BYTES", 4 * 60 * 7 * 20 - 1)
+    monkeypatch.setattr(analysis, "design_validation", None)
+    with pytest.raises(InputError, match="20 reference weeks of 60 cells"):
+        run(cloudy, validation_months=3)
+
+
 def test_the_command_on_the_demo_grid(cli, tmp_path):
     grid, points = write_demo(tmp_path)
     flags = ["--samples", 30, "--validation-months", 12, "--filled", "f.nc", "--fill-from", "2023-12-20"]
@@ -235,5 +258,5 @@ def test_the_command_on_the_demo_grid(cli, tmp_path):
 
 def test_the_ensemble_beats_the_benchmark_off_tasmania(shared_data, run):
     path = shared_data / "sst" / "oisst_tasmania_daily.nc"
-    scores = run(path, anomalies=False, samples=64, validation_months=420).validation
+    scores = run(path, anomalies=False, samples=64, validation_months=140).validation
     assert scores.ratios[scores.methods.index("ensemble")] + 3 * scores.ratio_errors[-1] < 1

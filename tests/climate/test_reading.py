@@ -108,6 +108,11 @@ FAULTS = {
     "2 levels of 'depth'": lambda a: a.expand_dims(depth=[0, 10]),
     "no lat coordinate": lambda a: a.drop_vars("lat"),
     "times are not dates": lambda a: a.assign_coords(time=np.arange(70)),
+    "could not be read.*time values": lambda a: a.assign_coords(
+        time=("time", np.r_[0, 9.97e36, 2:70], {"units": "days since 2003-01-01"})
+    ),
+    "lat or lon holds no numbers": lambda a: a.assign_coords(lat=list("abcdefg")),
+    "is damaged": lambda a: a.assign_attrs(scale_factor="0.01"),
     "curvilinear": lambda a: a.rename(lat="j", lon="i").assign_coords(
         lat=a[0].drop_vars("time").rename(lat="j", lon="i"), lon=("i", a.lon.data)
     ),
@@ -131,6 +136,8 @@ def test_faults_of_files_and_flags(warm, saved, read, tmp_path):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(InputError, match="could not be read"):
             read(tmp_path / name)
+    with pytest.raises(InputError, match="does not exist"):
+        read(tmp_path / "x**y.nc")
     with pytest.raises(InputError, match="another grid"):
         read(whole, saved(warm[:, 1:], "other.nc"))
     with pytest.raises(InputError, match="Leave out --anomalies"):

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from obligor.lib.climate.cholesky import elimination_order, factorise, solve
 from obligor.lib.climate.lanes import LANES, as_lanes, empty_lanes
-from obligor.lib.climate.minima import THRESHOLDS, empirical_cdf, twcrps
+from obligor.lib.climate.minima import THRESHOLDS, empirical_cdf, sample_twcrps, twcrps
 from obligor.lib.climate.poisson import CANDIDATES, GapFiller
 from obligor.lib.climate.sea import Sea
 
@@ -79,6 +79,21 @@ def test_each_method_matches_the_dense_equations(plain_fill, seed, method, wraps
     np.testing.assert_allclose(filled(sea, target, references, method), expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_methods_and_days_fill_together_as_each_does_alone(plain_fill, missing):
+    """More days than lanes, of which the first two share a slot."""
+    rng, wet, sea, target = ragged_case(2)
+    targets = target + rng.normal(0, 0.3, (LANES + 2, *wet.shape))
+    reference = np.where(rng.random(wet.shape) < missing, np.nan, rng.normal(0, 0.3, wet.shape))
+    methods, days = ("screened", "laplace", "ensemble", "poisson", "least_squares"), np.array([3, 65, 64])
+    filler = GapFiller(sea, targets[:, wet], methods, np.float64)
+    lowest = np.full((len(methods), 2, len(filler.gaps), LANES), np.inf)
+    filler.fill(as_lanes(reference[wet][None], np.float64), days, np.array([1, 1, 0]), lowest)
+    for method, found in zip(methods, lowest[..., 0], strict=True):
+        a, b, c = (plain_fill(wet, targets[day], reference, method)[wet][filler.gaps] for day in days)
+        np.testing.assert_allclose(found, [c, np.minimum(a, b)], atol=1e-10)
+
+
 def test_the_ensemble_has_the_25_candidates():
     assert len(set(CANDIDATES["ensemble"])) == 25
 
@@ -100,7 +115,7 @@ def test_the_solver_matches_scipy(seed, precision):
     unknown = np.flatnonzero(rng.random(len(sea) - 1) < rng.uniform(0.3, 1))
     matrix = sea.laplacian[unknown][:, unknown]
     order, weights = elimination_order(matrix), np.array([0, 1e-5, 0.02])
-    factors, sides = factorise(matrix[order][:, order], weights, dtype), rng.normal(size=(len(order), LANES))
+    factors, sides = factorise(matrix, order, weights, dtype), rng.normal(size=(len(order), LANES))
     for position, weight in enumerate(weights):
         expected = splu((matrix + weight * sparse.eye_array(len(order))).tocsc()).solve(sides)
         found = empty_lanes(len(order), dtype=dtype)
@@ -131,6 +146,16 @@ def test_twcrps_matches_its_kernel_form(seed):
     expected = np.abs(samples - outcome).mean() - np.abs(samples[:, None] - samples).mean() / 2
     found = twcrps(empirical_cdf(values[None, 1:], THRESHOLDS), values[:1])
     assert found[0] == pytest.approx(expected, abs=3e-6)
+
+
+@given(seeds, st.sampled_from([1, 2, 65]))
+def test_samples_score_as_their_cdf_does(seed, size):
+    """With ties, values on and beyond the thresholds, and samples without a value."""
+    rng = np.random.default_rng(seed)
+    samples, outcomes = (rng.normal(1, 2, shape).round(1).astype(np.float32) for shape in ((2, 9, size), 9))
+    samples[rng.random(samples.shape) < 0.3] = np.inf
+    expected = [twcrps(empirical_cdf(own, THRESHOLDS), outcomes) for own in samples]
+    np.testing.assert_allclose(sample_twcrps(samples, outcomes), expected, atol=1e-14)
 
 
 def test_twcrps_matches_quadrature():
