@@ -19,6 +19,9 @@ from ..numerics.arrays import Floats, Ints
 from ..numerics.statespace import Expansion
 
 _UNBOUNDED = 1e300  # a row's outer signals: finite, so that times a density of 0 they give 0
+# A logit row's commonest move has the signal 0, so only a particle that deserves no weight gets beyond this.
+_LARGEST_SIGNAL = 60.0
+_EXP_SERIES = tuple(1 / math.factorial(order) for order in range(11, -1, -1))
 _MOST_DEGREE = 64
 _INTERPOLATION_ERROR = 1e-6  # in a period's log-likelihood
 _COSINES = np.cos(np.pi * np.arange(2 * _MOST_DEGREE) / _MOST_DEGREE)
@@ -143,9 +146,32 @@ def _probit_loglik(signals: Signals, t: int, factor: int, level: float) -> float
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def _add_probit(signals: Signals, t: int, factor: int, mode: float, cloud: Floats, logs: Floats) -> None:
-    """Add each particle's log-likelihood. It is a smooth function of one number, so a Chebyshev
-    interpolant over the cloud's range replaces a thousand evaluations by a dozen."""
+def _logit_loglik(signals: Signals, t: int, level: float) -> float:
+    """Of a model with one factor, in period `t`."""
+    counts, offsets, loadings, starts, _ = signals
+    value = 0.0
+    for row in range(len(starts) - 1):
+        size = total = 0.0
+        for cell in range(starts[row], starts[row + 1]):
+            signal = min(offsets[t, cell] + loadings[cell, 0] * level, _LARGEST_SIGNAL)
+            value += counts[0, t, cell] * signal
+            size, total = size + counts[0, t, cell], total + math.exp(signal)
+        value -= size * math.log(total)
+    return value
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _loglik(signals: Signals, t: int, factor: int, level: float) -> float:
+    if len(signals.drivers):
+        return _probit_loglik(signals, t, factor, level)
+    return _logit_loglik(signals, t, level)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _add_one_factor(signals: Signals, t: int, factor: int, mode: float, cloud: Floats, logs: Floats) -> None:
+    """Add each particle's log-likelihood of the rows that `factor` alone drives. It is a smooth function of
+    one number, so a Chebyshev interpolant over the cloud's range replaces a thousand evaluations by a dozen.
+    """
     low = high = cloud[0]
     for deviation in cloud:
         low, high = min(low, deviation), max(high, deviation)
@@ -159,7 +185,7 @@ def _add_probit(signals: Signals, t: int, factor: int, mode: float, cloud: Float
             if degree == 8 or node // stride % 2:  # the others are the previous degree's
                 level = mode + middle + half * _COSINES[node]
                 # The cosine transform counts the two end nodes half, and likewise the two end terms.
-                values[node] = _probit_loglik(signals, t, factor, level) / (1 if node % _MOST_DEGREE else 2)
+                values[node] = _loglik(signals, t, factor, level) / (1 if node % _MOST_DEGREE else 2)
         for order in range(degree + 1):
             total = 0.0
             for node in range(0, _MOST_DEGREE + 1, stride):
@@ -168,7 +194,7 @@ def _add_probit(signals: Signals, t: int, factor: int, mode: float, cloud: Float
         settled = abs(terms[degree]) + abs(terms[degree - 1]) < _INTERPOLATION_ERROR
     if not settled:
         for particle in range(len(cloud)):
-            logs[particle] += _probit_loglik(signals, t, factor, mode + cloud[particle])
+            logs[particle] += _loglik(signals, t, factor, mode + cloud[particle])
         return
     # Clenshaw's recurrence, two orders at a time, with the particles innermost so that it vectorises.
     even, odd, scale = np.zeros(len(cloud)), np.zeros(len(cloud)), 2 / half
@@ -184,19 +210,37 @@ def _add_probit(signals: Signals, t: int, factor: int, mode: float, cloud: Float
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def _add_logit(signals: Signals, t: int, mode: Floats, cloud: Floats, logs: Floats) -> None:
-    """Add each particle's log-likelihood. A row's commonest move has the signal 0, so its sum of odds
-    cannot vanish, and it overflows only for a particle that deserves no weight."""
+    """Add each particle's log-likelihood, with the particles innermost so that the loops vectorise."""
     counts, offsets, loadings, starts, _ = signals
-    for particle in range(len(logs)):
-        for row in range(len(starts) - 1):
-            size = total = 0.0
-            for cell in range(starts[row], starts[row + 1]):
-                signal = offsets[t, cell]
-                for i in range(len(mode)):
-                    signal += loadings[cell, i] * (mode[i] + cloud[i, particle])
-                logs[particle] += counts[0, t, cell] * signal
-                size, total = size + counts[0, t, cell], total + math.exp(signal)
-            logs[particle] -= size * math.log(total)
+    signal, total = np.empty(len(logs)), np.empty(len(logs))
+    for row in range(len(starts) - 1):
+        size = counts[0, t, starts[row] : starts[row + 1]].sum()
+        if size == 0:
+            continue
+        total[:] = 0.0
+        for cell in range(starts[row], starts[row + 1]):
+            signal[:], count = offsets[t, cell], counts[0, t, cell]
+            for i in range(len(mode)):
+                loading, centre, deviations = loadings[cell, i], mode[i], cloud[i]
+                for particle in range(len(logs)):
+                    signal[particle] += loading * (centre + deviations[particle])
+            for particle in range(len(logs)):
+                held = min(signal[particle], _LARGEST_SIGNAL)
+                logs[particle] += count * held
+                total[particle] += _exp(held)
+        for particle in range(len(logs)):
+            logs[particle] -= size * math.log(total[particle])
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _exp(signal: float) -> float:
+    """Unlike `math.exp` it vectorises. The relative error is under 1e-13 for signals of up to 20 in size."""
+    x, series = max(signal, -_LARGEST_SIGNAL) / 64, 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * x + coefficient
+    for _ in range(6):
+        series *= series
+    return series
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -230,6 +274,7 @@ def filter_particles(signals: Signals, proposal: Proposal, normals: Floats, unif
     periods, factors, size = normals.shape
     cloud, before = np.zeros((factors, size)), np.zeros((factors, size))
     logs, parents, total = np.zeros(size), np.zeros(size, dtype=np.int64), 0.0
+    apart = len(signals.drivers) > 0 or factors == 1  # whether each row has a single factor
     for t in range(periods):
         for particle in range(size):
             logs[particle] = 0.0
@@ -248,9 +293,9 @@ def filter_particles(signals: Signals, proposal: Proposal, normals: Floats, unif
                 slope, bend = proposal.gradient[t, i] * (i == j), proposal.information[t, i, j] / 2
                 for particle in range(size):
                     logs[particle] += cloud[i, particle] * (bend * cloud[j, particle] - slope)
-            if len(signals.drivers):
-                _add_probit(signals, t, i, proposal.mode[t, i], cloud[i], logs)
-        if not len(signals.drivers):
+            if apart:
+                _add_one_factor(signals, t, i, proposal.mode[t, i], cloud[i], logs)
+        if not apart:
             _add_logit(signals, t, proposal.mode[t], cloud, logs)
         total += _resample(logs, uniforms[t], parents)
     return total
