@@ -55,9 +55,12 @@ def open_competition(path: Path, settings: SstSettings, scratch: Path) -> Record
     objects = _objects(path, scratch)
     if lacking := [name for name in _NEEDED if name not in objects]:
         raise InputError(f"{path} lacks {listing(lacking)}. The competition's layout has {listing(_NEEDED)}.")
-    values, locations = np.asarray(objects["anom.training"]), np.asarray(objects["loc"], float)
+    numbers = {name: np.asarray(objects[name]) for name in (*_NEEDED, "index.validation") if name in objects}
+    if faulty := [name for name, array in numbers.items() if array.dtype.kind not in "fiu"]:
+        raise InputError(f"{path}: {listing(faulty)} must hold numbers only. Convert with R's as.numeric().")
+    values, locations = numbers["anom.training"], numbers["loc"].astype(float)
     try:
-        parts = zip(*(np.asarray(objects[name], int) for name in _NEEDED[2:]), strict=True)
+        parts = zip(*(numbers[name].astype(int) for name in _NEEDED[2:]), strict=True)
         days = np.array([f"{year:04d}-{month:02d}-{day:02d}" for year, month, day in parts], "datetime64[D]")
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: year, month and day do not make dates ({error}). Correct them.") from None
@@ -73,11 +76,12 @@ def open_competition(path: Path, settings: SstSettings, scratch: Path) -> Record
     if len(np.unique(places)) < len(places):
         raise InputError(f"{path}: loc has a place twice. Give each cell once.")
     points = None
-    if "index.validation" in objects:
-        index = np.asarray(objects["index.validation"], np.int64).ravel() - 1
-        if np.any((index < 0) | (index >= values.size)):
+    if "index.validation" in numbers:
+        index = numbers["index.validation"].ravel()
+        if not np.all((index >= 1) & (index <= values.size)):
             raise InputError(f"{path}: index.validation must run from 1 to {values.size:,}. Correct it.")
-        points = days[index % len(days)], places[index // len(days)]
+        cells, steps = np.divmod(index.astype(np.int64) - 1, len(days))
+        points = days[steps], places[cells]
     spans = (slice(part.start, part.stop) for part in split(len(days), BLOCK_VALUES // len(places) + 1))
     blocks = ((days[span], _singles(values[span])) for span in spans)
     return Record(str(path), lat, lon, places, days, blocks, points=points)

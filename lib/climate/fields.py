@@ -46,11 +46,11 @@ class Snapshot:
 
 
 def fill_days(sampler: Sampler, days: Singles) -> tuple[Singles, Singles]:
-    """The mean and spread, as (day, cell), of days that share their gaps."""
+    """The mean and spread, as (day, cell), of days that share their gaps, by the first method."""
     mean, spread = days.copy(), np.zeros_like(days)
     if not np.isnan(days[0]).any():
         return mean, spread
-    filler, slots = GapFiller(sampler.sea, days, sampler.methods), np.arange(len(days))
+    filler, slots = GapFiller(sampler.sea, days, sampler.methods[:1]), np.arange(len(days))
     fills, sums = empty_lanes(1, len(days), len(filler.gaps)), np.zeros((3, len(days), len(filler.gaps)))
     for batch, week in enumerate(sampler.references.fields):
         fills[:] = np.inf

@@ -78,7 +78,7 @@ class Sea:
 
     @cached_property
     def positions(self) -> Floats:
-        return cartesian(self.cell_lat, self.cell_lon)
+        return _cartesian(self.cell_lat, self.cell_lon)
 
     def discs(self, radius: float) -> sparse.csr_array:
         """Row i marks the cells within `radius` km of cell i along a great circle."""
@@ -100,7 +100,7 @@ class Sea:
 
     def nearest(self, lat: Floats, lon: Floats) -> tuple[Ints, Floats]:
         """The nearest cell to each place, and the distance to its centre in diagonals of a cell."""
-        distances, cells = KDTree(self.positions).query(cartesian(lat, lon))
+        distances, cells = KDTree(self.positions).query(_cartesian(lat, lon))
         height, width = step_of(self.lat), step_of(self.lon)
         diagonal = np.hypot(height or width, (width or height) * np.cos(np.radians(self.cell_lat[cells])))
         return cells.astype(np.int64), distances / (EARTH_RADIUS * np.radians(np.maximum(diagonal, 0.01)))
@@ -117,7 +117,7 @@ def step_of(axis: Floats) -> float:
     return float(np.diff(axis).max(initial=0))
 
 
-def cartesian(lat: Floats, lon: Floats) -> Floats:
+def _cartesian(lat: Floats, lon: Floats) -> Floats:
     """(place, 3), in km from the centre of the Earth."""
     north, east = np.radians(lat), np.radians(lon)
     directions = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]

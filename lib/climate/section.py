@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..io.periods import period_time
+from ..numerics.arrays import Floats
 from ..report.blocks import ACCENT, PRIMARY, Chart, Headline, Section, Table, Verdict, number, percent
 from .index import RegionalIndex
 from .points import PointForecasts
 from .result import SstResult
+from .sea import step_of
 from .validation import Validation
 
 if TYPE_CHECKING:
@@ -120,7 +122,7 @@ def _likeliest(forecasts: PointForecasts, extreme: float) -> Table:
 def _draw_maps(result: SstResult, figure: Figure) -> None:
     from matplotlib.colors import ListedColormap
 
-    shown, lat, lon = result.snapshot, result.extent.lat, result.extent.lon
+    shown, lat, lon = result.snapshot, _edges(result.extent.lat), _edges(result.extent.lon)
     reach = max(float(np.nanmax(np.abs(shown.filled))), 0.1)
     panels = [
         ("Observed (°C)", shown.observed, "RdBu_r", -reach, reach),
@@ -146,6 +148,12 @@ def _draw_maps(result: SstResult, figure: Figure) -> None:
         axes.set_xlabel("Longitude")
     for axes in grid[:, 0]:
         axes.set_ylabel("Latitude")
+
+
+def _edges(centres: Floats) -> Floats:
+    """Left to itself, matplotlib gives a lone row or column no width."""
+    half = (step_of(centres) or 0.25) / 2
+    return np.concatenate([centres[:1] - half, (centres[:-1] + centres[1:]) / 2, centres[-1:] + half])
 
 
 def _draw_index(index: RegionalIndex, figure: Figure) -> None:

@@ -181,6 +181,10 @@ def test_the_competition_layout(bay, run, tmp_path, monkeypatch, compression):
     points = [(str(grid.time.data[t])[:10], float(cells.lat[c]), float(cells.lon[c])) for t, c in chosen]
     found = run(tmp_path / "DATA_TRAINING.RData", anomalies=False).to_dataset()
     xr.testing.assert_equal(found, run(grid, points).to_dataset())
+    for name, faulty in {"loc": np.array(["east"]), "index.validation": np.array([np.nan])}.items():
+        rdata.write_rda(tmp_path / "faulty.RData", objects | {name: faulty})
+        with pytest.raises(InputError, match=f"{name}'? must"):
+            run(tmp_path / "faulty.RData")
 
 
 @pytest.mark.parametrize(

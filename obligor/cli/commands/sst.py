@@ -18,17 +18,27 @@ def sst(
     output: Output,
     anomalies: Annotated[bool, Option("--anomalies", help="The grid already holds anomalies.")] = False,
     points: Annotated[Path | None, Option(metavar="FILE", help="Forecast at these time, lat, lon.")] = None,
-    samples: Annotated[int | None, Option(help="Reference weeks. By default 1000.")] = None,
+    samples: Annotated[
+        int | None, Option(help="Reference weeks, each giving one sample. By default 1000.")
+    ] = None,
     method: Annotated[Method | None, Option(help="How to fill gaps. By default the ensemble.")] = None,
     variable: Annotated[str | None, Option(metavar="NAME", help="The grid's temperature variable.")] = None,
     region: Annotated[str | None, Option(metavar="S,N,W,E", help="Read only this box, in degrees.")] = None,
-    radius: Annotated[float | None, Option(metavar="KM", help="Of the minimum. By default 50.")] = None,
-    window: Annotated[int | None, Option(metavar="DAYS", help="On either side. By default 3.")] = None,
+    radius: Annotated[
+        float | None,
+        Option(metavar="KM", help="How far around a point an extreme must reach. By default 50."),
+    ] = None,
+    window: Annotated[
+        int | None, Option(metavar="DAYS", help="How many days before and after it must last. By default 3.")
+    ] = None,
     thresholds: Annotated[
         str | None, Option(metavar="0.5,1", help="Anomalies at which to give the CDF.")
     ] = None,
     extreme: Annotated[float | None, Option(help="The anomaly of a warm extreme. By default 1 °C.")] = None,
-    every: Annotated[Literal["year", "quarter", "month"] | None, Option(help="The index's period.")] = None,
+    every: Annotated[
+        Literal["year", "quarter", "month"] | None,
+        Option(help="The regional index's period. By default a quarter."),
+    ] = None,
     filled: Annotated[
         Path | None, Option(metavar="FILE", help="Write the filled fields to this .nc or .zarr.")
     ] = None,
