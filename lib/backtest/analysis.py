@@ -16,7 +16,7 @@ from ..defaults.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..report.blocks import Section
 from .comparison import ModelRecord, Ranking, rank, record_models
-from .comparison_report import comparison_section
+from .comparison_section import comparison_section
 from .forecasts import read_forecasts
 from .rolling import Backtestable, Forecaster, roll
 from .single import BacktestResult, backtest, battery_dataset, battery_summary

@@ -17,7 +17,7 @@ from ..report.blocks import Section
 from .battery import TESTS, Battery, run_battery
 from .null import residual_nulls
 from .sample import Sample, checked_series
-from .single_report import single_section
+from .single_section import single_section
 from .verdict import judge
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from .fit import PoissonFit
 from .forecasters import ClassicalForecaster, FactorForecaster, classical_total
 from .history import DefaultHistory, read_default_counts
 from .model import FEWEST_PERIODS, PoissonFactorModel
-from .report import defaults_section
+from .section import defaults_section
 
 if TYPE_CHECKING:
     import xarray as xr

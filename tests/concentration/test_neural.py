@@ -11,7 +11,7 @@ from obligor.lib.concentration.loans import names_of
 from obligor.lib.concentration.neural.features import order_free
 from obligor.lib.concentration.neural.network import read_network, shipped_network
 from obligor.lib.concentration.neural.sampler import paper_book
-from obligor.lib.concentration.neural.training import evaluate, label, train
+from obligor.lib.concentration.neural.training import evaluate, fit, label
 from obligor.lib.concentration.transitions import sovereign_matrix
 from obligor.lib.errors import InputError
 from obligor.lib.migration.matrices import TransitionMatrix
@@ -19,6 +19,10 @@ from obligor.schemas.settings.concentration import LossModel, TrainingSettings
 
 MODELS = pytest.mark.parametrize("model", ["actuarial", "mtm"])
 RATINGS = ["BB", "B+", "BBB-", "CCC", "B", "BB-"] * 3
+
+
+def train(settings):
+    return fit(label(settings), label(settings, test=True), settings)
 
 
 def test_the_sampler_has_the_papers_laws():

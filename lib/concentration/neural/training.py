@@ -63,10 +63,6 @@ class Training:
         return Table(f"Absolute error on {books:,} fresh generated books", ["Method", *keys.values()], rows)
 
 
-def train(settings: TrainingSettings, executor: Executor | None = None) -> Training:
-    return fit(label(settings, executor), label(settings, executor, test=True), settings)
-
-
 def label(settings: TrainingSettings, executor: Executor | None = None, test: bool = False) -> Examples:
     """Generate and value the training books, or else the test books, which have a stream of their own."""
     chunks = split(settings.test_portfolios if test else settings.portfolios, _CHUNK)

@@ -17,7 +17,7 @@ from ..classes import EVERY_LOAN, class_names
 from .checks import MIN_PAIRS, Check, check, held_out
 from .model import DependenceFit, fit_dependence
 from .pairs import Pairs, read_pairs
-from .report import dependence_section
+from .section import dependence_section
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -19,7 +19,7 @@ from ...portfolio.book import Portfolio
 from ...report.blocks import Section
 from .book import REALISED_LGD, default_history, live_book, segment_figures
 from .losses import OUTCOMES
-from .report import loans_section
+from .section import loans_section
 from .tape import LoanTape, read_loans
 
 if TYPE_CHECKING:

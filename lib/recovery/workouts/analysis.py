@@ -17,7 +17,7 @@ from ...report.blocks import Section
 from .checks import Checks, run_checks
 from .law import WorkoutLaw
 from .model import RecoveryModel, counted_kinds, fit_recovery
-from .report import recovery_section
+from .section import recovery_section
 from .stored import model_dataset, read_stored
 from .table import read_recoveries
 from .trajectories import Workouts, workouts_of

@@ -13,7 +13,7 @@ from ..numerics.arrays import Floats
 from ..report.blocks import MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict, level_label, number
 from .battery import ES_TESTS, TESTS, VAR_TESTS, Battery
 from .comparison import CONFIDENCE_SET_SIZE, ModelRecord
-from .single_report import draw_breaches, label_periods, p_text, starred
+from .single_section import draw_breaches, label_periods, p_text, starred
 from .verdict import RULE, SIZE, judge
 
 if TYPE_CHECKING:
