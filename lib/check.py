@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ..schemas.settings.base import Source
@@ -27,6 +27,7 @@ from .errors import InputError
 from .io.cells import Cells, read_cells
 from .io.digest import file_digest
 from .io.faults import listing
+from .io.matrix import parse_block
 from .io.study_file import has_date_pattern, read_study
 from .io.table import column_names, fits, match_headers, read_table
 from .io.workspace import WORKSPACE
@@ -184,15 +185,31 @@ def _guess(cells: Cells) -> str:
         return "rating actions"  # whose obligors go by another name
     if found[best] >= 2:
         return best
-    with suppress(InputError):
-        curves_from(cells)
-        return "curves"
+    for kind in ("correlation matrix", "curves"):
+        with suppress(InputError):
+            TABLE_KINDS[kind].read(_trial(cells))
+            return kind
     if found["covariates"]:
-        return "default counts" if defaults.layout(cells) == "wide" else "default events"
+        return _series_kind(cells) if defaults.layout(cells) == "wide" else "default events"
     raise InputError(
         f"{cells.source.path} has the columns {listing(cells.frame.columns)}, which fit no kind of table. "
         f"Name them with --columns, or give --kind, one of {listing([*TABLE_KINDS], 20)}."
     )
+
+
+def _trial(cells: Cells) -> Cells:
+    """A copy on which a reader may be tried without leaving its notes behind."""
+    return replace(cells, form=dict(cells.form), warnings=[])
+
+
+def _series_kind(cells: Cells) -> str:
+    """One column per series: they are counts of defaults if they can be."""
+    trial = _trial(cells)
+    values = parse_block(trial, defaults.series_headers(read_table(trial, PeriodSeriesSchema)), whole=True)
+    if ((values < 0) | (values % 1 > 0)).any():
+        cells.warnings.append("The series are not counts, so the file cannot serve as a default history.")
+        return "covariates"
+    return "default counts"
 
 
 def _columns_found(cells: Cells, schema: type[TableSchema]) -> int:

@@ -10,7 +10,7 @@ import polars as pl
 from ...schemas.settings.base import Frequency, Source
 from ...schemas.tables.defaults import DefaultCountsSchema, DefaultEventsSchema, PeriodSeriesSchema
 from ..errors import InputError
-from ..io.cells import Cells, label_key, name_key
+from ..io.cells import Cells, is_unnamed, label_key, name_key
 from ..io.faults import listing
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, period_end, period_label, period_of
@@ -36,8 +36,9 @@ def layout(cells: Cells) -> Literal["long", "wide", "events"]:
     if cells.find(*names["segment"]) or cells.find(*names["obligors"]):
         return "events" if fits(cells, DefaultEventsSchema) else "long"
     period = cells.find(*names["period"])
+    others = [column for column in cells.frame if column.name not in (period, *cells.where_headers)]
     numeric = [
-        _is_numeric(column) or column.is_null().all() for column in cells.frame if column.name != period
+        _is_numeric(column) or column.is_null().all() for column in others if not is_unnamed(column.name)
     ]
     if period and numeric and all(numeric):
         return "wide"
@@ -70,11 +71,15 @@ def history_from(cells: Cells, every: Frequency | None = None, gaps: Gaps = "mis
 
 
 def series_headers(table: Table) -> list[str]:
-    """The columns beside the period, less those without a single number, such as remarks."""
-    frame = table.cells.frame
-    headers = [header for header in table.other_headers if frame[header].str.contains(_NUMBER).any()]
-    if remarks := [header for header in table.other_headers if header not in headers]:
-        table.cells.warnings.append(f"Left out {listing(remarks)}, where there are no numbers.")
+    """The columns beside the period, less row numbers, remarks and those that `--where` names."""
+    cells = table.cells
+    others = [header for header in table.other_headers if header not in cells.where_headers]
+    if unnamed := [header for header in others if is_unnamed(header)]:
+        cells.warnings.append(f"Left out {listing(unnamed)}, where there is no header.")
+    named = [header for header in others if header not in unnamed]
+    headers = [header for header in named if cells.frame[header].str.contains(_NUMBER).any()]
+    if remarks := [header for header in named if header not in headers]:
+        cells.warnings.append(f"Left out {listing(remarks)}, where there are no numbers.")
     return headers
 
 

@@ -7,18 +7,18 @@ from datetime import date, timedelta
 import polars as pl
 
 from .cells import Cells
-from .numbers import MISSING
+from .numbers import without_missing
 
 _MONTHS = "january february march april may june july august september october november december"
 _TIME = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+_DAY_NUMBER = re.compile(r"[1-7]\d{4}([.,]\d+)?")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
 def parse_dates(cells: Cells, header: str) -> pl.Series:
     """A column as dates, with null where it is missing. A month alone stands for its last day."""
-    text = cells.frame[header]
-    text = text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+    text = without_missing(cells.frame[header])
     spellings = text.drop_nulls().unique(maintain_order=True).to_list()
     day_first = {spelling: read_date(spelling, day_first=True) for spelling in spellings}
     month_first = {spelling: read_date(spelling, day_first=False) for spelling in spellings}
@@ -41,17 +41,32 @@ def parse_dates(cells: Cells, header: str) -> pl.Series:
     cells.refuse(
         header, text.is_in(contrary), f"not a {order} date like the others. Write it like 2024-03-31."
     )
-    if any(re.fullmatch(r"\d{5}(\.\d+)?", spelling) for spelling in spellings):
+    if _half_converted(day_first, month_first):
+        cells.warnings.append(
+            f"In {header!r}, the dates up to the 12th are written unlike the later ones. A spreadsheet may "
+            "have swapped their day and month: check them against the source."
+        )
+    if any(_DAY_NUMBER.fullmatch(spelling) for spelling in spellings):
         cells.warnings.append(f"Read the numbers in {header!r} as spreadsheet days since 30 December 1899.")
     elif any(not re.search(r"\d{4}", spelling) for spelling in spellings):
         cells.warnings.append(f"Read the two-digit years in {header!r} as 1969 to 2068.")
     return text.replace_strict(chosen, default=None, return_dtype=pl.Date)
 
 
+def _half_converted(day_first: dict[str, date | None], month_first: dict[str, date | None]) -> bool:
+    """A spreadsheet set to the other order converts the dates that it can, wrongly, and leaves the rest."""
+    readings = [(day, month_first[spelling]) for spelling, day in day_first.items()]
+    converted = [day for day, other in readings if day and day == other and day.day != day.month]
+    left = [pair for pair in readings if pair[0] != pair[1]]
+    return bool(converted and left) and all(d.day <= 12 for d in converted) and all(None in p for p in left)
+
+
 def read_date(spelling: str, day_first: bool) -> date | None:
     text = _WEEKDAY.sub("", _TIME.sub("", spelling.lower()))
-    if re.fullmatch(r"[1-7]\d{4}(\.\d+)?", text):
-        return _SPREADSHEET_EPOCH + timedelta(int(float(text)))
+    if _DAY_NUMBER.fullmatch(text):
+        return _SPREADSHEET_EPOCH + timedelta(int(text[:5]))
+    if re.fullmatch(r"\d{4}[.,:]\d", text):
+        return None  # a quarter, a part of a year, or a month that lost its last 0
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
         text = "-".join(filter(None, compact.groups()))
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=\d{4})m(?=\d)", " ", text)

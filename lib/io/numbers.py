@@ -14,12 +14,17 @@ _COMMA = rf"(?-u)^[+-]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d*)?|,\d+){_EXPONENT}
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _FULL_WIDTH = {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.,+-%"}
 _CURRENCY = r"[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b"
+_CURRENCY_CODES = {"$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
 _PERCENT_HEADER = re.compile(r"%|(?<![a-z])(pct|percent)(?![a-z])", re.IGNORECASE)
+_BASIS_POINT_HEADER = re.compile(r"(?<![a-z])(bps?|basis.points)(?![a-z])", re.IGNORECASE)
+_TIME_HEADER = re.compile(
+    r"(?<![a-z])(?:(months?|mths?|mos?)|(days?))(?![a-z])|\((?:(m)|(d))\)", re.IGNORECASE
+)
 
 
 def parse_numbers(cells: Cells, header: str, whole: bool = False) -> pl.Series:
     """A column as floats, with null where it is missing. "1.5%" is 0.015. `whole` is for counts."""
-    return _parse(cells, header, whole, in_percent=False)
+    return _parse(cells, header, whole)
 
 
 def parse_counts(cells: Cells, header: str) -> pl.Series:
@@ -29,14 +34,32 @@ def parse_counts(cells: Cells, header: str) -> pl.Series:
     return values.cast(pl.Int64)
 
 
-def parse_fractions(cells: Cells, header: str, name: str | None = None) -> pl.Series:
-    """A column of rates as fractions. `name` is our own for the column, which the options may use."""
+def parse_years(cells: Cells, header: str) -> pl.Series:
+    """Lengths of time in years, also where the header says months or days."""
+    values, unit = parse_numbers(cells, header), _TIME_HEADER.search(header)
+    if unit is None:
+        return values
+    name, per_year = ("months", 12) if unit[1] or unit[3] else ("days", 365)
+    cells.form[f"unit of {header}"] = name
+    # Polars would multiply by the reciprocal, and whole years would not all come out whole.
+    return pl.Series(header, values.to_numpy() / per_year, nan_to_null=True)
+
+
+def is_named(option: tuple[str, ...], header: str, name: str) -> bool:
+    """Whether `--percent` or `--fraction` names the column, by its header or by our `name` for it."""
+    return not {name, name_key(header)}.isdisjoint(map(name_key, option))
+
+
+def parse_fractions(cells: Cells, header: str, name: str | None = None, most: float = 1) -> pl.Series:
+    """A column of rates as fractions.
+
+    `name` is our own for the column, which the options may use. A value above `most` cannot be a fraction.
+    """
     name = name or name_key(header)
-    own = {name, name_key(header)}
-    if own.intersection(map(name_key, cells.source.percent)):
-        return _parse(cells, header, whole=False, in_percent=True)
+    if is_named(cells.source.percent, header, name):
+        return _parse(cells, header, shift=2)
     values = parse_numbers(cells, header)
-    if own.intersection(map(name_key, cells.source.fraction)):
+    if is_named(cells.source.fraction, header, name):
         return values
     signed = cells.frame[header].str.contains("[%\uff05]")
     bare = ~signed & (values != 0)
@@ -44,28 +67,47 @@ def parse_fractions(cells: Cells, header: str, name: str | None = None) -> pl.Se
     if signed.any():
         cells.refuse(header, bare, f"has no percent sign, though other rows have. {settle}")
     elif _PERCENT_HEADER.search(header):
-        if not (values.abs() > 1).any():
-            first = bare & (bare.fill_null(False).cum_sum() == 1)
-            cells.refuse(header, first, f"the header says percent, but no value is above 1. {settle}")
+        if not (values.abs() > most).any():
+            problem = f"the header says percent, but no value is above {most:g}. {settle}"
+            cells.refuse(header, _first(bare), problem)
         cells.form[f"unit of {header}"] = "percent"
-        return _parse(cells, header, whole=False, in_percent=True)
+        return _parse(cells, header, shift=2)
+    elif _BASIS_POINT_HEADER.search(header):
+        if not (values.abs() > most).any():
+            problem = f"the header says basis points, but no value is above {most:g}."
+            cells.refuse(header, _first(bare), f"{problem} Write fractions, and give --fraction {name}.")
+        cells.form[f"unit of {header}"] = "basis points"
+        return _parse(cells, header, shift=4)
     return values
 
 
-def _parse(cells: Cells, header: str, whole: bool, in_percent: bool) -> pl.Series:
-    text = cells.frame[header]
-    if not in_percent and _has_points(cells):
+def without_missing(text: pl.Series) -> pl.Series:
+    """Null for n/a and the like."""
+    return text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
+
+
+def _first(marked: pl.Series) -> pl.Series:
+    return marked & (marked.fill_null(False).cum_sum() == 1)
+
+
+def _parse(cells: Cells, header: str, whole: bool = False, shift: int = 0) -> pl.Series:
+    """`shift` moves the decimal mark to the left: by 2 for percentages, by 4 for basis points."""
+    text, decimal = cells.frame[header], "point" if header in cells.numeric else cells.source.decimal
+    if not shift and not whole:
         plain = text.cast(pl.Float64, strict=False)
-        if plain.null_count() == text.null_count() and plain.is_finite().all() and not whole:
+        usable = plain.null_count() == text.null_count() and plain.is_finite().all() and decimal != "comma"
+        if usable and (decimal or not text.str.contains(_EITHER).any() or _has_points(cells)):
             return plain
-    text = text.set(text.str.to_lowercase().is_in(MISSING).fill_null(False), None)
-    percent = text.str.contains("[%\uff05]$") | in_percent
+    cells.refuse_errors(header)
+    text = without_missing(text)
+    _refuse_mixed_currencies(cells, header)
+    scaled = text.str.contains("[%\uff05]$") | bool(shift)
     text = _bare(text)
     point, comma = text.str.contains(_POINT), text.str.contains(_COMMA)
-    if cells.source.decimal:
-        use_comma = pl.repeat(cells.source.decimal == "comma", len(text), eager=True)
-        valid = comma if cells.source.decimal == "comma" else point
-        cells.refuse(header, ~valid, f"not a number with a decimal {cells.source.decimal}. Correct the cell.")
+    if decimal:
+        use_comma = pl.repeat(decimal == "comma", len(text), eager=True)
+        valid = comma if decimal == "comma" else point
+        cells.refuse(header, ~valid, f"not a number with a decimal {decimal}. Correct the cell.")
     else:
         cells.refuse(header, ~point & ~comma, "not a number. Correct the cell, or remove the row.")
         use_comma = ~point | _comma_where_open(cells, header, text, whole)
@@ -76,21 +118,26 @@ def _parse(cells: Cells, header: str, whole: bool, in_percent: bool) -> pl.Serie
     digits = text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
     digits = digits.zip_with(use_comma.fill_null(False), text.str.replace_all(",", "", literal=True))
     values = digits.cast(pl.Float64)
-    if percent.any():
+    if scaled.any():
         # Moving the exponent, unlike dividing, makes "1.1%" the very same float as "0.011".
-        shifted = (digits + "e-2").cast(pl.Float64, strict=False).fill_null(values / 100)
-        values = shifted.zip_with(percent.fill_null(False), values)
+        places = shift or 2
+        shifted = (digits + f"e-{places}").cast(pl.Float64, strict=False).fill_null(values / 10**places)
+        values = shifted.zip_with(scaled.fill_null(False), values)
     cells.refuse(header, values.is_infinite(), "too large. Correct the cell.")
     return values.alias(header)
 
 
+def _refuse_mixed_currencies(cells: Cells, header: str) -> None:
+    currency = cells.frame[header].str.extract(_CURRENCY, 0).replace(_CURRENCY_CODES)
+    if len(stated := currency.drop_nulls()):
+        problem = f"an earlier row is in {stated[0]}. Convert all amounts to one currency."
+        cells.refuse(header, currency != stated[0], problem)
+
+
 def _has_points(cells: Cells) -> bool:
-    """Whether a bare 1.234 is a decimal, as it is in Parquet and in a comma-separated file."""
-    if cells.source.decimal:
-        return cells.source.decimal == "point"
-    if cells.form["format"] == "Parquet":
-        return True
-    return cells.form.get("delimiter") == "," and "comma" not in _marks_in_file(cells)
+    """Whether a bare 1.234 is a decimal: in Parquet or between commas, unless other cells say otherwise."""
+    by_program = cells.form["format"] == "Parquet" or cells.form.get("delimiter") == ","
+    return by_program and "comma" not in _marks_in_file(cells)
 
 
 def _bare(text: pl.Series) -> pl.Series:
@@ -132,7 +179,6 @@ def _comma_where_open(cells: Cells, header: str, text: pl.Series, whole: bool) -
         return open_cells & False
     if whole and not marks and not text.filter(open_cells).str.ends_with("000").all():
         return open_cells & has_point  # a count has no decimals, so the mark separates thousands
-    first = open_cells & (open_cells.fill_null(False).cum_sum() == 1)
     problem = "the mark may be a decimal or a thousands separator. Give --decimal point or --decimal comma."
-    cells.refuse(header, first, problem)
+    cells.refuse(header, _first(open_cells), problem)
     raise AssertionError("unreachable")

@@ -11,6 +11,7 @@ import polars as pl
 from ..errors import InputError
 from .cells import Cells
 from .dates import parse_dates
+from .numbers import without_missing
 
 # "index" is a plain numbering, with no dates behind it.
 PeriodUnit = Literal["year", "quarter", "month", "day", "index"]
@@ -75,6 +76,8 @@ def parse_periods(cells: Cells, header: str) -> tuple[pl.Series, PeriodUnit]:
     """A column of years, quarters, months, dates or plain numbers. Dates give their own spacing."""
     text = cells.frame[header]
     spellings = text.drop_nulls().unique().to_list()
+    if without_missing(text).is_null().all():
+        cells.refuse(header, pl.repeat(True, len(text), eager=True), "the period is missing. Fill it in.")
     quarters = {s: match for s in spellings if (match := _QUARTER.fullmatch(s))}
     whole = {s: int(match[1]) for s in spellings if (match := re.fullmatch(r"(\d{1,9})([.,]0+)?", s))}
     whole |= {s: int(m[1] + m[2]) for s in spellings if (m := re.fullmatch(r"([12])[.,'\s](\d{3})", s))}
@@ -95,6 +98,8 @@ def parse_periods(cells: Cells, header: str) -> tuple[pl.Series, PeriodUnit]:
         if unit == "year":
             cells.refuse(header, ~text.is_in(years), "not a year like the others. Correct it.")
     else:
+        problem = "may be a quarter or a month. Write it like 2024Q1 or 2024-01."
+        cells.refuse(header, text.str.contains(r"^\d{4}[.,:][1-9]$"), problem)
         text = parse_dates(cells, header)
         days = text.drop_nulls().unique().sort().to_list()
         unit = _spacing(days, cells, header)

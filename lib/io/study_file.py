@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,33 +11,62 @@ from typing import Any, TypeVar
 from ...schemas.settings.base import Settings, Source
 from ...schemas.settings.study import Study
 from ..errors import InputError
+from .faults import quoted
 from .settings import validated
 
 MAX_STUDY_BYTES = 1_000_000
 _DATE_PATTERN = re.compile(r"\{as_of(?::([^{}]*))?\}")
+_SLASHES = "Write paths with / instead of a backslash."
+_TOML_HINTS = {
+    r"\\": _SLASHES,
+    "[\u2018-\u201e]": 'Use straight quotation marks (").',
+    "\u00a0": "Replace the no-break space with a plain one.",
+    r"=.*\d\s*%": "Write a fraction, such as 0.45 for 45%.",
+}
 
 Value = TypeVar("Value")
 
 
 def read_study(path: str | Path, seed: int | None = None) -> Study:
     """Read a study file. Its input paths become absolute, and `seed` overrides its own."""
-    from .files import decode
-
     path = Path(path)
-    if path.is_dir():
-        path /= "study.toml"
+    with suppress(OSError):  # which reading it will report
+        path = path / "study.toml" if path.is_dir() else path
+    given = {"name": path.stem} | _read_toml(path) | ({} if seed is None else {"seed": seed})
+
+    def absolute(file: Path) -> Path:
+        if re.search(r"[\x00-\x1f]", str(file)):  # as from "data\new.csv"
+            raise InputError(f"{path}: the path {quoted(str(file))} holds a control character. {_SLASHES}")
+        with suppress(RuntimeError):  # a name such as ~$book.xlsx has no home folder
+            file = file.expanduser()
+        return (path.parent / file).absolute()
+
+    return with_paths(validated(Study, given, path), absolute)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    from .text import decode  # which imports polars
+
     try:
-        if path.stat().st_size > MAX_STUDY_BYTES:
-            raise InputError(f"{path} is over {MAX_STUDY_BYTES:,} bytes, too large for a study file.")
-        given = tomllib.loads(decode(path.read_bytes(), path)[0].replace("\r\n", "\n").replace("\r", "\n"))
+        with path.open("rb") as file:
+            content = file.read(MAX_STUDY_BYTES + 1)
     except OSError as error:
         raise InputError(
             f"{path} cannot be read: {error.strerror}. `obligor init DIR` writes a study."
         ) from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    study = validated(Study, {"name": path.stem} | given | ({} if seed is None else {"seed": seed}), path)
-    return with_paths(study, lambda file: (path.parent / file.expanduser()).absolute())
+    if len(content) > MAX_STUDY_BYTES:
+        raise InputError(f"{path} is over {MAX_STUDY_BYTES:,} bytes, too large for a study file.")
+    try:
+        lines = re.split(r"\r\n?|\n", decode(content, path)[0])
+    except InputError:
+        raise InputError(f"{path} is not Unicode text. A study is a TOML file, saved as UTF-8.") from None
+    try:
+        return tomllib.loads("\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1 if place else -1]
+        hint = next((hint for sign, hint in _TOML_HINTS.items() if re.search(sign, line)), "")
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}".strip()) from None
 
 
 def with_paths(value: Value, change: Callable[[Path], Path]) -> Value:

@@ -1,7 +1,7 @@
 """The one table reader: find a schema's columns in a file, parse them, and validate them with pandera."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,10 @@ from pandera.errors import SchemaErrors
 from ...schemas.settings.base import Source
 from ...schemas.tables.base import TableSchema
 from ..errors import InputError
-from .cells import Cells, label_key, name_key, read_cells
+from .cells import NOT_AVAILABLE, Cells, label_key, name_key, read_cells
 from .dates import parse_dates
 from .faults import SHOWN, Fault, TableError, listing
-from .numbers import parse_counts, parse_fractions, parse_numbers
+from .numbers import is_named, parse_counts, parse_fractions, parse_numbers, parse_years
 from .periods import PeriodUnit, parse_periods
 
 _BOUNDS = {
@@ -80,15 +80,15 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
     errors: list[TableError] = []
     unit = None
     for name, header in headers.items():
-        kind = _metadata(columns[name])["kind"]
         if not columns[name].required and cells.frame[header].is_null().all():
             cells.warnings.append(f"Left out the column {header!r}, which is empty.")
             continue
         try:
-            if kind == "period":
+            cells.refuse_errors(header)
+            if _metadata(columns[name])["kind"] == "period":
                 parsed[name], unit = parse_periods(cells, header)
             else:
-                parsed[name] = _parse(cells, header, name, kind)
+                parsed[name] = _parse(cells, header, name, columns[name])
         except TableError as error:
             errors.append(error)
     table = Table(pl.DataFrame(parsed), cells, {n: h for n, h in headers.items() if n in parsed}, unit)
@@ -99,12 +99,14 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
 
 
 def parse_labels(cells: Cells, header: str) -> pl.Series:
-    """Ratings or sectors. Spellings that differ only in case or spacing become the commonest one."""
-    text = cells.frame[header]
+    """Ratings or sectors. Spellings that differ only in case, spacing or a final point become one."""
+    text = cells.frame[header].replace(NOT_AVAILABLE, None)
     counts = text.drop_nulls().alias("label").to_frame().group_by("label", maintain_order=True).len()
-    spellings = counts.sort("len", descending=True, maintain_order=True)["label"].to_list()
+    # The commonest spelling wins, but one with a final point only if there is no other.
+    order = [pl.col("label").str.ends_with("."), -pl.col("len").cast(pl.Int64)]
+    spellings = counts.sort(order, maintain_order=True)["label"].to_list()
     usual: dict[str, str] = {}
-    merged = {spelling: usual.setdefault(label_key(spelling), spelling) for spelling in spellings}
+    merged = {spelling: usual.setdefault(label_key(spelling).rstrip("."), spelling) for spelling in spellings}
     return text if len(usual) == len(merged) else text.replace(merged)
 
 
@@ -117,12 +119,19 @@ def match_labels(labels: pl.Series, known: Sequence[str]) -> pl.Series:
 
 def _parse_identifiers(cells: Cells, header: str) -> pl.Series:
     """Identifiers stay as written, since case can tell two apart. Near twins are more often one name."""
-    text = cells.frame[header].str.normalize("NFC")
+    text = cells.frame[header].replace(NOT_AVAILABLE, None).str.normalize("NFC")
+    text = text.str.replace(r'^="(.+)"$', "${1}")  # how exports keep a spreadsheet from dropping zeros
     names = text.drop_nulls().unique(maintain_order=True)
-    keys = names.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+|\.$", "")
+    if len(rounded := names.filter(names.str.contains(r"^\d[.,]\d+[eE]\+\d\d$"))):
+        cells.warnings.append(
+            f"Names in {header!r} such as {rounded[0]!r} are long numbers that a spreadsheet has rounded, so "
+            "different ones may now count as one. Export the column as text."
+        )
+    keys = names.str.normalize("NFKC").str.to_lowercase().str.replace_all("\u2019", "'")
+    keys = keys.str.replace_all(r"[\s\p{Cf}]|\.$", "")
     if len(twins := keys.filter(keys.is_duplicated())):
         cells.warnings.append(
-            f"{len(twins):,} names in {header!r} differ from another only in case, spacing or a final point, "
+            f"{len(twins):,} names in {header!r} differ from another only in case, spacing or punctuation, "
             f"such as {listing(names.filter(keys == twins[0]).to_list(), 3)}. They are kept apart: "
             "spell them alike if they are one."
         )
@@ -133,19 +142,20 @@ def _metadata(column: Any) -> dict[str, Any]:
     return dict(column.metadata)
 
 
-def _parse(cells: Cells, header: str, name: str, kind: str) -> pl.Series:
-    if kind == "fraction":
-        return parse_fractions(cells, header, name)
-    if kind == "text":
-        return _parse_identifiers(cells, header)
-    parsers: dict[str, Any] = {
+def _parse(cells: Cells, header: str, name: str, column: Any) -> pl.Series:
+    kind = _metadata(column)["kind"]
+    if kind == "fraction" or (kind == "number" and is_named(cells.source.percent, header, name)):
+        most = max((check.statistics.get("max_value", 1) for check in column.checks), default=1)
+        return parse_fractions(cells, header, name, most)
+    parsers: dict[str, Callable[[Cells, str], pl.Series]] = {
+        "text": _parse_identifiers,
+        "years": parse_years,
         "label": parse_labels,
         "number": parse_numbers,
         "count": parse_counts,
         "date": parse_dates,
     }
-    values: pl.Series = parsers[kind](cells, header)
-    return values
+    return parsers[kind](cells, header)
 
 
 def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
@@ -179,7 +189,8 @@ def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
         for name, names in known.items()
         if columns[name].required and name not in headers
     ]
-    if missing:
+    if missing:  # what was skipped or left out may be the cause
+        missing[-1] = Fault(" ".join([missing[-1].problem, *dict.fromkeys(cells.warnings)]))
         raise TableError(path, missing)
     return {name: headers[name] for name in known if name in headers}
 
@@ -206,6 +217,6 @@ def _explain(name: str, check: str, kind: str, value: Any) -> str:
         return f"{name} is missing. Fill it in, or remove the row."
     bound = re.fullmatch(r"(\w+)\((.*)\)", check)
     rule = f"must be {_BOUNDS[bound[1]]} {bound[2]}" if bound and bound[1] in _BOUNDS else f"fails {check}"
-    if kind == "fraction" and 1 < value <= 100:
+    if kind == "fraction" and 1 < value <= 1000:
         return f"{name} {rule}. Correct it or, if the column is in percent, give --percent {name}."
     return f"{name} {rule}. Correct it."

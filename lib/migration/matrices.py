@@ -91,12 +91,8 @@ class MatrixRows:
 def matrix_headers(cells: Cells) -> tuple[str | None, str | None]:
     """The headers of the periods and of the grades that the rows start from."""
     period = cells.find(*column_names(MigrationCountsSchema)["period"])
-    others = (header for header in cells.frame.columns if header not in (period, *_chosen(cells)))
+    others = (header for header in cells.frame.columns if header not in (period, *cells.where_headers))
     return period, cells.find("from", "rating", "grade") or next(others, None)
-
-
-def _chosen(cells: Cells) -> list[str]:
-    return [cells.header(cells.source.columns.get(given, given), "--where") for given in cells.source.where]
 
 
 def matrix_rows(cells: Cells) -> MatrixRows:
@@ -107,7 +103,7 @@ def matrix_rows(cells: Cells) -> MatrixRows:
     period, label = matrix_headers(cells)
     if label is None:
         raise no_matrix
-    names = {label, *_chosen(cells), *filter(None, [period, cells.find("horizon")])}
+    names = {label, *cells.where_headers, *filter(None, [period, cells.find("horizon")])}
     is_total = pl.any_horizontal(pl.selectors.by_name(names).str.to_lowercase().is_in(_TOTAL_NAMES))
     cells = cells.filter(~cells.frame.select(is_total).to_series().fill_null(False))
     cells.refuse(label, cells.frame[label].is_null(), "the row has no grade. Fill it in.")

@@ -20,6 +20,7 @@ from ..numerics.arrays import Floats
 _TENOR = re.compile(
     r"(?:years?|yrs?|y|t)?[\s_]*(\d+(?:[.,]\d+)?)[\s_]*(years?|yrs?|y|months?|m)?(?:[\s_(]+.*|%)?"
 )
+_LONGEST = 100  # years
 _HINTS = ("rating", "grade", "tenor", "year", *LETTERS)
 
 
@@ -69,7 +70,7 @@ def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Cu
 
 def curves_from(cells: Cells) -> Curves:
     path = cells.source.path
-    skip = [cells.header(cells.source.columns.get(given, given), "--where") for given in cells.source.where]
+    skip = cells.where_headers
     if empty := [header for header in cells.frame.columns[1:] if cells.frame[header].is_null().all()]:
         cells.warnings.append(f"Left out the empty column(s) {listing(empty)}.")
     skip += empty
@@ -81,7 +82,7 @@ def curves_from(cells: Cells) -> Curves:
         ratings, names, rates = table.columns, table.rows, table.values.T
     tenors = np.array([_years(name) for name in names], dtype=np.float64)
     kept = [i for i, rating in enumerate(ratings) if not is_default(rating)]
-    if not (kept and len(tenors)) or np.isnan(tenors).any() or len(set(tenors)) < len(tenors):
+    if not (kept and len(tenors) and (tenors <= _LONGEST).all()) or len(set(tenors)) < len(tenors):
         raise InputError(
             f"{path} holds no curves: it needs a row per rating and a column per tenor, such as 1, 2, 3 "
             f"(years) or 6m. Its columns are {listing(table.columns)}."

@@ -18,7 +18,7 @@ from ..io.table import Table, match_labels, read_table
 from ..migration.scales import is_default, match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
 
-_TOTAL_ROW = r"(?i)^(grand |sub-?)?(totals?|sum):?$"
+_TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b"
 _DUE = 1 / 365  # years: the maturity of a loan that has none left
 _DAYS_TO_DEFAULT = 90
 
@@ -104,9 +104,7 @@ def portfolio_from(table: Table) -> Portfolio:
         table.refuse(
             "lgd", frame["lgd"].is_null() & unsecured, "lgd is missing. Fill it in, or remove the row."
         )
-    # An obligor may really be called Total, so the sum has to match as well.
-    is_sum = (2 * frame["ead"] - frame["ead"].sum()).abs() <= 1e-3 * frame["ead"]
-    table.refuse("obligor", frame["obligor"].str.contains(_TOTAL_ROW) & is_sum, "a row of totals. Remove it.")
+    table.refuse("obligor", _is_total(frame), "a row of totals. Remove it, or rename it if it is a loan.")
     for header in table.other_headers:
         name = name_key(header) or header
         while name in frame.columns or name in PortfolioSchema.to_schema().columns:
@@ -114,6 +112,22 @@ def portfolio_from(table: Table) -> Portfolio:
         values = _sector_weights(cells, header) if name.startswith("w_") else cells.frame[header]
         frame = frame.with_columns(values.alias(name))
     return Portfolio(frame, cells.source.path, cells.rows.to_numpy(), tuple(table.warnings))
+
+
+def _is_total(frame: pl.DataFrame) -> pl.Series:
+    """An obligor may really be called Total, so the row must also sum the book or the rows above it."""
+    named = frame["obligor"].str.contains(_TOTAL_ROW)
+    if not named.any():
+        return named
+    ead, loans = pl.col("ead"), pl.col("ead").filter(~pl.col("named"))
+    group = pl.col("named").cum_sum() - pl.col("named")
+
+    def equals(total: pl.Expr) -> pl.Expr:
+        return (ead > 0) & ((ead - total).abs() <= 1e-3 * ead)
+
+    of_group = equals(loans.sum().over(group)) & (loans.len().over(group) > 1)
+    is_sum = equals(ead.sum() - ead) | equals(loans.sum()) | of_group
+    return named & frame.with_columns(named=named).select(is_sum).to_series()
 
 
 def _with_terms_filled(table: Table) -> pl.DataFrame:

@@ -1,6 +1,6 @@
 """The correlation matrix of the sector factors, and its reader."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
@@ -67,6 +67,8 @@ def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) 
 
 
 def correlation_from(cells: Cells) -> SectorCorrelation:
+    if len(cells.where_headers) < cells.frame.width:
+        cells = replace(cells, frame=cells.frame.drop(cells.where_headers))
     path, label = cells.source.path, cells.find("sector", "factor") or cells.frame.columns[0]
     named = {label_key(name) for name in cells.frame[label].drop_nulls()}
     others = [header for header in cells.frame.columns if header != label and label_key(header) not in named]

@@ -5,8 +5,9 @@ from typing import Any, Literal
 import pandera.polars as pa
 
 # text: an identifier, kept as written. label: a rating or sector, whose spellings are merged.
-# fraction: a rate, which may be written in percent. period: see `lib.io.periods`.
-Kind = Literal["text", "label", "number", "count", "fraction", "date", "period"]
+# fraction: a rate, which may be written in percent or basis points. period: see `lib.io.periods`.
+# years: a length of time, which may be written in months or days.
+Kind = Literal["text", "label", "number", "count", "fraction", "years", "date", "period"]
 
 
 def column(kind: Kind, *other_names: str, **checks: Any) -> Any:

@@ -19,7 +19,7 @@ class PortfolioSchema(TableSchema):
     loading: float | None = column("fraction", ge=0, lt=1)
     omega: float | None = column("fraction", ge=0, le=1)
     pd_sd: float | None = column("fraction", ge=0)
-    maturity: float | None = column("number", le=100, nullable=True)
+    maturity: float | None = column("years", le=100, nullable=True)
     coupon: float | None = column("fraction", ge=0, le=1, nullable=True)
     ltv: float | None = column("fraction", "loan_to_value", gt=0, le=10, nullable=True)
     stage: int | None = column("count", isin=[1, 2, 3], nullable=True)

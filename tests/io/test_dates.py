@@ -69,7 +69,8 @@ def test_a_long_numbering_is_not_taken_for_years_or_dates(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "values", [["1999", "2000", "201"], ["1999Q4", "2000"], ["1999-06-30", "1999-12-31"]]
+    "values",
+    [["1999", "2000", "201"], ["1999Q4", "2000"], ["1999-06-30", "1999-12-31"], ["2020.1", "2020.2"], [""]],
 )
 def test_doubtful_periods_are_refused(tmp_path, values):
     with pytest.raises(InputError):

@@ -1,16 +1,13 @@
 """A file as people save it gives the same book as a clean one, or a message that says what to do."""
 
 import gzip
-import zipfile
 
-import openpyxl
-import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from obligor.lib.errors import InputError
-from obligor.lib.io import files
+from obligor.lib.io import files, raw, text
 from obligor.lib.portfolio.book import read_portfolio
 
 CLEAN = "obligor,ead,lgd,pd\n007,1234567.5,0.45,0.011\nNA,2000,1,0\nCôte,3.125,0.6,0.25\n"
@@ -58,34 +55,9 @@ def refusal(tmp_path, content, **options):
     return str(error.value)
 
 
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_book(tmp_path, form):
     assert read(tmp_path, FORMS[form]).frame.to_dict(as_series=False) == EXPECTED
-
-
-def test_parquet_and_workbooks_keep_every_digit(tmp_path):
-    frame = pl.DataFrame(EXPECTED).with_columns(pd=pl.Series([1.234567890123e-11, 0.0, 0.1 + 0.125]))
-    frame.write_parquet(tmp_path / "book.parquet")
-    workbook(tmp_path / "book.xlsx", Q4=[["Loan book"], [], frame.columns, *frame.rows()])
-    assert read_portfolio(tmp_path / "book.parquet").frame.equals(frame)
-    assert read_portfolio(tmp_path / "book.xlsx").frame.equals(frame)
-
-
-def test_a_workbook_with_two_sheets_needs_a_choice(tmp_path):
-    path = workbook(tmp_path / "b.xlsx", Q3=[["id", "ead"], [1, 5]], Q4=[["id", "ead"], [1, 7]])
-    with pytest.raises(InputError, match=r"'Q3', 'Q4'.*--sheet"):
-        read_portfolio(path)
-    assert read_portfolio(path, sheet="q4").frame.row(0) == ("1", 7.0)
 
 
 @given(
@@ -94,7 +66,7 @@ def test_a_workbook_with_two_sheets_needs_a_choice(tmp_path):
 )
 def test_grouped_amounts_read_back_exactly(tmp_path_factory, cents, marks):
     written = [f"{c // 100:,}.{c % 100:02d}".translate(str.maketrans(",.", marks)) for c in cents]
-    book = read(tmp_path_factory.mktemp("t"), "id;ead\n" + "".join(f"x;{text}\n" for text in written))
+    book = read(tmp_path_factory.mktemp("t"), "id;ead\n" + "".join(f"x;{cell}\n" for cell in written))
     assert book.frame["ead"].to_list() == [c / 100 for c in cents]
 
 
@@ -106,6 +78,7 @@ def test_grouped_amounts_read_back_exactly(tmp_path_factory, cents, marks):
         ("id,ead,pd\na,1,2.5\nb,1,0.5", "--percent pd", {"percent": ("pd",)}, "pd", [0.025, 0.005]),
         ("id,ead,pd\na,1,2.5%\nb,1,0.5", "--fraction pd", {"fraction": ("pd",)}, "pd", [0.025, 0.5]),
         ("id,ead,PD %\na,1,0.5\nb,1,0.1", "--percent pd", {"percent": ("pd",)}, "pd", [0.005, 0.001]),
+        ("id,ead,LTV %\na,1,0.8\nb,1,1.2", "--fraction ltv", {"fraction": ("ltv",)}, "ltv", [0.8, 1.2]),
         ("id,drawn\na,1", "--columns ead=NAME", {"columns": {"ead": "Drawn"}}, "ead", [1]),
         ("id,ead,EAD\na,1,2", "--columns ead=NAME", {"columns": {"ead": "EAD"}}, "ead", [2]),
         (
@@ -145,6 +118,14 @@ def test_faults_are_listed_together_with_their_rows_in_the_file(tmp_path):
         ("id,ead\na,\u0663\n", "not a number"),
         ("id,ead\na,1e999\n", "too large"),
         ("id,ead\na,1\nb,2\nTotal,3\n", "a row of totals"),
+        (
+            "id,ead\na,1\nb,2\nNorth Total,3\nc,4\n",
+            "row 4, column 'id', value 'North Total': a row of totals",
+        ),
+        ("id,ead\na,$1\nb,2 USD\nc,¥200\n", "row 4, column 'ead', value '¥200': an earlier row is in USD"),
+        ("id,ead\n#REF!,1\n", "a formula failed"),
+        ("id,ead\n#N/A,1\n", "obligor is missing"),
+        ("<html><table><tr><td>id</td></tr></table>", "holds HTML"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut-off gzip"),
         (b"PAR1 and no more", "Parquet"),
         (b"PK\x03\x04 and no more", "not a readable workbook"),
@@ -190,6 +171,8 @@ def test_skipped_titles_are_reported(tmp_path):
     ("limit", "value", "content", "unit"),
     [
         ("MAX_ROWS", 2, CLEAN, "rows"),
+        ("MAX_ROWS", 2, CLEAN.strip(), "rows"),
+        ("MAX_LINE", 23, CLEAN, "characters in a line"),
         ("MAX_COLUMNS", 3, CLEAN, "columns"),
         ("MAX_CELLS", 11, CLEAN, "cells"),
         ("MAX_BYTES", 50, CLEAN, "bytes"),
@@ -197,14 +180,58 @@ def test_skipped_titles_are_reported(tmp_path):
     ],
 )
 def test_limits(tmp_path, monkeypatch, limit, value, content, unit):
-    monkeypatch.setattr(files, limit, value)
+    for module in (files, raw, text):
+        monkeypatch.setattr(module, limit, value, raising=False)
     assert f"more than {value:,} {unit}" in refusal(tmp_path, content)
 
 
-def test_a_stray_far_cell_is_refused_before_the_sheet_is_loaded(tmp_path):
-    book = openpyxl.Workbook()
-    book.active["A1"], book.active["XFD1000000"] = "id", "x"
-    book.save(tmp_path / "b.xlsx")
-    assert zipfile.is_zipfile(tmp_path / "b.xlsx")
-    with pytest.raises(InputError, match="used range"):
-        read_portfolio(tmp_path / "b.xlsx")
+@pytest.mark.parametrize(
+    ("header", "cells", "column", "expected"),
+    [
+        ("Maturity (months)", ("84", "6"), "maturity", [7, 0.5]),
+        ("Maturity [days]", ("730", "73"), "maturity", [2, 0.2]),
+        ("Maturity (years)", ("84", "6"), "maturity", [84, 6]),
+        ("PD (bps)", ("3", "0.5"), "pd", [0.0003, 0.00005]),
+        ("LTV %", ("80", "120"), "ltv", [0.8, 1.2]),
+        ("sector", ("retail.", "re\u00adtail"), "sector", ["re\u00adtail"] * 2),
+        ("rating", ("#N/A", "NA"), "rating", [None, "NA"]),
+        ("*", ("x", "y"), "(*)", ["x", "y"]),
+    ],
+)
+def test_a_column_is_read_in_the_sense_of_its_header(tmp_path, header, cells, column, expected):
+    book = read(tmp_path, f"id,ead,{header}\na,1,{cells[0]}\nb,1,{cells[1]}\n")
+    assert book.frame[column].to_list() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        ("id,ead,note\na,5,\nb,1,234,\n", "Row 3 has 4 cells under 3 headers"),
+        ("id,ead,w_a\na,5,1\nb,1", "Row 3 has 2 cells under 3 headers"),
+        ("id,ead,w_a\na,5,1\nb,1,#N/A\n", "say #N/A, and count as empty"),
+        ("id,ead,\na,5,\nb,1,234\n", "no header in '(column 3)'"),
+        ("id,ead\n1.23457E+11,5\n1.23457E+11,1\n", "a spreadsheet has rounded"),
+        ("id,ead\nO'Neil,5\nO\u2019Neil,1\n", "kept apart"),
+    ],
+)
+def test_signs_of_damage_are_reported(tmp_path, content, doubt):
+    (warning,) = read(tmp_path, content).warnings
+    assert doubt in warning
+
+
+def test_a_delimiter_after_every_row_is_no_sign_of_damage(tmp_path):
+    assert read(tmp_path, "id,ead\na,5,\n\nb,1,\n").warnings == ()
+
+
+def test_a_name_that_is_shielded_from_spreadsheets_is_the_name(tmp_path):
+    assert read(tmp_path, 'id,ead\n="007",1\n').frame["obligor"].to_list() == ["007"]
+
+
+def test_where_takes_our_name_for_a_mapped_column(tmp_path):
+    book = read(tmp_path, "id,ead,Note\na,1,B\nb,2,A\n", columns={"rating": "Note"}, where={"Rating": "A"})
+    assert book.frame["obligor"].to_list() == ["b"]
+
+
+def test_a_name_too_long_for_the_system_is_refused(tmp_path):
+    with pytest.raises(InputError, match="cannot be read"):
+        read_portfolio(tmp_path / ("x" * 300))

@@ -26,6 +26,20 @@ def test_each_kind_of_table_is_recognised(cli, tmp_path, kind):
     assert (answer["kind"], answer["rows"]) == (kind, TABLES[kind].count("\n") - 1)
 
 
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        ("year,gdp,jobless\n2020,-2.5,7.1\n2021,3.5,6.4\n", "covariates"),
+        ("year,mining,retail\n2020,3,7\n2021,5,6\n", "default counts"),
+        ("year,A,B\n1,3%,7%\n2,5%,6%\n", "curves"),
+        ("x,y,sector\n1,0.5,x\n0.5,1,y\n", "correlation matrix"),
+    ],
+)
+def test_tables_of_series_are_told_apart(cli, tmp_path, content, kind):
+    (tmp_path / "file.csv").write_text(content)
+    assert cli("check", "file.csv", "--json").json["kind"] == kind
+
+
 def test_check_says_how_the_file_was_read(cli, tmp_path):
     (tmp_path / "file.csv").write_text("Q4 book\n" + TABLES["portfolio"])
     answer = cli("check", "file.csv", "--json").json

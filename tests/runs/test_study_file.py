@@ -50,6 +50,12 @@ def test_the_smallest_study_fits_its_history(tmp_path, encoding):
         ("1_000_000", "1_000_000_000_000", "capital.scenarios = 1000000000000"),
         ("1_000_000", "true", "capital.scenarios"),
         ("window = 10", "window = ", "line 14"),
+        ("window = 10", "window = " + "9" * 5000, "not valid TOML"),
+        pytest.param("window = 10", "#" * 1_000_000, "too large for a study file", id="1 MB"),
+        ("defaults.csv", r"data\new.csv", "with / instead of a backslash"),
+        ("defaults.csv", r"C:\Users\d.csv", "with / instead of a backslash"),
+        ('"defaults.csv"', "\u201cdefaults.csv\u201d", "straight quotation marks"),
+        ("0.999]", "99.9%]", "Write a fraction"),
         ("window = 10", "window = " + "[" * 5000, "not valid TOML"),
     ],
 )
