@@ -1,6 +1,7 @@
 """Parts that every study section is built from."""
 
 import difflib
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypedDict, Unpack
 
@@ -44,6 +45,12 @@ def _listed(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
 
 
+def _as_cell(given: Any) -> Any:
+    """TOML reads a bare 2024, 2024-12-31 or true as something other than text."""
+    return str(given) if isinstance(given, int | float | date) else given
+
+
+_Cell = Annotated[str, BeforeValidator(_as_cell)]
 Level = Annotated[float, AfterValidator(_check_level)]
 Levels = Annotated[
     tuple[Level, ...],
@@ -71,13 +78,11 @@ class ReadOptions(TypedDict, total=False):
 class Source(Settings):
     """An input file and how to read it. A bare path stands for `{path = "..."}`."""
 
-    model_config = ConfigDict(coerce_numbers_to_str=True)  # as in where = {year = 2024}
-
     path: Path
     """Relative to the study file. `{as_of:%Y-%m}` in it is filled in from the as-of date."""
     columns: dict[str, str] = Field(default_factory=dict)
     """Our column names mapped to the file's, such as `{obligor = "country"}`."""
-    where: dict[str, str] = Field(default_factory=dict)
+    where: dict[str, _Cell] = Field(default_factory=dict)
     """Keep only the rows with these values, such as `{Agency = "S&P"}`."""
     sheet: str | None = None
     """The worksheet, where a workbook has several."""

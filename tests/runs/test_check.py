@@ -70,7 +70,11 @@ def test_a_studys_dated_input_is_named_as_unread(cli, tmp_path):
     assert "was not read" in cli("check", "study.toml", "--json").json["warnings"][0]
 
 
-def test_where_takes_a_number(cli, tmp_path):
-    where = f'{{ path = "{DEMO / "defaults.csv"}", where = {{ year = 2020 }} }}'
-    (tmp_path / "study.toml").write_text(f"[inputs]\nhistory = {where}\n")
-    assert cli("check", "study.toml", "--json").json["rows"] == 5
+def test_where_takes_a_bare_number_date_or_boolean(cli, tmp_path):
+    (tmp_path / "book.csv").write_text(
+        "obligor,ead,desk,day,live\na,1,7,2024-12-31,TRUE\nb,1,7,2024-12-31,FALSE\nc,1,8,2023-12-31,TRUE\n"
+    )
+    where = "{ desk = 7, day = 2024-12-31, live = true }"
+    study = f'[inputs]\nportfolio = {{ path = "book.csv", where = {where} }}\n[capital]\n'
+    (tmp_path / "study.toml").write_text(study)
+    assert cli("check", "study.toml", "--json").json["rows"] == 1
