@@ -19,3 +19,13 @@ class FitError(ObligorError, RuntimeError):
 
 class StorageError(ObligorError):
     """A result could not be written or opened."""
+
+
+class ObligorWarning(UserWarning):
+    """A doubt about a figure, from a function whose result has no place for warnings."""
+
+
+def require(value: object, kind: type | tuple[type, ...], name: str, source: str) -> None:
+    """Refuse a public argument of the wrong type. `source` is such as "the result of read_portfolio"."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} cannot be a {type(value).__name__}. Give {source}.")

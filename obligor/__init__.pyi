@@ -9,6 +9,7 @@ from .lib.defaults.model import PoissonFactorModel as PoissonFactorModel
 from .lib.errors import FitError as FitError
 from .lib.errors import InputError as InputError
 from .lib.errors import ObligorError as ObligorError
+from .lib.errors import ObligorWarning as ObligorWarning
 from .lib.migration.analysis import calibrate as calibrate
 from .lib.migration.matrices import read_transition_matrix as read_transition_matrix
 from .lib.migration.reading import read_migrations as read_migrations
