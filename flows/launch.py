@@ -1,10 +1,11 @@
 """Starts the flows. Input is checked before any server starts, and Prefect is imported while one does."""
 
 from collections.abc import Callable, Sequence
-from datetime import date, datetime
+from datetime import date
 from pathlib import Path
 
 from ..lib.errors import InputError
+from ..lib.io.settings import day_of
 from ..lib.io.study_file import input_paths, read_study
 from ..lib.runs.outcome import DatedRun, Run
 from ..lib.runs.plan import Plan, plan_run
@@ -27,7 +28,7 @@ def run_study(
     A section that fails does not raise: look at `Run.failures`, or call `Run.raise_failure()`.
     """
     settings = study if isinstance(study, Study) else read_study(study)
-    plan = plan_run(settings, _day(as_of), use_cache=not force)
+    plan = plan_run(settings, day_of(as_of), use_cache=not force)
     return launch(plan, "study", scheduler, workers, None if out is None else str(out))
 
 
@@ -54,15 +55,6 @@ def run_backfill(
         from .backfill import backfill
 
         return backfill(study, dates, force, on_date)
-
-
-def _day(as_of: date | str | None) -> date | None:
-    if not isinstance(as_of, str):
-        return as_of.date() if isinstance(as_of, datetime) else as_of
-    try:
-        return date.fromisoformat(as_of)
-    except ValueError:
-        raise InputError(f"as_of = {as_of!r} is not a date. Write it like 2024-03-31.") from None
 
 
 def _check_places(study: Study, out: str | None) -> None:

@@ -24,6 +24,7 @@ class Manifest(BaseModel):
     fingerprint: str  # equal for runs that must give equal numbers
     summary: dict[str, dict[str, Any]] = Field(default_factory=dict)  # by section
     headlines: dict[str, str] = Field(default_factory=dict)  # dotted key in `summary` -> label
+    warnings: tuple[str, ...] = ()  # of all sections
     failures: dict[str, str] = Field(default_factory=dict)  # section -> why it has no result
     files: tuple[str, ...] = ()
 

@@ -26,7 +26,7 @@ and those keys under each section's name.
 ## The study file
 
 A section's presence switches its analysis on. A `history` switches `[defaults]` on, unless `[calibrate]`
-reads it. An input is a path relative to the study file, or a table with
+reads it, and `loans` switches `[loans]` on. An input is a path relative to the study file, or a table with
 [reading options](inputs.md#settling-an-ambiguous-file).
 """
 

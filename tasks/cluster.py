@@ -16,6 +16,10 @@ _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
 
 
+def _not_a_lost_heartbeat(record: logging.LogRecord) -> bool:
+    return "Failed to communicate with scheduler" not in str(record.msg)
+
+
 class DaskExecutor(Executor):
     """The cluster at `scheduler`, or else a local one that starts when the first chunk needs it."""
 
@@ -84,6 +88,8 @@ class DaskExecutor(Executor):
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         )
+        # The worker may send one more heartbeat after the scheduler has closed.
+        logging.getLogger("distributed.worker").addFilter(_not_a_lost_heartbeat)
         self._resources.enter_context(cluster)
         return self._own(distributed.Client(cluster, set_as_default=False))
 

@@ -49,11 +49,13 @@ def comparison_section(result: ComparisonResult) -> Section:
             blocks.append(Chart(f"Rolling default correlations: {name}", draw, note, height))
     blocks.append(_asymptotic_table(result))
     failures = [
-        [name, period, why] for name, r in result.models.items() for period, why in r.failures.items()
+        [name, ", ".join(period for period, cause in record.failures.items() if cause == why), why]
+        for name, record in result.models.items()
+        for why in dict.fromkeys(record.failures.values())
     ]
     if failures:
         blocks.append(
-            Table("Windows without a forecast", ["Model", "Period", "Cause"], failures, detail=True)
+            Table("Windows without a forecast", ["Model", "Periods", "Cause"], failures, detail=True)
         )
     assumptions = [
         f"Each model is refitted to the last {result.window} periods and forecasts the next one's defaults. "
@@ -89,9 +91,11 @@ def _headlines(result: ComparisonResult) -> list[Headline]:
                 f"{result.chosen}.{level_key(sample.level)}.breaches",
             )
         )
-    if losses:
+    if len(losses) > 1:
         best = min(losses, key=losses.__getitem__)
         headlines.append(Headline("Best forecaster", best, f"mean quantile loss {number(losses[best])}"))
+    else:
+        headlines += [Headline("Mean quantile loss", number(loss), name) for name, loss in losses.items()]
     return headlines
 
 

@@ -12,6 +12,7 @@ from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.tables.forecasts import ForecastsSchema
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known, period_label
+from ..io.settings import source_of
 from ..io.table import Table, read_table
 from ..numerics.arrays import Floats
 from .sample import MOST_FORECASTS
@@ -46,7 +47,7 @@ class Forecasts:
 
 def read_forecasts(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Forecasts:
     """Read a table with the columns period, loss and var, and perhaps es and sd."""
-    return forecasts_from(read_table(Source.of(path, **options), ForecastsSchema))
+    return forecasts_from(read_table(source_of(path, **options), ForecastsSchema))
 
 
 def forecasts_from(table: Table) -> Forecasts:

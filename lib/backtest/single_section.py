@@ -16,6 +16,7 @@ from ..report.blocks import (
     Headline,
     Section,
     Table,
+    amount,
     level_label,
     number,
 )
@@ -98,5 +99,6 @@ def draw_breaches(axes: Axes, sample: Sample, legend: bool = True) -> None:
         label="Breach",
     )
     label_periods(axes, sample.periods)
+    axes.yaxis.set_major_formatter(lambda value, _: amount(value) if abs(value) >= 1e6 else f"{value:,.6g}")
     if legend:
         axes.legend(ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False)

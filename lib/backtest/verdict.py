@@ -43,6 +43,8 @@ def judge(battery: Battery, size: float = SIZE) -> Finding:
         tests = {name: test for name, test in tests.items() if name in ("uc", "ind")}
     values = {name: test.details.get("p_value_with_ties", test.p_value_exact) for name, test in tests.items()}
     failed = [name for name, value in values.items() if value <= size / len(values)]
+    if battery.sample.breaches < 2:  # one breach is no pattern, however unlikely its place
+        failed = [name for name in failed if name not in ("ind", "dq")]
     # DQ also reacts to the number of breaches and to their clustering, which the others name better.
     if "dq" in failed and {"uc", "ind"}.intersection(failed):
         failed.remove("dq")

@@ -66,7 +66,7 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
 def _read_inputs(settings: SstSettings, context: Context) -> tuple[Cube, Points | None]:
     if not context.inputs.grid:
         raise InputError('No grid file is given. Add grid = "FILE" under [inputs].')
-    if any(source != Source.of(source.path) for source in context.inputs.grid):
+    if any(source != Source(path=source.path) for source in context.inputs.grid):
         raise InputError("A grid takes no options for tables. Set variable and region under [sst] instead.")
     paths = [source.path for source in context.inputs.grid]
     if context.inputs.points is None:

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..io.cells import Cells
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
+from ..io.settings import source_of
 from ..io.table import open_cells, read_table
 from ..numerics.arrays import Floats, Ints
 from .reading import series_headers
@@ -64,7 +65,8 @@ class Covariates:
                 f"The covariate {self.names[column]!r} has no value for "
                 f"{period_label(int(wanted[row]), self.unit)}, which "
                 f"{period_label(int(periods[row // parts]), unit)} needs at a lag of {lag}. "
-                "Add the value, or shorten the history."
+                "Add the value, or leave that period out: --as-of ends a history earlier, and --start begins "
+                "that of calibrate later."
             )
         means: Floats = values.reshape(-1, parts, len(self.names)).mean(axis=1)
         return means
@@ -72,7 +74,7 @@ class Covariates:
 
 def read_covariates(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Covariates:
     """Read a table with a period column and one column per macro series."""
-    return covariates_from(open_cells(Source.of(path, **options), PeriodSeriesSchema))
+    return covariates_from(open_cells(source_of(path, **options), PeriodSeriesSchema))
 
 
 def covariates_from(cells: Cells) -> Covariates:

@@ -8,8 +8,10 @@ from typing import Literal, Unpack
 import numpy as np
 
 from ...schemas.settings.base import Frequency, ReadOptions, Source
+from ...schemas.settings.defaults import DefaultsSettings
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known, period_label, period_time
+from ..io.settings import source_of, validated
 from ..numerics.arrays import Bools, Floats, Ints
 
 Gaps = Literal["missing", "zero"]
@@ -153,4 +155,5 @@ def read_default_counts(
     """
     from .reading import history_from, open_history  # which imports this module
 
-    return history_from(open_history(Source.of(path, **options)), every, gaps)
+    validated(DefaultsSettings, {"every": every, "gaps": gaps})
+    return history_from(open_history(source_of(path, **options)), every, gaps)

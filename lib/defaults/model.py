@@ -3,12 +3,13 @@ modelling approach for default correlations in credit portfolios", 2023), with c
 covariates and autoregressive factors added. `likelihood` has the equations."""
 
 from dataclasses import dataclass, replace
+from types import NoneType
 from typing import Literal
 
 import numpy as np
 
 from ...schemas.settings.defaults import PoissonSettings
-from ..errors import FitError
+from ..errors import FitError, require
 from ..io.faults import listing
 from ..io.settings import validated
 from ..numerics.arrays import Bools, Floats
@@ -59,6 +60,8 @@ class PoissonFactorModel:
         standard_errors: bool = True,
     ) -> PoissonFit:
         """Raises `FitError` rather than return a fit that has not converged."""
+        require(history, DefaultHistory, "history", "the result of read_default_counts")
+        require(covariates, (Covariates, NoneType), "covariates", "the result of read_covariates")
         if history.observed_periods < FEWEST_PERIODS:
             raise FitError(f"A fit needs {FEWEST_PERIODS} observed periods, not {history.observed_periods}.")
         history = history.only(history.seen)

@@ -197,7 +197,7 @@ def _per_period(dated: pl.DataFrame, every: Frequency, cells: Cells, action: str
     first, last = (period_label(periods[day], every) for day in (min(periods), max(periods)))
     cells.warnings.append(
         f"{action}, from {min(periods)} to {max(periods)}, and took {first} and {last} to be complete. "
-        "If the last is not, give --as-of."
+        "An as-of date before its end leaves the last one out."
     )
     dated = dated.with_columns(period=pl.col("date").replace_strict(periods, return_dtype=pl.Int64))
     return dated.group_by("period", "segment", maintain_order=True).agg(pl.col("defaults").sum())

@@ -1,5 +1,6 @@
 """Folders are written aside and renamed when whole, so that a kill leaves nothing that looks finished."""
 
+import errno
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -18,9 +19,13 @@ def storage_errors(place: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        remedy = "Free some space, or choose another folder"
+        if isinstance(error, NotADirectoryError | FileExistsError):
+            remedy = "A file is in the way: move it, or choose another folder"
+        elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+            remedy = "Choose a folder that can be written"
         raise StorageError(
-            f"Cannot write to {place}: {error.strerror or error}. "
-            "Free some space or choose a folder that can be written. Earlier results are untouched."
+            f"Cannot write to {place}: {error.strerror or error}. {remedy}. Earlier results are untouched."
         ) from error
 
 

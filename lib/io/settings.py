@@ -1,13 +1,15 @@
 """Settings from a file, from flags or from keyword arguments, all refused in the same words."""
 
 from collections.abc import Mapping
+from datetime import date, datetime
+from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Unpack
 
 from pydantic import ValidationError
 
-from ...schemas.settings.base import Settings
-from ..errors import InputError
+from ...schemas.settings.base import ReadOptions, Settings, Source
+from ..errors import InputError, require
 
 Model = TypeVar("Model", bound=Settings)
 
@@ -19,6 +21,22 @@ def validated(model: type[Model], given: Mapping[str, Any], path: Path | None = 
         faults = list(dict.fromkeys(map(_describe, error.errors())))[:8]
         lines = faults[0] if len(faults) == 1 else "".join(f"\n  {fault}" for fault in faults)
         raise InputError(f"{path}: {lines}" if path else lines) from None
+
+
+def source_of(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Source:
+    """What a reader's arguments describe."""
+    require(path, (str, PathLike, Source), "path", "the name of a file")
+    return validated(Source, (path.model_dump() if isinstance(path, Source) else {"path": path}) | options)
+
+
+def day_of(as_of: date | str | None) -> date | None:
+    """A public `as_of` argument as a date."""
+    if as_of is None or isinstance(as_of, date):
+        return as_of.date() if isinstance(as_of, datetime) else as_of
+    try:
+        return date.fromisoformat(as_of)
+    except (ValueError, TypeError):
+        raise InputError(f"as_of = {as_of!r} is not a date. Write it like 2024-03-31.") from None
 
 
 def _describe(error: Any) -> str:

@@ -1,6 +1,7 @@
 """`[calibrate]`: from a rating or default history to a transition model that the engine can simulate."""
 
 from dataclasses import replace
+from types import NoneType
 from typing import Any
 
 from ...schemas.settings.calibrate import CalibrateSettings
@@ -8,7 +9,7 @@ from ..analysis import Context
 from ..defaults.covariates import Covariates, read_covariates
 from ..defaults.history import DefaultHistory
 from ..defaults.reading import history_from, open_history
-from ..errors import InputError
+from ..errors import InputError, require
 from ..io.cells import Cells
 from ..io.periods import PER_YEAR
 from ..io.settings import validated
@@ -27,7 +28,7 @@ from .signals import probit_rows
 def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
     source = context.inputs.covariates
     covariates = None if source is None else read_covariates(source).until(context.as_of)
-    return _calibrate(_read(settings, context), covariates, settings, context)
+    return _calibrate(read_history(settings, context), covariates, settings, context)
 
 
 def calibrate(
@@ -37,6 +38,9 @@ def calibrate(
     **settings: Any,
 ) -> Calibration:
     """Fit a transition model. `settings` are the keys of the `[calibrate]` section."""
+    source = "the result of read_migrations or read_default_counts"
+    require(history, (MigrationHistory, DefaultHistory), "history", source)
+    require(covariates, (Covariates, NoneType), "covariates", "the result of read_covariates")
     if misplaced := [key for key in COUNTING_KEYS if key in settings]:
         raise InputError(f"{misplaced[0]} says how to count a file. Give it to the reader instead.")
     return _calibrate(history, covariates, validated(CalibrateSettings, settings), Context(seed=seed))
@@ -87,7 +91,8 @@ def _calibrate(
     )
 
 
-def _read(settings: CalibrateSettings, context: Context) -> MigrationHistory | DefaultHistory:
+def read_history(settings: CalibrateSettings, context: Context) -> MigrationHistory | DefaultHistory:
+    """From `ratings`, or else from the default counts in `history`."""
     if context.inputs.ratings is None and context.inputs.history is not None:
         return _default_counts(open_history(context.inputs.history), settings, context)
     cells = open_ratings(context.source("ratings"))

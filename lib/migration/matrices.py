@@ -14,6 +14,7 @@ from ..io.cells import Cells, name_key, read_cells
 from ..io.faults import Fault, TableError, listing
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR
+from ..io.settings import source_of
 from ..io.table import column_names
 from ..numerics.arrays import Bools, Floats
 from ..report.blocks import percent
@@ -164,7 +165,7 @@ def read_transition_matrix(path: str | Path | Source, **options: Unpack[ReadOpti
 
     One whose `horizon` column says quarter or month is compounded to a year.
     """
-    return transition_matrix_from(read_cells(Source.of(path, **options), HEADER_HINTS))
+    return transition_matrix_from(read_cells(source_of(path, **options), HEADER_HINTS))
 
 
 def transition_matrix_from(cells: Cells) -> TransitionMatrix:

@@ -14,7 +14,7 @@ from ..defaults import reading as default_counts
 from ..errors import InputError
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing
-from ..io.settings import validated
+from ..io.settings import day_of, source_of, validated
 from ..io.table import column_names
 from .actions import actions_from
 from .cohorts import count_cohorts
@@ -52,7 +52,9 @@ def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"]
     return "defaults" if default_counts.layout(cells) == "wide" else None
 
 
-def read_migrations(path: str | Path | Source, as_of: date | None = None, **options: Any) -> MigrationHistory:
+def read_migrations(
+    path: str | Path | Source, as_of: date | str | None = None, **options: Any
+) -> MigrationHistory:
     """Read rating actions, migration counts, or one matrix per period with its cohort sizes.
 
     `options` are those of every reader, and the keys of `[calibrate]` on counting, such as `grades`.
@@ -61,7 +63,7 @@ def read_migrations(path: str | Path | Source, as_of: date | None = None, **opti
     settings = validated(CalibrateSettings, options)
     if misplaced := [key for key in options if key not in COUNTING_KEYS]:
         raise InputError(f"{misplaced[0]} says how to fit a history. Give it to calibrate instead.")
-    return migrations_from(open_ratings(Source.of(path, **reading)), settings, as_of)
+    return migrations_from(open_ratings(source_of(path, **reading)), settings, day_of(as_of))
 
 
 def migrations_from(

@@ -39,7 +39,8 @@ def publish(
         if item.metric
     }
     summary = {name: plain(result.summary()) for name, result in results.items()}
-    manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines})
+    warnings = tuple(dict.fromkeys(text for section in sections.values() for text in section.warnings))
+    manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines, "warnings": warnings})
     report = render_report(manifest, sections, previous)
     with _staged(location) as folder:
         _write_arrays(results, summary, folder / ARRAYS)

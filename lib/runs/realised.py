@@ -11,11 +11,14 @@ from ...schemas.manifest import Manifest
 from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.study import Study
 from ...schemas.tables.realised import RealisedSchema
+from ..analysis import Context
 from ..defaults.history import DefaultHistory, read_default_counts
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known
+from ..io.settings import source_of
 from ..io.study_file import dated
 from ..io.table import read_table
+from ..migration.analysis import read_history
 from ..portfolio.book import read_portfolio
 from ..portfolio.models.fitted import SEGMENT_COLUMNS, segment_positions
 
@@ -30,7 +33,7 @@ class Realised:
 
 
 def read_realised(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Realised:
-    table = read_table(Source.of(path, **options), RealisedSchema)
+    table = read_table(source_of(path, **options), RealisedSchema)
     table.refuse_repeats("period")
     assert table.unit is not None
     losses = dict(table.frame.select("period", "loss").iter_rows())
@@ -51,9 +54,7 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
         if realised.unit != horizon:
             raise InputError(f"VaR is for a {horizon}, but the realised losses are per {realised.unit}.")
         return realised
-    if latest.inputs.history is None or latest.defaults is None:
-        raise InputError(f"The study has no record of what happened. {_ADVICE}")
-    history = read_default_counts(latest.inputs.history, latest.defaults.every, latest.defaults.gaps)
+    history = _whole_history(latest, capital.get("model"))
     if capital.get("unit") == "defaults":
         # A period with a missing segment would understate what happened.
         whole = (history.observed == (history.observed.cumsum(axis=0) > 0)).all(axis=1)
@@ -69,6 +70,17 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
     }
     basis = "the book's loss at the history's default rates, without migration or single-name risk"
     return Realised(history.unit, losses, basis)
+
+
+def _whole_history(study: Study, model: str | None) -> DefaultHistory:
+    """The history to which capital's model was fitted, or else any, without the as-of date's cut."""
+    inputs, defaults = study.inputs, study.defaults
+    if inputs.history is not None and defaults is not None and model != "calibrate":
+        return read_default_counts(inputs.history, defaults.every, defaults.gaps)
+    if study.calibrate is not None:
+        history = read_history(study.calibrate, Context(inputs))
+        return history if isinstance(history, DefaultHistory) else history.defaults()
+    raise InputError(f"The study has no file of defaults or ratings to say what happened. {_ADVICE}")
 
 
 def _implied_loss(study: Study, history: DefaultHistory, period: int) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -49,6 +50,7 @@ class Timeline(Result):
     labels: dict[str, str]
     backtests: dict[str, Result]  # by level
     basis: str  # what the backtests compare with, or why there are none
+    warnings: tuple[str, ...]  # of the dates that succeeded
 
     def summary(self) -> dict[str, Any]:
         counts = Counter(run.status for run in self.runs)
@@ -115,7 +117,7 @@ class Timeline(Result):
             f"Backfill, {self.runs[0].as_of} to {self.runs[-1].as_of}",
             [Headline(status.capitalize(), str(summary[status])) for status in ("done", "skipped", "failed")],
             blocks,
-            [f"{run.as_of}: {run.error}" for run in self.runs if run.error],
+            [*(f"{run.as_of}: {run.error}" for run in self.runs if run.error), *self.warnings],
         )
 
     def _draw_capital(self, figure: Figure) -> None:
@@ -160,7 +162,19 @@ def build_timeline(
         backtests, basis = _test_capital(study, stored, executor)
     except InputError as error:
         backtests, basis = {}, str(error)
-    return Timeline(tuple(runs), series, labels, backtests, basis)
+    return Timeline(tuple(runs), series, labels, backtests, basis, _warnings(stored))
+
+
+def _warnings(stored: Sequence[Manifest]) -> tuple[str, ...]:
+    """Warnings that differ only in their figures count as one, in the words of its latest date."""
+    kinds: dict[str, dict[date | None, str]] = {}
+    for run in stored:
+        for text in run.warnings:
+            kinds.setdefault(re.sub(r"\d[\d,.]*", "0", text), {}).setdefault(run.as_of, text)
+    lines = []
+    for *earlier, (day, text) in (list(kind.items()) for kind in kinds.values()):
+        lines.append(f"{day}{f' and {len(earlier):,} earlier date(s)' if earlier else ''}: {text}")
+    return tuple(lines)
 
 
 def _capital_label(key: str) -> str:

@@ -55,6 +55,9 @@ def valuation_section(result: ValuationResult) -> Section:
         _accuracy(result),
         chart,
     ]
+    if book.secured_loans and not result.settings.collateral.haircut:
+        text = "Collateral is valued with no haircut, so the losses on secured loans may be far too low."
+        blocks.insert(0, Verdict(text))
     headlines = [*_headlines(book, top, result.settings.horizon), accuracy]
     return Section("Lifetime loss valuation", headlines, blocks, warnings, _assumptions(result, book))
 

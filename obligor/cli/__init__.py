@@ -75,5 +75,5 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         build_app()(args=arguments, prog_name="obligor")
     except ObligorError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(error.exit_code)

@@ -45,7 +45,8 @@ def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> 
     display = Display(output.json)
     with display.progress():
         results, places = _tracked(study, name, output) if output.track else _untracked(study, output)
-    display.sections([result.section() for result in results.values()])
+    sections, asked = [result.section() for result in results.values()], list(results).index(name)
+    display.sections(sections[asked:], in_brief=sections[:asked])
     if places:
         display.line(f"\nReport: {places['output']}/report.html")
     summaries = {key: result.summary() for key, result in results.items()}

@@ -48,9 +48,11 @@ class Display:
     def warn(self, content: str, prefix: str = "Warning") -> None:
         self.errors.print(_text(f"{prefix}: {content}", "yellow"), soft_wrap=True)
 
-    def sections(self, sections: Sequence[Section], brief: bool = False) -> None:
-        """`brief` keeps to headlines, verdicts and warnings."""
-        for section in sections:
+    def sections(self, sections: Sequence[Section], in_brief: Sequence[Section] = ()) -> None:
+        """Those `in_brief` come first, and keep to headlines, verdicts and warnings."""
+        sections = [*in_brief, *sections]
+        for position, section in enumerate(sections):
+            brief = position < len(in_brief)
             self.line(f"\n{section.title}", "bold underline")
             headlines = RichTable.grid(padding=(0, 2))
             figures = all(len(item.value) <= _FIGURE_WIDTH for item in section.headlines)

@@ -43,11 +43,15 @@ class Study(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _fit_the_history(cls, given: Any) -> Any:
-        """A default history is there to be fitted: by `[defaults]`, unless `[calibrate]` takes it."""
-        if not isinstance(given, dict) or given.get("defaults") is not None:
+    def _read_the_inputs(cls, given: Any) -> Any:
+        """Loan files are there to be read, and a default history to be fitted, unless `[calibrate]` takes it.
+
+        A section that is None, as in a manifest, stays off.
+        """
+        if not isinstance(given, dict):
             return given
         inputs = given.get("inputs")
         files = dict(inputs) if isinstance(inputs, dict | Inputs) else {}
         taken = given.get("calibrate") is not None and not files.get("ratings")
-        return given | {"defaults": {}} if files.get("history") and not taken else given
+        implied = {"defaults": files.get("history") and not taken, "loans": files.get("loans")}
+        return {section: {} for section, wanted in implied.items() if wanted} | given

@@ -140,3 +140,9 @@ def test_the_command_sorts_its_rows_and_honours_the_as_of_date(cli, tmp_path):
     assert "0.975" in cli("backtest", "f.csv", "--level", 0.025, expect=2).err
     (tmp_path / "returns.csv").write_text("period,loss,var,es\n1,0.5,-2,-3")
     assert "positive numbers" in cli("backtest", "returns.csv", "--level", 0.9, expect=2).err
+
+
+@pytest.mark.parametrize("periods", [3, 4])
+def test_the_place_of_a_single_breach_does_not_decide_the_verdict(periods):
+    verdicts = {backtest(2 * loss, np.ones(periods), 0.99).summary()["verdict"] for loss in np.eye(periods)}
+    assert len(verdicts) == 1

@@ -63,3 +63,10 @@ def test_a_stale_history_is_described_by_its_own_periods(cli, rated, write_histo
 def test_rates_without_counts_say_what_is_missing(cli, shared_data):
     error = cli("defaults", shared_data / "defaults" / "moodys_default_rates_pct.csv", expect=2).err
     assert "numbers of defaults and of obligors" in error
+
+
+def test_ignored_persistence_is_a_warning(cli, rated, write_history):
+    path = write_history(rated)
+    for dynamics, warned in (("iid", True), ("ar1", False)):
+        shown = cli("defaults", path, "--dynamics", dynamics, "--json").err
+        assert ("Warning: The fitted factor persists" in shown) == warned

@@ -8,13 +8,13 @@ from obligor.lib.errors import InputError
 from obligor.lib.io.cells import read_cells
 from obligor.lib.io.dates import parse_dates, read_date
 from obligor.lib.io.periods import last_known, parse_periods, period_end, period_ends, period_label
-from obligor.schemas.settings.base import Source
+from obligor.lib.io.settings import source_of
 
 
 def cells(tmp_path, values, **options):
     path = tmp_path / "t.csv"
     path.write_text("when;x\n" + "".join(f"{value};1\n" for value in values))
-    return read_cells(Source.of(path, **options))
+    return read_cells(source_of(path, **options))
 
 
 DAYS = st.dates(date(1969, 1, 1), date(2068, 12, 31))

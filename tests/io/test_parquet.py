@@ -8,10 +8,10 @@ import pytest
 
 from obligor.lib.errors import InputError
 from obligor.lib.io import parquet
+from obligor.lib.io.settings import source_of
 from obligor.lib.io.table import read_table
 from obligor.lib.portfolio.book import read_portfolio
 from obligor.lib.portfolio.correlation import read_correlation
-from obligor.schemas.settings.base import Source
 from obligor.schemas.tables.points import PointsSchema
 
 
@@ -46,7 +46,7 @@ def test_each_type_keeps_its_value(saved):
 
 def test_a_time_with_a_zone_has_the_date_of_that_zone(saved):
     time = pl.Series([datetime(2020, 1, 1)]).dt.replace_time_zone("Australia/Hobart")
-    source = Source.of(saved(time=time, lat=[1.0], lon=[2.0]), where={"time": "2020-01-01"})
+    source = source_of(saved(time=time, lat=[1.0], lon=[2.0]), where={"time": "2020-01-01"})
     assert read_table(source, PointsSchema).frame.row(0) == (date(2020, 1, 1), 1.0, 2.0)
 
 

@@ -9,9 +9,9 @@ import pytest
 import xlsxwriter
 
 from obligor.lib.errors import InputError
+from obligor.lib.io.settings import source_of
 from obligor.lib.io.table import read_table
 from obligor.lib.portfolio.book import read_portfolio
-from obligor.schemas.settings.base import Source
 from obligor.schemas.tables.points import PointsSchema
 
 
@@ -108,7 +108,7 @@ def test_two_sheets_need_a_choice_unless_one_is_hidden_or_empty(saved):
 def test_dates_since_1904_and_dates_that_were_half_converted(saved):
     book = workbook(["time", "lat", "lon"], [datetime(2020, 3, 1, 13, 5), 1, 1], ["25/01/2020", 1, 1])
     book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
-    table = read_table(Source.of(saved(book)), PointsSchema)
+    table = read_table(source_of(saved(book)), PointsSchema)
     assert table.frame["time"].to_list() == [date(2020, 3, 1), date(2020, 1, 25)]
     assert "swapped their day and month" in table.warnings[0]
 

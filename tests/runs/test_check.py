@@ -78,3 +78,12 @@ def test_where_takes_a_bare_number_date_or_boolean(cli, tmp_path):
     study = f'[inputs]\nportfolio = {{ path = "book.csv", where = {where} }}\n[capital]\n'
     (tmp_path / "study.toml").write_text(study)
     assert cli("check", "study.toml", "--json").json["rows"] == 1
+
+
+def test_a_remedy_that_check_does_not_take_says_where_it_goes(cli, tmp_path):
+    (tmp_path / "events.csv").write_text("date,sector\n2020-01-15,mining\n2020-05-02,retail\n")
+    (tmp_path / "study.toml").write_text('[inputs]\nhistory = "events.csv"\n')
+    assert "--every is the key every" in cli("check", "study.toml", expect=2).err
+    rows = "".join(f"{year},A,0.5,0.1,100\n" for year in (2020, 2021))
+    (tmp_path / "matrices.csv").write_text("year,rating,A,D,obligors\n" + rows)
+    assert "--bad-rows is a flag of the command that" in cli("check", "matrices.csv", expect=2).err

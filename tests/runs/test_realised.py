@@ -31,6 +31,11 @@ def test_a_books_loss_is_taken_at_the_next_years_default_rates(losses):
     assert losses(without_lgd, "lgd = 0.5") == {2021: pytest.approx(500 * 0.04 + 100 * 0.1)}
 
 
+def test_a_history_that_calibrate_takes_tells_what_happened_too(losses):
+    book = "obligor,ead,lgd,sector\na,1000,0.5,C\n"
+    assert losses(book, "[calibrate]") == {2021: pytest.approx(500 * 0.04)}
+
+
 def test_a_sector_called_d_is_not_in_default(losses):
     with pytest.raises(InputError, match="not those of the default history"):
         losses("obligor,ead,lgd,sector\na,1000,0.5,C\nb,200,0.25,D\n")

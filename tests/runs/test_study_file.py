@@ -1,9 +1,11 @@
 import pytest
 
 from obligor.lib.errors import InputError
+from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import read_study
 from obligor.lib.registry import narrowed, planned
 from obligor.lib.runs.plan import plan_run
+from obligor.schemas.settings.study import Study
 
 SMALLEST = """
 name = "corporate-book"
@@ -94,3 +96,10 @@ def test_init_overwrites_nothing(cli, tmp_path):
     (tmp_path / "mine" / "portfolio.csv").write_text("my own")
     assert "already has" in cli("init", "mine", expect=2).err
     assert (tmp_path / "mine" / "portfolio.csv").read_text() == "my own"
+
+
+def test_inputs_switch_their_sections_on_unless_a_manifest_has_them_off():
+    study = validated(Study, {"name": "a", "inputs": {"history": "h.csv", "loans": "files"}, "sst": {}})
+    assert study.defaults and study.loans
+    stored = narrowed(study, "sst").model_dump(mode="json")
+    assert [analysis.name for analysis in planned(validated(Study, stored))] == ["sst"]

@@ -125,7 +125,7 @@ def _pairs(context: Context) -> Pairs:
 
     loans = context.result("loans", LoansResult)
     if loans is None:
-        raise InputError('[dependence] needs pairs = "FILE" under [inputs], or a [loans] section.')
+        raise InputError('There are no PD-LGD pairs. Add pairs = "FILE" or loans = "FOLDER" under [inputs].')
     return pairs_of(loans.tape)
 
 

@@ -11,6 +11,7 @@ from ....schemas.settings.base import ReadOptions, Source
 from ....schemas.tables.pairs import PairsSchema
 from ...errors import InputError
 from ...io.periods import PeriodUnit, last_known
+from ...io.settings import source_of
 from ...io.table import Table, read_table
 
 
@@ -24,7 +25,7 @@ class Pairs:
 
 def read_pairs(path: str | Path | Source, as_of: date | None = None, **options: Unpack[ReadOptions]) -> Pairs:
     """Read a table of PDs and LGDs. With `as_of`, only the periods that had ended by then."""
-    return pairs_from(read_table(Source.of(path, **options), PairsSchema), as_of)
+    return pairs_from(read_table(source_of(path, **options), PairsSchema), as_of)
 
 
 def pairs_from(table: Table, as_of: date | None = None) -> Pairs:

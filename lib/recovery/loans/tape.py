@@ -17,6 +17,7 @@ from ...errors import InputError, StorageError
 from ...io.aside import scratch_folder, written_aside
 from ...io.faults import listing
 from ...io.periods import last_known, period_label
+from ...io.settings import day_of
 from ...io.workspace import WORKSPACE
 from ...numerics.chunks import map_chunks
 from .archives import find_members
@@ -98,7 +99,7 @@ class _Request:
 def read_loans(
     paths: str | Path | Sequence[str | Path],
     default_days: int = 180,
-    as_of: date | None = None,
+    as_of: date | str | None = None,
     workspace: str | Path = WORKSPACE,
     executor: Executor | None = None,
 ) -> LoanTape:
@@ -108,7 +109,8 @@ def read_loans(
             f"The files count whole months late: give a multiple of 30 days, not {default_days}."
         )
     files = [Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths)]
-    cut_off = LAST_MONTH if as_of is None else last_known(as_of, "month")
+    day = day_of(as_of)
+    cut_off = LAST_MONTH if day is None else last_known(day, "month")
     request = _Request(Path(workspace).absolute(), default_days // 30, cut_off)
     with scratch_folder(request.workspace / "loans") as scratch:
         vintages, warnings = find_vintages(find_members(files, scratch))

@@ -97,7 +97,7 @@ def analyse(settings: RecoverySettings, context: Context) -> RecoveryResult:
     if (new := _new_workouts(settings, context)) is not None:
         workouts = new if workouts is None else workouts.joined(new)
     if workouts is None:
-        raise InputError('[recovery] needs recoveries = "FILE" under [inputs], or a [loans] section.')
+        raise InputError('There are no workouts. Add recoveries = "FILE" or loans = "FOLDER" under [inputs].')
     model = fit_recovery(workouts, settings)
     under_way = {}
     if settings.elapsed is not None:

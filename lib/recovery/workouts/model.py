@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from ....schemas.settings.recovery import RecoverySettings
-from ...errors import InputError
+from ...errors import InputError, require
 from ...io.settings import validated
 from ...numerics.arrays import Floats
 from ...portfolio.interfaces import LgdLaw
@@ -17,6 +17,8 @@ from .levels import CENSORED, RecoveryScale, Sojourns
 from .priors import FLAT_MONTHS, prior_balls, read_expert_kernel, thesis_kernel
 from .trajectories import KEY, RECOVERED, Workouts
 from .urn import RecoveryUrn
+
+_WORKOUTS = "the result of read_recoveries or workouts_of"
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class RecoveryModel:
 
     def update(self, workouts: Workouts) -> "RecoveryModel":
         """The model of the old and the new workouts together. One that is in both counts once."""
+        require(workouts, Workouts, "workouts", _WORKOUTS)
         return fit_recovery(self.workouts.joined(workouts), self.settings)
 
     def open_workouts(self) -> pl.DataFrame:
@@ -104,6 +107,7 @@ def fit_recovery(
     workouts: Workouts, settings: RecoverySettings | None = None, **options: Any
 ) -> RecoveryModel:
     """Fit the recovery urn. `options` are the keys of `[recovery]`."""
+    require(workouts, Workouts, "workouts", _WORKOUTS)
     settings = validated(RecoverySettings, dict(settings or {}) | options)
     if options.get("update"):
         raise InputError("fit_recovery does not read a stored model. Add workouts with model.update().")

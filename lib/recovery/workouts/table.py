@@ -11,6 +11,7 @@ from ....schemas.settings.base import ReadOptions, Source
 from ....schemas.tables.recoveries import RecoveriesSchema
 from ...errors import InputError
 from ...io.periods import last_known, period_label
+from ...io.settings import day_of, source_of
 from ...io.table import Table, column_names, read_table
 from ...numerics.sums import steady_sum
 from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
@@ -24,10 +25,10 @@ _ABOVE_EXPOSURE = 1.001  # allows for rounding
 
 
 def read_recoveries(
-    path: str | Path | Source, as_of: date | None = None, **options: Unpack[ReadOptions]
+    path: str | Path | Source, as_of: date | str | None = None, **options: Unpack[ReadOptions]
 ) -> Workouts:
     """Read dated recoveries. Open workouts are censored at `as_of`, or else in the table's last month."""
-    return workouts_from(read_table(Source.of(path, **options), RecoveriesSchema), as_of)
+    return workouts_from(read_table(source_of(path, **options), RecoveriesSchema), day_of(as_of))
 
 
 def workouts_from(table: Table, as_of: date | None = None) -> Workouts:

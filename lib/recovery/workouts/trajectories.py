@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from ...errors import InputError
+from ...errors import InputError, require
 from ...io.faults import quoted
 
 if TYPE_CHECKING:
@@ -107,6 +107,9 @@ def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
     and other recoveries less expenses and, with `interest`, less the interest that went unpaid.
     A repurchase, or a sale whose loss is not disclosed, is censored in the month before.
     """
+    from ..loans.tape import LoanTape  # here, so that a table of recoveries does not load the loan reader
+
+    require(tape, LoanTape, "tape", "the result of read_loans")
     outcome, months = pl.col("outcome"), pl.col("end_month") - pl.col("default_month")
     shortfall = pl.col("loss") if interest else pl.col("loss") - pl.col("interest")
     final = pl.when(outcome.is_in(["cured", "repaid"])).then(1.0).otherwise(1 - shortfall / pl.col("ead"))

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from obligor.cli.advice import IN_A_CHECK, IN_A_STUDY, flags_explained
 from obligor.cli.options import Json, Reading
 
 
@@ -24,7 +25,11 @@ def check(
     from obligor.schemas.settings.base import Source
 
     display = Display(json)
-    with display.progress():
+    if file.suffix.lower() == ".toml":
+        advice = flags_explained(IN_A_STUDY)
+    else:
+        advice = flags_explained(IN_A_CHECK, {"kind", *Reading.__annotations__})
+    with display.progress(), advice:
         checked = check_file(Source.model_validate(reading.source(file)), kind)
     display.sections([checked.section()])
     display.json(checked.summary())

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from obligor.cli.advice import IN_A_STUDY, flags_explained
 from obligor.cli.options import AsOf, Force, Json, Out, Scheduler, Seed, StudyFile, Workers, day
 
 Full = Annotated[bool, Option("--full", help="Every analysis, from loan files to the capital bridge.")]
@@ -29,13 +30,14 @@ def run(
     with display.progress():
         outcome = run_study(settings, day(as_of), scheduler=scheduler, workers=workers, out=out, force=force)
     if outcome.results:
-        display.sections([result.section() for result in outcome.results.values()], brief=True)
+        display.sections([], in_brief=[result.section() for result in outcome.results.values()])
         if outcome.cached:
             display.line(f"\nUnchanged, so taken from the cache: {', '.join(outcome.cached)}", "dim")
         display.line(f"\nReport: {outcome.output}/report.html")
         display.line(f"MLflow run: {outcome.run_id} (see it with: obligor ui)")
         display.json(outcome.summary())
-    outcome.raise_failure()
+    with flags_explained(IN_A_STUDY):
+        outcome.raise_failure()
 
 
 def demo(
