@@ -66,7 +66,6 @@ def defaults_section(result: DefaultsResult) -> Section:
         _forecast_table(result),
         *_selection_table(fit),
         *_correlation_table(fit),
-        *_persistence_hint(fit),
     ]
     method = "Saidane's local EM" if fit.method == "em" else "marginal maximum likelihood"
     assumptions = [
@@ -83,7 +82,9 @@ def defaults_section(result: DefaultsResult) -> Section:
             f"An obligor's PD is 1 - exp(-rate): {percent(-np.expm1(-rate))} at the riskiest segment's "
             f"observed rate of {percent(rate)}."
         )
-    return Section("Default model", headlines, blocks, result.warnings, assumptions)
+    return Section(
+        "Default model", headlines, blocks, (*result.warnings, *_persistence_hint(fit)), assumptions
+    )
 
 
 def _estimate(fit: PoissonFit, name: str, index: int | tuple[int, int]) -> str:
