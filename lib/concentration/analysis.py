@@ -1,5 +1,6 @@
 """The `[concentration]` section: how much VaR and ES owe to a book's having few, large borrowers."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.special import ndtri
 
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Context
-from ..errors import InputError
+from ..errors import InputError, require
 from ..io.settings import validated
 from ..migration.matrices import TransitionMatrix, read_transition_matrix
 from ..numerics.arrays import Floats
@@ -45,7 +46,14 @@ def measure_concentration(
     portfolio: Portfolio, matrix: TransitionMatrix | None = None, seed: int = 1, **settings: Any
 ) -> Concentration:
     """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
+    require(portfolio, Portfolio, "portfolio", "the result of read_portfolio")
+    require(matrix, (TransitionMatrix, type(None)), "matrix", "the result of read_transition_matrix")
+    require(seed, Integral, "seed", "a whole number from 0")
     checked = validated(ConcentrationSettings, settings)
+    if checked.fitted_matrix:
+        raise InputError(
+            "fitted_matrix needs a study with a [calibrate] section. Here, give a matrix instead."
+        )
     if seed < 0:
         raise InputError(f"The seed is a whole number from 0, not {seed}.")
     return _measure(portfolio, matrix, "the caller", checked, Context(seed=seed))
@@ -59,10 +67,20 @@ def _measure(
     context: Context,
 ) -> Concentration:
     notices = _idle_settings(portfolio, settings)
+    own_pds = settings.model == "actuarial" and portfolio.has("pd")
+    pds = "fitted PDs" if settings.fitted_matrix else "the matrix's PDs"
     if matrix is None:
         matrix, origin = sovereign_matrix(), "S&P's sovereign ratings of 1975-2021, which are built in"
-        if settings.model == "mtm" or not portfolio.has("pd"):
+        pds = "S&P's sovereign PDs"
+        if not own_pds:
             notices.append(f"PDs come from {origin}. For borrowers of another kind, give --matrix.")
+    elif own_pds:
+        given = "The setting fitted_matrix" if settings.fitted_matrix else "The transition matrix"
+        notices.append(
+            f"{given} has no effect on the book's VaR, ES or adjustment, since the book has its own PDs. "
+            "To use the matrix's, remove the pd column."
+        )
+    role = ", which serves only for grades and downgrades," if own_pds else ""
     book = book_from(portfolio, matrix, settings)
     problem = Problem(book.loans, matrix, settings)
     names, level = problem.names(), settings.level
@@ -79,6 +97,7 @@ def _measure(
     doubts = _doubts(exact, sampled, effects, settings.tolerance)
     return Concentration(
         settings=settings,
+        pds="the book's PDs" if own_pds else pds,
         fine_grained=limit,
         exact=exact,
         first_order=first_order(names, level),
@@ -92,7 +111,7 @@ def _measure(
         new_loans=new_loans,
         tail=_tail_curves(names, solution, level),
         warnings=(*book.warnings, *matrix.warnings, *notices, *about_new, *doubts, *about_network),
-        assumptions=(*book.assumptions, f"The transition matrix comes from {origin}."),
+        assumptions=(*book.assumptions, f"The transition matrix{role} comes from {origin}."),
     )
 
 

@@ -89,7 +89,8 @@ def _grades(
 
     ratings, worst = portfolio.frame[column], len(matrix.grades) - 1
     grade = match_ratings(ratings, matrix.grades).fill_null(-1).to_numpy()
-    warnings = _about(portfolio, live & (grade > worst), f"a default rating, taken as {matrix.grades[-1]}")
+    performing = f"a default rating, taken as {matrix.grades[-1]}, which does not set their PD to 1"
+    warnings = _about(portfolio, live & (grade > worst), performing)
     withdrawn = [rating for rating in ratings.drop_nulls().unique() if is_withdrawn(rating)]
     unrated = ratings.is_in(withdrawn).fill_null(True).to_numpy()
     if (borrowing := unrated & (grade < 0)).any():
@@ -164,10 +165,10 @@ def _assumptions(portfolio: Portfolio, settings: ConcentrationSettings) -> tuple
         "Each borrower has the grade whose PD is nearest its own.": (
             portfolio.has("pd") and not portfolio.has("rating")
         ),
-        "Each omega is set so that capital equals that of the IRB formula.": (
+        "Each omega is set so that capital equals that of the corporate IRB formula.": (
             not market and not portfolio.has("omega")
         ),
-        "Asset correlations are those of the IRB formula.": market and not portfolio.has("loading"),
+        "Asset correlations are those of the corporate IRB formula.": market and not portfolio.has("loading"),
         f"Every loan pays a coupon of {percent(settings.coupon)}.": market and not portfolio.has("coupon"),
         f"Every loan matures in {settings.maturity:g} year(s).": market and not portfolio.has("maturity"),
         f"Every loan has a mean LGD of {percent(settings.lgd)}.": settings.lgd is not None,

@@ -26,6 +26,7 @@ class Concentration(Result):
     """Losses and adjustments are fractions of total exposure. None marks a method that gave no value."""
 
     settings: ConcentrationSettings
+    pds: str  # where the PDs come from, in words
     fine_grained: Tail
     exact: Tail  # the adjustments to VaR and ES
     first_order: float | None

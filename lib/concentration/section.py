@@ -37,6 +37,7 @@ _FAR_OFF = 1.25  # the ratio of first-order to exact that is worth a verdict
 def concentration_section(result: Concentration) -> Section:
     level, exact = level_label(result.settings.level), result.exact
     fine, herfindahl = result.fine_grained, result.herfindahl
+    model = "CreditMetrics" if result.settings.model == "mtm" else "CreditRisk+"
     headlines = [
         Headline(
             "Granularity adjustment",
@@ -52,11 +53,21 @@ def concentration_section(result: Concentration) -> Section:
         ),
         Headline("Adjustment to ES", percent(exact.es, 3), "of exposure", "ga_es.exact"),
         Headline(
-            f"VaR {level}", percent(result.var, 3), f"{percent(fine.var, 3)} if fine-grained", "loss.var"
+            f"{model} VaR {level}",
+            percent(result.var, 3),
+            f"{percent(fine.var, 3)} if fine-grained; one year, on {result.pds}",
+            "loss.var",
         ),
-        Headline(f"ES {level}", percent(result.es, 3), f"{percent(fine.es, 3)} if fine-grained", "loss.es"),
+        Headline(
+            f"{model} ES {level}", percent(result.es, 3), f"{percent(fine.es, 3)} if fine-grained", "loss.es"
+        ),
     ]
-    blocks: list[Table | Chart | Verdict | str] = [*_verdict(result), _methods(result)]
+    basis = (
+        f"These figures rest on one-factor {model} and {result.pds}, over one year, with a "
+        f"{'random' if result.settings.lgd_dispersion else 'fixed'} LGD. Capital and its bridge have "
+        "their own model, PDs and horizon, so their VaR and their step for name concentration differ."
+    )
+    blocks: list[Table | Chart | Verdict | str] = [*_verdict(result), basis, _methods(result)]
     blocks.append(Chart("The tail with and without concentration", partial(_draw_tail, result)))
     if count := result.what_if.height:
         blocks.append(_what_if(result, "What if one borrower changed", 0, _SHOWN))

@@ -19,18 +19,20 @@ _FIGURES = ("ead", "el", "var", "es", "irb")
 
 
 def yearly_pd(lending: Lending, period: str) -> Floats:
-    """Each loan's: the book's own where it has one, or else the model's, compounded to a year."""
-    book = lending.obligors.book
+    """Each loan's: the book's own where it has one, or else the model's, compounded to a year.
+
+    A loan that the model holds to be in default has a PD of 1, whatever the book says.
+    """
+    book, pd = lending.obligors.book, np.minimum(lending.pd, 1.0)[lending.obligors.owner]
     if book.has("pd"):
-        return book.numbers("pd")
-    survival = (1 - np.minimum(lending.pd, 1.0)) ** PER_YEAR[period]
-    return np.asarray(1 - survival[lending.obligors.owner])
+        return np.where(pd == 1, 1.0, book.numbers("pd"))
+    return np.asarray(1 - (1 - pd) ** PER_YEAR[period])
 
 
 def loan_irb(lending: Lending, period: str, level: float = IRB_LEVEL) -> Floats:
     book = lending.obligors.book
-    maturity = book.numbers("maturity", USUAL_MATURITY)
-    return book.numbers("ead") * irb_capital(yearly_pd(lending, period), lending.lgd, maturity, level)
+    pd, maturity = yearly_pd(lending, period), book.numbers("maturity", USUAL_MATURITY)
+    return book.numbers("ead") * irb_capital(pd, lending.lgd, maturity, level, book.asset_class)
 
 
 def grouping_columns(book: Portfolio, asked: Sequence[str]) -> list[str]:

@@ -7,6 +7,7 @@ import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
+from ..io.faults import quoted
 from ..numerics.arrays import Floats
 from ..report.blocks import level_label, percent
 from .allocation import allocate, grouping_columns, loan_irb, ranked
@@ -22,7 +23,6 @@ from .specification import LossModel, Specification
 from .study import specification_of
 
 _LEAST_TAIL_SCENARIOS = 30
-_POISSON_PD = 0.5  # above which repeated defaults are worth a warning
 _OVERSHOOT = 1.15  # of the scenarios that a target error seems to need, so that one more round is enough
 
 
@@ -98,18 +98,20 @@ def capital(
     return CapitalResult(
         settings=settings,
         model=specification.model.name,
+        model_title=specification.model.title,
+        pds=specification.pds,
         period=period,
         distribution=distribution,
         plan=plan,
         expected_loss=float(model.expected.sum()),
-        book=_book_figures(model, period),
+        book=_book_figures(model, specification),
         contribution_level=level,
         contributions=tables,
         stresses=stresses,
         independent_lgd=wrong_way,
         assumptions=model.assumptions,
         conventions=_conventions(specification),
-        warnings=(*warnings, *_poisson_doubts(model), *_sampling_doubts(distribution, settings)),
+        warnings=(*warnings, *_model_doubts(model, stressed), *_sampling_doubts(distribution, settings)),
     )
 
 
@@ -154,12 +156,19 @@ def _relative_error(distribution: LossDistribution, levels: tuple[float, ...]) -
     return max(error / max(abs(value), error) if error > 0 else 0.0 for error, value in pairs)
 
 
-def _book_figures(model: LossModel, period: str) -> BookFigures | None:
+def _book_figures(model: LossModel, specification: Specification) -> BookFigures | None:
     if model.lending is None:
         return None
     obligors = model.lending.obligors
-    exposure, irb = obligors.book.numbers("ead").sum(), loan_irb(model.lending, period).sum()
-    return BookFigures(len(obligors), len(obligors.book), float(exposure), float(irb), model.unchanged_value)
+    return BookFigures(
+        obligors=len(obligors),
+        loans=len(obligors.book),
+        exposure=float(obligors.book.numbers("ead").sum()),
+        irb_capital=float(loan_irb(model.lending, specification.period).sum()),
+        asset_class=obligors.book.asset_class,
+        irb_pds=specification.irb_pds,
+        unchanged_value=model.unchanged_value,
+    )
 
 
 def _conventions(specification: Specification) -> tuple[str, ...]:
@@ -168,22 +177,21 @@ def _conventions(specification: Specification) -> tuple[str, ...]:
     if isinstance(specification.model, Fitted):
         notes = [f"The horizon is one period of the fitted history, which counts as a {period}."]
     if book is not None:
-        replaced = specification.matrix is not None and specification.curves is not None
-        pds = "the book's PDs" if book.has("pd") and not replaced else "the model's PDs over a year"
         maturity = "its maturities" if book.has("maturity") else f"a maturity of {USUAL_MATURITY} years"
+        maturity = maturity if book.asset_class == "corporate" else "no maturity adjustment"
         notes.append(
-            f"IRB capital is the corporate formula on {pds} and {maturity}, without regulatory floors."
+            f"IRB capital is the {book.asset_class} formula on {specification.irb_pds} over a year, with "
+            f"{maturity} and no regulatory floors. It is zero at a PD of 1, where all loss is expected."
         )
     return tuple(notes)
 
 
-def _poisson_doubts(model: LossModel) -> list[str]:
-    lending = model.lending
-    if lending is None or lending.hazards.link != "poisson" or lending.pd.max() <= _POISSON_PD + 1e-9:
-        return []
-    return [
-        f"The book has PDs above {_POISSON_PD:.0%}. CreditRisk+ lets such obligors default many times, "
-        "which overstates the tail. Leave loans in default out, or use a copula."
+def _model_doubts(model: LossModel, stressed: dict[str, LossModel]) -> list[str]:
+    """A stress is named only if the base case is beyond doubt."""
+    return list(model.warnings) or [
+        f"Under the stress {quoted(name)}: {text}"
+        for name, case in stressed.items()
+        for text in case.warnings
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.settings.capital import AssetClass
 from ...schemas.tables.portfolio import PortfolioSchema
 from ..errors import InputError
 from ..io.cells import Cells, name_key
@@ -31,6 +32,7 @@ class Portfolio:
     path: Path = Path("portfolio")
     rows: Ints | None = None  # each loan's row in the file
     warnings: tuple[str, ...] = ()
+    asset_class: AssetClass = "corporate"  # chooses the Basel formula
 
     def __len__(self) -> int:
         return self.frame.height

@@ -7,7 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from ...schemas.settings.base import ReadOptions, Source
-from ..errors import InputError
+from ..errors import InputError, require
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing, quoted
 from ..io.matrix import parse_matrix
@@ -59,6 +59,12 @@ class SectorCorrelation:
             raise InputError(
                 f"{self.name}: the correlation of {pair} {problem.format(self.matrix[row, column])}"
             )
+
+
+def require_correlation(given: object) -> None:
+    """Refuse anything but a `SectorCorrelation` or None."""
+    source = "the result of read_correlation. Asset correlations go in the book, as a loading column"
+    require(given, (SectorCorrelation, type(None)), "correlation", source)
 
 
 def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) -> SectorCorrelation:

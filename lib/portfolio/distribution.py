@@ -16,13 +16,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..analysis import level_key
-from ..errors import InputError
+from ..errors import InputError, require
 from ..numerics.arrays import Floats
 
 Measure = Literal["var", "es"]
@@ -197,6 +198,7 @@ def _spread(errors: Floats) -> float:
 
 
 def _tail(level: float) -> float:
+    require(level, Real, "level", "one number, such as 0.999")
     if not 0 < level < 1:
         raise InputError(f"A confidence level lies between 0 and 1, such as 0.999, not {level:g}.")
     return 1 - level

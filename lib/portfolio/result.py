@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from ...schemas.settings.capital import CapitalSettings
+from ...schemas.settings.capital import AssetClass, CapitalSettings
 from ..analysis import Result, level_key
 from ..report.blocks import Section
 from .distribution import MEASURES, LossDistribution
@@ -28,6 +28,8 @@ class BookFigures:
     loans: int
     exposure: float
     irb_capital: float
+    asset_class: AssetClass
+    irb_pds: str  # where the PDs of IRB capital come from, in words
     unchanged_value: float | None  # in migration mode: at the horizon, if no rating moves
 
 
@@ -51,6 +53,8 @@ class Comparison:
 class CapitalResult(Result):
     settings: CapitalSettings
     model: str
+    model_title: str
+    pds: str  # where the simulated PDs come from, in words
     period: str  # the horizon
     distribution: LossDistribution
     plan: Plan | None  # None if the distribution is exact
@@ -90,6 +94,7 @@ class CapitalResult(Result):
         }
         if book := self.book:
             summary |= {"obligors": book.obligors, "exposure": book.exposure, "irb_capital": book.irb_capital}
+            summary["irb_formula"] = book.asset_class
             if book.unchanged_value is not None:
                 summary["mean_value"] = book.unchanged_value - self.expected_loss
         if self.contributions:

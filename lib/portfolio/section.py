@@ -1,5 +1,6 @@
 """What the terminal and the report show of `[capital]`."""
 
+import math
 from functools import partial
 
 import polars as pl
@@ -12,6 +13,7 @@ from .irb import IRB_LEVEL
 from .result import CapitalResult
 
 _NAMES, _GROUPS = 10, 12  # rows shown
+_NEGLIGIBLE = 1e-9  # of a column's total: shown as zero
 
 
 def capital_section(result: CapitalResult) -> Section:
@@ -35,6 +37,8 @@ def capital_section(result: CapitalResult) -> Section:
 
 def with_error(value: float, error: float, signed: bool = False) -> str:
     """As `amount`, with the standard error to two digits in the same unit: "695.6 ± 0.69 m"."""
+    if abs(value) < error:  # digits far below the error are noise
+        value = round(value, 1 - math.floor(math.log10(error)))
     text = ("+" if signed and value > 0 else "") + amount(value)
     margin = _margin(value, error)
     return f"{text.split()[0]} {margin}" if margin else text
@@ -61,17 +65,21 @@ def _headlines(result: CapitalResult) -> list[Headline]:
         ]
         return "; ".join(filter(None, parts))
 
+    over = "" if result.period == "year" else f", one {result.period}"
+    basis = f"{result.model_title} on {result.pds}"
+    about_var = "; ".join(filter(None, [note(law.var(level), law.var_se(level)), basis]))
     headlines = [
+        Headline(f"VaR {label}{over}", amount(law.var(level)), about_var, f"var.{key}"),
         Headline(
-            f"VaR {label}", amount(law.var(level)), note(law.var(level), law.var_se(level)), f"var.{key}"
+            f"ES {label}{over}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"
         ),
-        Headline(f"ES {label}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"),
         Headline("Expected loss", amount(law.mean), f"exact: {amount(result.expected_loss)}", "el"),
     ]
     if book:
-        beside = ""
+        beside = f"{book.asset_class} formula on {book.irb_pds}"
         if IRB_LEVEL in result.settings.levels:
-            beside = f"against VaR 99.9% less EL of {amount(law.var(IRB_LEVEL) - result.expected_loss)}"
+            beside += f"; VaR 99.9% less EL is {amount(law.var(IRB_LEVEL) - law.mean)}"
+            beside += "" if result.pds == book.irb_pds else f" on {result.pds}"
             beside += "" if result.period == "year" else f" over one {result.period}"
         headlines.append(Headline("Basel IRB capital", amount(book.irb_capital), beside, "irb_capital"))
         if book.unchanged_value is not None:
@@ -106,7 +114,7 @@ def _measures(result: CapitalResult) -> Table:
             level_label(level),
             with_error(law.var(level), law.var_se(level)),
             with_error(law.es(level), law.es_se(level)),
-            amount(law.var(level) - result.expected_loss),
+            amount(law.var(level) - law.mean),
         ]
         for level in result.settings.levels
     ]
@@ -132,8 +140,12 @@ def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
     headers = {"ead": "Exposure", "el": "EL", "var": "VaR", "es": "ES", "irb": "IRB capital"}
     figures = [column for column in headers if column in table.columns]
 
+    def cell(part: pl.DataFrame, column: str) -> str:
+        value = float(part[column].sum())
+        return amount(value if abs(value) > _NEGLIGIBLE * float(table[column].abs().sum()) else 0.0)
+
     def row(label: str, part: pl.DataFrame) -> list[str]:
-        sums = [amount(float(part[column].sum())) for column in figures]
+        sums = [cell(part, column) for column in figures]
         return [label, *sums, percent(float(part["es_share"].sum()), 1)]
 
     rows = [row(table[name][i], table[i]) for i in range(min(most, table.height))]

@@ -1,14 +1,17 @@
 """The engine's Python interface."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from numbers import Integral
 from typing import Literal, TypedDict, Unpack
 
+import numpy as np
 import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context, Result
-from ..errors import InputError
+from ..errors import InputError, ObligorWarning, require
 from ..io.settings import validated
 from ..migration.matrices import TransitionMatrix
 from ..numerics.chunks import core_count
@@ -22,7 +25,7 @@ from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted
 from .result import CapitalResult
 from .severity import BetaLgd
-from .specification import PortfolioModel, Specification
+from .specification import UNUSED_MATRIX, PortfolioModel, Specification
 
 Model = PortfolioModel | CreditModel | Result | Literal["gaussian", "t", "creditrisk-plus"]
 
@@ -46,9 +49,10 @@ def simulate(
     """The loss distribution of a book over one period of `model`, sampled to be most accurate at `levels`.
 
     `model` is a `Copula`, `CreditRiskPlus` or any fitted model. With a model of default counts and no
-    portfolio, each default counts as one. Without `scenarios`, CreditRisk+ is exact.
+    portfolio, each default counts as one. Without `scenarios`, CreditRisk+ is exact. Doubts about the
+    figures are issued as `ObligorWarning`.
     """
-    settings = {"scenarios": scenarios, "levels": tuple(levels), "contributions": False}
+    settings = {"scenarios": scenarios, "levels": np.ravel(levels).tolist(), "contributions": False}
     return _capital(portfolio, model, seed, settings, options).distribution
 
 
@@ -71,6 +75,14 @@ def _capital(
 ) -> CapitalResult:
     if unknown := options.keys() - Options.__annotations__:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
+    for name, value, kind, source in (
+        ("portfolio", portfolio, Portfolio, "the result of read_portfolio"),
+        ("matrix", options.get("matrix"), TransitionMatrix, "the result of read_transition_matrix"),
+        ("curves", options.get("curves"), Curves, "the result of read_curves"),
+        ("executor", options.get("executor"), Executor, "a concurrent.futures executor"),
+    ):
+        require(value, (kind, type(None)), name, source)
+    require(seed, Integral, "seed", "a whole number from 0")
     lgd = options.get("lgd")
     law = lgd if isinstance(lgd, BetaLgd | LgdLaw) else None
     extra = {"plain": options.get("plain", False), "exact": given["scenarios"] is None}
@@ -80,9 +92,18 @@ def _capital(
     specification = Specification(
         portfolio, _portfolio_model(model), law, options.get("matrix"), options.get("curves"), settings.lgd
     )
+    doubts = specification.file_warnings
+    if specification.matrix is not None and not specification.uses_matrix:
+        is_fitted = isinstance(specification.model, Fitted)
+        doubts.append(
+            "The transition matrix is not used with a fitted model." if is_fitted else UNUSED_MATRIX
+        )
     with ThreadPoolExecutor(core_count()) as threads:
         context = Context(seed=seed, executor=options.get("executor") or threads)
-        return capital(specification, settings, context, [])
+        result = capital(specification, settings, context, doubts)
+    for text in result.warnings:
+        warnings.warn(text, ObligorWarning, stacklevel=3)
+    return result
 
 
 def _portfolio_model(model: Model) -> PortfolioModel:

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...schemas.settings.capital import Stress
 from ..errors import InputError
+from ..io.faults import listing
 from ..io.periods import PER_YEAR
 from ..migration.matrices import TransitionMatrix
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.quadrature import normal_nodes
 from ..report.blocks import percent
 from .bonds import Curves
@@ -26,7 +27,13 @@ from .severity import BetaLgd, Severity, severity_of
 
 PortfolioModel = Copula | CreditRiskPlus | Fitted
 
+UNUSED_MATRIX = (
+    "The transition matrix is not used, since the book has its own PDs and only defaults cause losses. "
+    "For migration mode, give forward curves too."
+)
+
 _NO_STRESS = Stress()
+_POISSON_PD = 0.5  # above which repeated defaults are worth a warning
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ class LossModel:
     assumptions: tuple[str, ...]
     lending: Lending | None = None  # None where each default counts as one
     unchanged_value: float | None = None  # in migration mode: at the horizon, if no rating moves
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,32 @@ class Specification:
     def period(self) -> str:
         """The horizon: a year, or one period of a fitted model's history."""
         return self.model.period if isinstance(self.model, Fitted) else "year"
+
+    @property
+    def uses_matrix(self) -> bool:
+        book = self.portfolio
+        if self.matrix is None or book is None or isinstance(self.model, Fitted):
+            return False
+        return self.curves is not None or not book.has("pd")
+
+    @property
+    def pds(self) -> str:
+        """Where the simulated PDs come from, in words."""
+        model, book = self.model, self.portfolio
+        if isinstance(model, Fitted) and (book is None or not model.keeps_pds(book)):
+            return "fitted PDs"
+        return "the matrix's PDs" if self.uses_matrix else "the book's PDs"
+
+    @property
+    def irb_pds(self) -> str:
+        """Likewise for IRB capital, which keeps to the book's own PDs under a fitted model."""
+        has_own = self.portfolio is not None and self.portfolio.has("pd")
+        return "the book's PDs" if has_own and not self.uses_matrix else self.pds
+
+    @property
+    def file_warnings(self) -> list[str]:
+        files = (self.portfolio, self.model.correlation, self.matrix, self.curves)
+        return [text for file in files if file is not None for text in file.warnings]
 
     def build(self, stress: Stress = _NO_STRESS) -> LossModel:
         built = self._counts(stress) if self.portfolio is None else self._book(self.portfolio, stress)
@@ -106,14 +140,15 @@ class Specification:
         if self.curves is not None:
             return self._revalued(lending, self.curves, stress, notes)
         expected, notes = lending.pd * severity.given_default, (*notes, "Only defaults cause losses.")
-        return LossModel(DefaultSampler.of(hazards, severity), hazards.factors, expected, notes, lending)
+        sampler = DefaultSampler.of(hazards, severity)
+        return LossModel(
+            sampler, hazards.factors, expected, notes, lending, warnings=_poisson_doubts(lending)
+        )
 
     def _with_matrix_pds(self, obligors: Obligors) -> tuple[Obligors, list[str]]:
         book = obligors.book
-        if isinstance(self.model, Fitted) or (book.has("pd") and self.curves is None):
-            return obligors, []
-        if self.matrix is None:
-            if book.has("rating") and not book.has("pd"):
+        if self.matrix is None or not self.uses_matrix:
+            if book.has("rating") and not book.has("pd") and not isinstance(self.model, Fitted):
                 raise InputError(
                     f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
                     "transition matrix with --matrix FILE, or fit a default history in a study."
@@ -174,7 +209,9 @@ class Specification:
             )
         horizon = 1 / PER_YEAR[self.period]
         by_loan, assumed = loan_values(obligors.book, curves.of(grades), rating[obligors.owner], horizon)
-        recovered = obligors.total(obligors.book.numbers("ead")) - lending.severity.given_default
+        ead = obligors.book.numbers("ead")
+        alive = by_loan[np.arange(len(ead)), rating[obligors.owner]]
+        recovered = obligors.total(ead) - lending.severity.given_default
         values = np.column_stack([*map(obligors.total, by_loan.T), recovered])
         unchanged = values[np.arange(len(obligors)), rating]
         losses = unchanged[:, None] - values
@@ -189,7 +226,28 @@ class Specification:
             (*notes, about, *assumed),
             lending,
             float(unchanged.sum()),
+            _gains_in_default(obligors.book, alive < ead * (1 - lending.lgd - 1e-9)),
         )
+
+
+def _poisson_doubts(lending: Lending) -> tuple[str, ...]:
+    if lending.hazards.link != "poisson" or lending.pd.max() <= _POISSON_PD + 1e-9:
+        return ()
+    return (
+        f"The book has PDs above {_POISSON_PD:.0%}. CreditRisk+ lets such obligors default many times, "
+        "which overstates the tail. Leave loans in default out, or use a copula.",
+    )
+
+
+def _gains_in_default(book: Portfolio, gains: Bools) -> tuple[str, ...]:
+    if not gains.any():
+        return ()
+    names = book.frame["obligor"].filter(gains).unique(maintain_order=True).to_list()
+    return (
+        f"Default is a gain for {gains.sum():,} loan(s): {listing(names, 5)}. On its rating's curve each is "
+        "worth less than the ead * (1 - LGD) that a default recovers, so risk is understated and a higher PD "
+        "can lower the loss. Check their coupons and curves, raise their LGD, or leave out the curves.",
+    )
 
 
 def _performing(obligors: Obligors, column: str, grades: tuple[str, ...]) -> Ints:

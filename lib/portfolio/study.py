@@ -14,13 +14,15 @@ from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, fit_to
 from .severity import BetaLgd
-from .specification import PortfolioModel, Specification
+from .specification import UNUSED_MATRIX, PortfolioModel, Specification
 
 
 def specification_of(settings: CapitalSettings, context: Context) -> tuple[Specification, list[str]]:
     """The specification, and the warnings of the files read for it."""
     inputs, lgd = context.inputs, _lgd(settings, context)
     book = _book(context, lgd)
+    if book is not None and settings.irb is not None:
+        book = replace(book, asset_class=settings.irb)
     model = _model(settings, context, book)
     migration = inputs.curves is not None if settings.migration is None else settings.migration
     curves = read_curves(context.source("curves")) if migration else None
@@ -29,13 +31,9 @@ def specification_of(settings: CapitalSettings, context: Context) -> tuple[Speci
         if migration or not book.has("pd"):
             matrix = read_transition_matrix(inputs.matrix)
         elif settings.migration is None:
-            warnings.append(
-                "The transition matrix is not used, since the book has its own PDs and only defaults cause "
-                "losses. For migration mode, give forward curves too."
-            )
-    files = (book, model.correlation, matrix, curves)
-    warnings += [text for file in files if file is not None for text in file.warnings]
-    return Specification(book, model, lgd, matrix, curves, settings.lgd), warnings
+            warnings.append(UNUSED_MATRIX)
+    specification = Specification(book, model, lgd, matrix, curves, settings.lgd)
+    return specification, warnings + specification.file_warnings
 
 
 def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Portfolio | None:
@@ -43,7 +41,10 @@ def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Portfolio | None:
     if context.inputs.portfolio is not None:
         return read_portfolio(context.inputs.portfolio)
     book: Portfolio | None = getattr(context.results.get("loans"), "portfolio", None)
-    if book is not None and lgd is not None and lgd is _fitted_law(context, "recovery"):
+    if book is None:
+        return None
+    book = replace(book, asset_class="mortgage")
+    if lgd is not None and lgd is _fitted_law(context, "recovery"):
         # The loan files' own lgd is an undiscounted mean of the same workouts that the law was fitted to.
         return replace(book, frame=book.frame.drop("lgd", strict=False))
     return book
@@ -74,7 +75,7 @@ def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) 
 
 def _lgd(settings: CapitalSettings, context: Context) -> BetaLgd | LgdLaw | None:
     if settings.lgd_dispersion is not None:
-        return BetaLgd(settings.lgd_dispersion) if settings.lgd_dispersion else None
+        return BetaLgd(dispersion=settings.lgd_dispersion) if settings.lgd_dispersion else None
     if (name := settings.lgd_law) is None:
         return _fitted_law(context, "dependence") or _fitted_law(context, "recovery")
     if (law := _fitted_law(context, name)) is None:

@@ -8,6 +8,7 @@ from .base import Fraction, Level, Levels, Settings
 
 MAX_SCENARIOS = 50_000_000
 
+AssetClass = Literal["corporate", "mortgage"]
 Deviations = Annotated[float, Field(ge=-10, le=10)]
 Scenarios = Annotated[int, Field(ge=100, le=MAX_SCENARIOS)]
 
@@ -63,6 +64,8 @@ class CapitalSettings(Settings):
     """The section whose fitted law LGD follows. By default `dependence`, or else `recovery`, or else none."""
     migration: bool | None = None
     """Revalue loans in their new ratings. By default wherever `[inputs]` has `curves`."""
+    irb: AssetClass | None = None
+    """Which Basel formula applies. By default `mortgage` for the book of `[loans]`, or else `corporate`."""
     contributions: bool = True
     """Allocate VaR and ES to obligors, which doubles the time."""
     contribution_level: Level | None = None

@@ -183,3 +183,17 @@ def test_the_fitted_matrix_is_the_models_mean_over_a_year(tmp_path):
 def test_bad_input_gets_a_message(cli, tmp_path, text, flags, message):
     (tmp_path / "bad.csv").write_text(text)
     assert message in cli("concentration", "bad.csv", *flags.split(), expect=2).err
+
+
+def test_a_matrix_without_effect_is_named(book, tmp_path):
+    (tmp_path / "book.csv").write_text("obligor,ead,lgd,rating,pd\na,3,0.4,A,0.01\nb,2,0.4,B,0.05\n")
+    calibrated = {"calibrate": SimpleNamespace(model=ProbitMoves("year"))}
+    context = Context(Inputs(portfolio=tmp_path / "book.csv"), results=calibrated)
+    usual, fitted, market = (
+        analyse(ConcentrationSettings(what_if=0, **settings), context)
+        for settings in ({}, {"fitted_matrix": True}, {"fitted_matrix": True, "model": "mtm"})
+    )
+    assert (fitted.var, fitted.pds, market.pds) == (usual.var, "the book's PDs", "fitted PDs")
+    assert ["has no effect" in " ".join(r.warnings) for r in (usual, fitted, market)] == [False, True, False]
+    with pytest.raises(InputError, match="fitted_matrix needs a study"):
+        measure_concentration(book([1], pd=[0.01]), fitted_matrix=True)

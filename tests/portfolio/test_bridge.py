@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.special import ndtr
 
 from obligor.lib.analysis import Context
 from obligor.lib.errors import InputError
@@ -90,3 +91,29 @@ def test_a_steps_error_is_its_spread_over_seeds(study, make_book):
 def test_counts_have_no_irb_figure_to_start_from(study, count_model):
     with pytest.raises(InputError, match="Add portfolio"):
         study({}, {"defaults": {"model": count_model()}})
+
+
+def test_mortgages_have_no_maturity_step(study, make_book):
+    result = study({"portfolio": make_book(50, pd=0.02, maturity=20.0)}, irb="mortgage")[1]
+    steps = result.summary()["steps"]
+    assert list(steps) == ["irb", "expected_loss", "cycle", "names"]
+    assert steps["cycle"]["var"] == pytest.approx(50 * stressed_pd(0.02, 0.999, 0.15))
+    assert steps["irb"]["var"] == pytest.approx(steps["cycle"]["var"] - 1)
+    assert result.section().headlines[0].note == "mortgage formula on the book's PDs"
+
+
+@pytest.mark.parametrize(("mixes", "shown"), [([[0.6, 0.8]] * 2, False), ([[0.6, 0.8], [0.8, 0.6]], True)])
+def test_further_factors_are_a_step_only_if_they_move_the_loss(study, make_book, mixes, shown):
+    model = SimpleNamespace(
+        segments=("A", "B"),
+        factor_names=("one", "two"),
+        conditional_pd=lambda normals: ndtr(0.5 * normals @ np.transpose(mixes) - [2.5, 2.0]),
+    )
+    result = study({"portfolio": make_book(40, rating=["A", "B"])}, {"calibrate": {"model": model}})[1]
+    assert ("sectors" in result.summary()["steps"]) == shown
+    assert ("Further factors" in [row[0] for row in result.section().blocks[1].rows]) == shown
+
+
+def test_the_bridge_warns_where_default_is_a_gain(study, make_book, rating_model):
+    files = {"portfolio": make_book(1, rating="B", lgd=0.1, maturity=10.0, coupon=0.0), "curves": CURVES}
+    assert "Default is a gain" in study(files, {"calibrate": {"model": rating_model()}})[1].warnings[0]

@@ -13,7 +13,8 @@ from obligor.lib.analysis import Context
 from obligor.lib.errors import InputError
 from obligor.lib.portfolio.analysis import analyse
 from obligor.lib.portfolio.bonds import horizon_values, read_curves
-from obligor.lib.report.blocks import Chart
+from obligor.lib.portfolio.section import with_error
+from obligor.lib.report.blocks import Chart, Table, amount
 from obligor.schemas.settings.capital import CapitalSettings
 from obligor.schemas.settings.inputs import Inputs
 
@@ -268,3 +269,58 @@ def test_the_result_survives_the_cache(capital, mixed_book, tmp_path):
 def test_bad_input_is_named(cli, saved, row, correlation, message):
     book = saved("book.csv", f"obligor,ead,lgd,pd,sector\na,1,0.5,0.1,energy\n{row}\n")
     assert message in cli("capital", book, "--correlation", saved("c.csv", correlation), expect=2).err
+
+
+def test_loans_that_gain_by_default_are_named(capital, make_book):
+    files = {"matrix": "from,B,CCC,D\nB,0.9,0.07,0.03\nCCC,0,0.7,0.3\n", "curves": "rating,1\nB,7\nCCC,15\n"}
+    alive = 0.03 + 0.03 * (1 - 1.15**-7) / 0.15 + 1.15**-7
+
+    def warnings(lgd, **settings):
+        book = make_book(2, rating=["B", "CCC"], lgd=lgd, maturity=8.0, coupon=0.03)
+        return " ".join(capital(book, files=files, contributions=False, **settings).warnings)
+
+    assert "Default is a gain for 1 loan(s): 'o1'." in warnings(1 - alive - 0.001)
+    assert not warnings(1 - alive + 0.001)
+    assert warnings(0.6, stress=[{"lgd_scale": 0.5}]).startswith(
+        "Under the stress 'stress': Default is a gain"
+    )
+
+
+def test_mortgages_have_their_own_irb_formula(capital, cli, saved, make_book):
+    # Basel II, Annex 5: risk weights at a PD of 1%, an LGD of 45% and a maturity of 2.5 years.
+    weights = {"mortgage": 56.40, "corporate": 92.32}
+    book = make_book(1, pd=0.01, lgd=0.45, ead=1250.0)
+    loans, flags = {"loans": {"portfolio": book}}, ["--irb", "mortgage", "--scenarios", 1000, "--json"]
+    for summary, formula in (
+        (capital(None, loans).summary(), "mortgage"),
+        (capital(None, loans, irb="corporate").summary(), "corporate"),
+        (capital(book, loans).summary(), "corporate"),
+        (cli("capital", saved("b.csv", book), *flags).json, "mortgage"),
+    ):
+        assert summary["irb_formula"] == formula
+        assert summary["irb_capital"] == pytest.approx(weights[formula], abs=0.005)
+
+
+def test_a_loan_in_default_has_no_irb_capital(capital, make_book, rating_model):
+    result = capital(make_book(2, rating=["B", "D"], pd=0.5), {"calibrate": {"model": rating_model()}})
+    table = result.contributions["obligor"].sort("obligor")
+    assert table.select("pd", "irb").row(1) == (1, 0) and table["irb"][0] > 0
+
+
+def test_headlines_say_what_they_rest_on(capital, mixed_book, rating_model):
+    result = capital(mixed_book, {"calibrate": {"model": rating_model(unit="quarter")}}, contributions=False)
+    var, _, el, irb = result.section().headlines[:4]
+    assert var.label == "VaR 99.9%, one quarter" and var.note.endswith("[calibrate] on fitted PDs")
+    law = result.distribution
+    assert el.value == amount(law.mean)
+    assert irb.note == (
+        f"corporate formula on the book's PDs; VaR 99.9% less EL is {amount(law.var(0.999) - law.mean)} "
+        "on fitted PDs over one quarter"
+    )
+
+
+def test_digits_that_mean_nothing_are_not_shown(capital, make_book):
+    blocks = capital(make_book(2, pd=[0.1, 1e-90])).section().blocks
+    names = next(block for block in blocks if isinstance(block, Table) and "Largest" in block.title)
+    assert [row[2] for row in names.rows] == ["0.1000", "0", "0.1000"]
+    assert with_error(-0.002807, 4.5, signed=True) == "0 ± 4.5"

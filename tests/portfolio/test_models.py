@@ -78,7 +78,7 @@ def test_loans_of_one_obligor_default_together(make_book):
 
 
 def test_beta_lgd_has_its_quantiles(make_book):
-    losses = simulate(make_book(1, pd=1.0, lgd=0.4, ead=10.0), lgd=BetaLgd(0.25), scenarios=50_000)
+    losses = simulate(make_book(1, pd=1.0, lgd=0.4, ead=10.0), lgd=BetaLgd(dispersion=0.25), scenarios=50_000)
     assert abs(losses.var(0.9) - 10 * stats.beta.ppf(0.9, 1.2, 1.8)) < 4 * losses.var_se(0.9)
     assert losses.sd == pytest.approx(10 * np.sqrt(0.25 * 0.24), rel=0.03)
 
@@ -148,7 +148,8 @@ def test_a_fitted_model_agrees_with_the_copula_it_equals(
     for sectors, valued in ((None, None), (correlation, None), (correlation, curves)):
         fitted = Fitted(rating_model(), sectors)
         ours = simulate(book, fitted, 30_000, curves=valued)
-        assert_agrees(ours, simulate(book, Copula(sectors), 30_000, seed=2, matrix=matrix, curves=valued))
+        migration = {"matrix": matrix, "curves": valued} if valued else {}
+        assert_agrees(ours, simulate(book, Copula(sectors), 30_000, seed=2, **migration))
         expected = [
             Specification(book, model, None, matrix, valued).build().expected for model in (fitted, Copula())
         ]

@@ -19,7 +19,7 @@ from ..engine import Plan, Sampler, plan_for, run, usual_scenarios
 from ..interfaces import LgdLaw
 from ..irb import basel_correlation, irb_capital
 from ..models.copula import Copula
-from ..models.fitted import Fitted
+from ..models.fitted import Fitted, segment_column
 from ..obligors import Obligors
 from ..result import CapitalResult
 from ..specification import Lending, Specification
@@ -55,8 +55,23 @@ def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
             f"The fitted model's horizon is one {final.period} and Basel's is a year, so the step to the "
             "fitted cycle is largely a change of horizon. Fit to yearly periods to compare like with like."
         )
-    fitted = isinstance(final.model, Fitted)
-    return BridgeResult(level, plan.scenarios, fitted, tuple(steps), model.assumptions, tuple(warnings))
+    fitted = final.model if isinstance(final.model, Fitted) else None
+    has_sectors = (
+        fitted is None
+        or fitted.correlation is not None
+        or segment_column(final.portfolio, fitted.model) == "sector"
+    )
+    return BridgeResult(
+        level=level,
+        scenarios=plan.scenarios,
+        fitted=fitted is not None,
+        has_sectors=has_sectors,
+        start=f"{final.portfolio.asset_class} formula on {final.irb_pds}",
+        end=f"{final.model.title} on {final.pds}, over one {final.period}",
+        steps=tuple(steps),
+        assumptions=model.assumptions,
+        warnings=(*warnings, *model.warnings),
+    )
 
 
 def _plan(
@@ -74,17 +89,19 @@ def _basel_steps(lending: Lending, period: str, level: float) -> tuple[list[Step
     """From IRB capital to the quantile of the loss in the model behind it, which is also returned."""
     book, pd = lending.obligors.book, yearly_pd(lending, period)
     ead, loans = book.numbers("ead"), np.arange(len(book))
-    basel_book = book.with_numbers("pd", pd).with_numbers("loading", np.sqrt(basel_correlation(pd)))
+    loading = np.sqrt(basel_correlation(pd, book.asset_class))
+    basel_book = book.with_numbers("pd", pd).with_numbers("loading", loading)
     hazards = Copula().hazards(Obligors(basel_book, loans, loans))
     basel = GranularBook.of(hazards, ead * lending.lgd, level).on_one_factor()
     capital = float(loan_irb(lending, period, level).sum())
-    unexpected = float((ead * irb_capital(pd, lending.lgd, level=level)).sum())
+    unexpected = float((ead * irb_capital(pd, lending.lgd, 1.0, level, book.asset_class)).sum())
     expected = float((ead * lending.lgd * pd).sum())
-    steps = [
-        Step("irb", Figure(capital)),
-        Step("maturity", Figure(unexpected, change=unexpected - capital)),
-        Step("expected_loss", Figure(unexpected + expected, change=expected), Figure(basel.es(level))),
-    ]
+    steps = [Step("irb", Figure(capital))]
+    if book.asset_class == "corporate":
+        steps.append(Step("maturity", Figure(unexpected, change=unexpected - capital)))
+    steps.append(
+        Step("expected_loss", Figure(unexpected + expected, change=expected), Figure(basel.es(level)))
+    )
     return steps, basel
 
 
@@ -99,7 +116,7 @@ def _stages(
     assert simple.lending is not None
     granular = GranularBook.of(simple.lending.hazards, simple.lending.severity.given_default, level)
     yield "cycle", granular.on_one_factor()
-    if granular.shape.draws > 1:
+    if not granular.has_one_factor():
         yield "sectors", granular
     yield "names", simple.sampler
     stage = replace(stage, model=model)

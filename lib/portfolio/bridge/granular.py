@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...numerics.arrays import Floats
-from ...numerics.chunks import split
+from ...numerics.chunks import seeded_rng, split
 from ..distribution import LossDistribution
 from ..engine import Events, Shape
 from ..hazards import Factors, Hazards
@@ -19,6 +19,7 @@ from ..kernels import Drivers
 
 _REACH, _STEP = 8.0, 0.04  # of the table, in standard deviations
 _REFINEMENT = 20  # atoms of the one-factor law to a step
+_PROBES, _ALIKE = 64, 0.01  # scenarios that tell whether one factor is enough, and to what relative error
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class GranularBook:
     scores: Floats  # (nodes,): standard normal
     values: Floats  # (drivers, nodes): each driver at the same rank as each score
     log_losses: Floats  # (drivers, nodes): of the obligors that it drives
+    downturn: Floats  # (draws,): the direction in which the loss rises
 
     @classmethod
     def of(cls, hazards: Hazards, amounts: Floats, level: float) -> "GranularBook":
@@ -37,7 +39,7 @@ class GranularBook:
         scores = quantile + _STEP * np.arange(
             -round((_REACH + quantile) / _STEP), (_REACH - quantile) / _STEP
         )
-        values = _ranked_drivers(hazards, scores)
+        values, directions = _ranked_drivers(hazards, scores)
         keys = np.column_stack([hazards.driver, hazards.threshold, hazards.slope])
         _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         totals, losses = np.bincount(kind, amounts[hazards.owner]), np.zeros_like(values)
@@ -47,25 +49,43 @@ class GranularBook:
             starts = np.flatnonzero(np.diff(terms.driver, prepend=-1))
             losses[terms.driver[starts]] += np.add.reduceat(totals[part, None] * pd, starts)
         shape = Shape(1, hazards.draws, len(values))
-        return cls(shape, hazards.factors, scores, values, np.log(np.maximum(losses, 1e-300)))
+        downturn = _unit((losses[:, -1] - losses[:, 0]) @ directions)
+        return cls(shape, hazards.factors, scores, values, np.log(np.maximum(losses, 1e-300)), downturn)
+
+    def has_one_factor(self) -> bool:
+        """Whether the loss follows one combination of the draws, however many the model takes."""
+        normals = seeded_rng(0, "probes").standard_normal((_PROBES, self.shape.draws))
+        alike = np.allclose(
+            self._losses(normals), self._ranked_losses(normals @ self.downturn), _ALIKE, 1e-200
+        )
+        return self.shape.draws == 1 or alike
 
     def on_one_factor(self) -> LossDistribution:
         scores = np.linspace(self.scores[0], self.scores[-1], _REFINEMENT * (len(self.scores) - 1) + 1)
-        losses = sum(np.exp(np.interp(scores, self.scores, row)) for row in self.log_losses)
+        losses = self._ranked_losses(scores)
         edges = np.concatenate([[-np.inf], (scores[1:] + scores[:-1]) / 2, [np.inf]])
         return LossDistribution.from_atoms(np.where(losses > 1e-200, losses, 0.0), np.diff(ndtr(edges)))
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
-        tables = zip(self.factors.drivers(normals).values, self.values, self.log_losses, strict=True)
-        losses = np.sum([np.exp(np.interp(*table)) for table in tables], axis=0)
-        scenario = np.arange(len(normals), dtype=np.uint32)
+        losses, scenario = self._losses(normals), np.arange(len(normals), dtype=np.uint32)
         yield Events(np.zeros_like(scenario), scenario, np.where(losses > 1e-200, losses, 0.0))
 
+    def _losses(self, normals: Floats) -> Floats:
+        tables = zip(self.factors.drivers(normals).values, self.values, self.log_losses, strict=True)
+        return np.asarray(sum(np.exp(np.interp(*table)) for table in tables))
 
-def _ranked_drivers(hazards: Hazards, scores: Floats) -> Floats:
-    """Each driver along the direction of the draws in which it rises."""
+    def _ranked_losses(self, scores: Floats) -> Floats:
+        """With every driver at the rank of each score."""
+        return np.asarray(sum(np.exp(np.interp(scores, self.scores, row)) for row in self.log_losses))
+
+
+def _unit(vectors: Floats) -> Floats:
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
+
+
+def _ranked_drivers(hazards: Hazards, scores: Floats) -> tuple[Floats, Floats]:
+    """Each driver along the direction of the draws in which it rises, and those directions."""
     axes, drivers = np.eye(hazards.draws), hazards.factors.drivers
-    rises = drivers(axes).values - drivers(-axes).values
-    directions = rises / np.maximum(np.linalg.norm(rises, axis=1, keepdims=True), 1e-300)
+    directions = _unit(drivers(axes).values - drivers(-axes).values)
     rows = [drivers(np.outer(scores, direction)).values[i] for i, direction in enumerate(directions)]
-    return np.maximum.accumulate(rows, axis=1)
+    return np.maximum.accumulate(rows, axis=1), directions

@@ -52,6 +52,9 @@ class BridgeResult(Result):
     level: float
     scenarios: int
     fitted: bool  # whether the step "cycle" is to a fitted model
+    has_sectors: bool  # if not, the step "sectors" is to a fitted model's further factors
+    start: str  # what IRB capital rests on, in words
+    end: str  # and what the final figures do
     steps: tuple[Step, ...]
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]

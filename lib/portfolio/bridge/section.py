@@ -18,10 +18,7 @@ if TYPE_CHECKING:
 # Key -> the step's name, and what changes in it.
 _STEPS = {
     "irb": ("Basel IRB capital", "One factor, Basel's correlations, no single name matters, fixed LGD."),
-    "maturity": (
-        "Maturity adjustment out",
-        "Basel's allowance for downgrades leaves; migration replaces it.",
-    ),
+    "maturity": ("Maturity adjustment out", "Basel's allowance for downgrades leaves."),
     "expected_loss": ("Expected loss in", "Capital covers unexpected loss only, and VaR the whole loss."),
     "cycle": ("Fitted cycle", "The model's PDs and dependence replace Basel's, still on one factor."),
     "sectors": ("Sector structure", "The factors no longer move as one."),
@@ -32,7 +29,7 @@ _STEPS = {
     "migration": ("Migration", "Loans that survive are revalued in their new ratings."),
 }
 _WOULD_NEED = {
-    "sectors": "a correlation file or several fitted factors",
+    "sectors": "sectors that move apart, by a correlation file or a fitted model",
     "recovery": "[recovery], or lgd_dispersion under [capital]",
     "wrong_way": "[dependence]",
     "migration": "curves under [inputs]",
@@ -45,15 +42,19 @@ _ORDER = (
 
 def bridge_section(result: BridgeResult) -> Section:
     label, steps = level_label(result.level), result.steps
-    names = [
-        _STEPS[step.key][0] if result.fitted or step.key != "cycle" else "Model's correlations"
-        for step in steps
-    ]
+    renamed = {} if result.fitted else {"cycle": "Model's correlations"}
+    renamed |= {} if result.has_sectors else {"sectors": "Further factors"}
+    keys = [step.key for step in steps]
+    names = [renamed.get(key, _STEPS[key][0]) for key in keys]
     first, last = steps[0].var, steps[-1].var
-    largest = max(range(3, len(steps)), key=lambda i: abs(steps[i].var.change or 0.0))
+    largest = max(range(keys.index("cycle"), len(steps)), key=lambda i: abs(steps[i].var.change or 0.0))
     headlines = [
-        Headline("Basel IRB capital", amount(first.value), "where the bridge starts", "irb_capital"),
-        Headline(f"From IRB to VaR {label}", with_error(last.value - first.value, last.error, signed=True)),
+        Headline("Basel IRB capital", amount(first.value), result.start, "irb_capital"),
+        Headline(
+            f"From IRB to VaR {label}",
+            with_error(last.value - first.value, last.error, signed=True),
+            result.end,
+        ),
         Headline("Largest step", _change(steps[largest].var), names[largest].lower()),
     ]
     rows = [
@@ -80,12 +81,12 @@ def bridge_section(result: BridgeResult) -> Section:
         ),
         Table("Steps", header, rows, note),
         _ORDER,
+        f"The step for name concentration rests on {result.end}, with a fixed LGD. The granularity "
+        "adjustment of [concentration] has a model of its own, so the two differ.",
         Table("What each step changes", ["Step", "Meaning"], meanings, detail=True),
     ]
     absent = [
-        f"{_STEPS[key][0].lower()} needs {need}"
-        for key, need in _WOULD_NEED.items()
-        if key not in [s.key for s in steps]
+        f"{_STEPS[key][0].lower()} needs {need}" for key, need in _WOULD_NEED.items() if key not in keys
     ]
     if absent:
         blocks.append(f"Not in this study: {'; '.join(absent)}.")

@@ -5,13 +5,14 @@ Y is its sector's factor, e its own noise, and W is 1 or the root of a chi-squar
 """
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ...errors import InputError
+from ...errors import InputError, require
 from ...numerics.arrays import Floats, Ints
-from ..correlation import SectorCorrelation
+from ..correlation import SectorCorrelation, require_correlation
 from ..hazards import CERTAIN, Hazards
 from ..irb import basel_correlation
 from ..kernels import Drivers
@@ -61,6 +62,8 @@ class Copula:
     degrees_of_freedom: float | None = None
 
     def __post_init__(self) -> None:
+        require_correlation(self.correlation)
+        require(self.degrees_of_freedom, (Real, type(None)), "degrees_of_freedom", "a number")
         if self.degrees_of_freedom is not None and not 2 <= self.degrees_of_freedom <= 1000:
             raise InputError(
                 f"The t copula takes 2 to 1,000 degrees of freedom, not {self.degrees_of_freedom:g}."
@@ -69,6 +72,10 @@ class Copula:
     @property
     def name(self) -> str:
         return "gaussian" if self.degrees_of_freedom is None else "t"
+
+    @property
+    def title(self) -> str:
+        return f"the {'Gaussian' if self.degrees_of_freedom is None else 'Student t'} copula"
 
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         kind = "Gaussian copula"
@@ -89,9 +96,10 @@ class Copula:
         if obligors.book.has("loading"):
             loading = obligors.numbers("loading")
         else:
-            loading = np.sqrt(basel_correlation(pd))
+            asset_class = obligors.book.asset_class
+            loading = np.sqrt(basel_correlation(pd, asset_class))
             assumptions.append(
-                "The book has no loading column, so each PD gets its Basel corporate correlation."
+                f"The book has no loading column, so each PD gets its Basel {asset_class} correlation."
             )
         pd, own = np.minimum(pd * pd_scale, 1.0), np.sqrt(1 - loading**2)
         distinct, position = np.unique(pd, return_inverse=True)

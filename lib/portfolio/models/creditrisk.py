@@ -6,12 +6,13 @@ are gamma with mean 1, and w_0 is what its sector weights leave of 1. A sector's
 """
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, require
 from ...numerics.arrays import Floats
-from ..correlation import SectorCorrelation
+from ..correlation import SectorCorrelation, require_correlation
 from ..hazards import Hazards
 from ..kernels import Drivers
 from ..obligors import Obligors
@@ -48,12 +49,18 @@ class CreditRiskPlus:
     factor_variance: float | None = None
 
     def __post_init__(self) -> None:
+        require_correlation(self.correlation)
+        require(self.factor_variance, (Real, type(None)), "factor_variance", "a number")
         if self.factor_variance is not None and not 0 <= self.factor_variance <= 100:
             raise InputError(f"A factor's variance lies between 0 and 100, not at {self.factor_variance:g}.")
 
     @property
     def name(self) -> str:
         return "creditrisk-plus"
+
+    @property
+    def title(self) -> str:
+        return "CreditRisk+"
 
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         names, weights = self._weights(obligors)

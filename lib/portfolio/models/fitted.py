@@ -81,6 +81,14 @@ class Fitted:
         """The horizon. The periods of an undated history count as years."""
         return horizon_of(self.model) or "year"
 
+    @property
+    def title(self) -> str:
+        return "the fitted model" if self.name == "fitted" else f"the model of [{self.name}]"
+
+    def keeps_pds(self, book: Portfolio) -> bool:
+        """Whether the mean PDs are the book's own."""
+        return self.book_pds or segment_column(book, self.model) is None or not _has_pds(self.model)
+
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         book, count = obligors.book, len(self.model.segments)
         column = segment_column(book, self.model)
@@ -89,7 +97,7 @@ class Fitted:
         nodes, weights = normal_nodes(len(self.model.factor_names))
         scores = _log_hazards(self.model, nodes)
 
-        own_pds = self.book_pds or column is None or not _has_pds(self.model)
+        own_pds = self.keeps_pds(book)
         pd = self._book_pds(obligors) if own_pds else (weights @ -np.expm1(-np.exp(scores)))[segment]
         pd, threshold = np.where(in_default, 1.0, np.minimum(pd * pd_scale, 1.0)), np.zeros(len(obligors))
         if own_pds or pd_scale != 1:
@@ -125,14 +133,14 @@ class Fitted:
     def _assumptions(self, book: Portfolio, column: str | None, own_pds: bool) -> list[str]:
         by = f"by {column}" if column else "through its one segment"
         if own_pds:
-            notes = [f"The fitted model moves PDs with the cycle, {by}, around the book's own pd column."]
+            notes = [f"PDs move with the cycle of {self.title}, {by}, around the book's own pd column."]
             if self.period != "year":
                 notes.append(
                     f"The book's PDs are for a year, and are converted to one {self.period} at a steady rate."
                 )
         else:
             unused = ", so the book's pd column is not used for the simulation" if book.has("pd") else ""
-            notes = [f"PDs and their dependence come from the fitted model, {by}{unused}."]
+            notes = [f"PDs and their dependence come from {self.title}, {by}{unused}."]
         if self.correlation is not None and column == "sector":
             notes.append("The fitted model already relates the sectors, so the correlation file is not used.")
         elif self.correlation is not None:

@@ -41,6 +41,9 @@ def capital(
     curves: Annotated[
         Path | None, _model("Forward curves by rating, which switch migration on.", "FILE")
     ] = None,
+    irb: Annotated[
+        Literal["corporate", "mortgage"] | None, _model("Which Basel formula applies. By default corporate.")
+    ] = None,
     scenarios: Annotated[
         int | None, Option(metavar="N", help="By default 200,000; more for a small book.")
     ] = None,
@@ -84,6 +87,7 @@ def capital(
         "factor_variance": factor_variance,
         "lgd": lgd,
         "lgd_dispersion": lgd_dispersion,
+        "irb": irb,
         "scenarios": scenarios,
         "levels": items(levels),
         "plain": plain,
