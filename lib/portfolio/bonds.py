@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..io.cells import Cells, name_key, read_cells
 from ..io.faults import listing
 from ..io.matrix import parse_matrix
+from ..io.settings import source_of
 from ..migration.scales import LETTERS, is_default, match_grade
 from ..numerics.arrays import Floats
 
@@ -65,7 +66,7 @@ def horizon_values(
 
 def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Curves:
     """Read a table with a row per rating and a column per year after the horizon, or its transpose."""
-    return curves_from(read_cells(Source.of(path, **options), _HINTS))
+    return curves_from(read_cells(source_of(path, **options), _HINTS))
 
 
 def curves_from(cells: Cells) -> Curves:

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..io.cells import Cells, name_key
 from ..io.faults import SHOWN, Fault, TableError, listing
 from ..io.numbers import parse_fractions
+from ..io.settings import source_of
 from ..io.table import Table, match_labels, read_table
 from ..migration.scales import is_default, match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
@@ -96,7 +97,7 @@ class Portfolio:
 
 def read_portfolio(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Portfolio:
     """Read a loan book from CSV, TSV, xlsx or Parquet."""
-    return portfolio_from(read_table(Source.of(path, **options), PortfolioSchema))
+    return portfolio_from(read_table(source_of(path, **options), PortfolioSchema))
 
 
 def portfolio_from(table: Table) -> Portfolio:

@@ -11,6 +11,7 @@ from ..errors import InputError, require
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing, quoted
 from ..io.matrix import parse_matrix
+from ..io.settings import source_of
 from ..numerics.arrays import Bools, Floats
 
 MAX_SECTORS = 1000
@@ -69,7 +70,7 @@ def require_correlation(given: object) -> None:
 
 def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) -> SectorCorrelation:
     """Read a matrix whose first column and header name the sectors. One triangle is enough."""
-    return correlation_from(read_cells(Source.of(path, **options)))
+    return correlation_from(read_cells(source_of(path, **options)))
 
 
 def correlation_from(cells: Cells) -> SectorCorrelation:

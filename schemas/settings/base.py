@@ -3,7 +3,7 @@
 import difflib
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypedDict, Unpack
+from typing import Annotated, Any, Literal, TypedDict
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -101,12 +101,6 @@ class Source(Settings):
     @classmethod
     def _from_path(cls, given: Any) -> Any:
         return {"path": given} if isinstance(given, str | Path) else given
-
-    @classmethod
-    def of(cls, source: "str | Path | Source", **options: Unpack[ReadOptions]) -> "Source":
-        """What a reader's arguments describe."""
-        given = source.model_dump() if isinstance(source, Source) else {"path": source}
-        return cls.model_validate(given | dict(options))
 
 
 Sources = Annotated[tuple[Source, ...], BeforeValidator(_listed)]

@@ -9,6 +9,7 @@ import pytest
 
 import obligor
 from obligor.lib.io.aside import written_aside
+from obligor.lib.io.plain import flatten
 from obligor.lib.io.settings import validated
 from obligor.lib.runs.store import folder_name, previous_run
 from obligor.schemas.settings.study import Study
@@ -29,6 +30,12 @@ def test_a_result_of_format_1_opens_whole():
 
 def test_the_settings_of_format_1_are_still_valid():
     assert validated(Study, obligor.open_result(FORMAT_1).manifest.study).capital.levels == (0.99,)
+
+
+def test_every_setting_of_format_1_keeps_its_key_and_value():
+    stored = json.loads(FORMAT_1.with_name("format_1_study.json").read_text())
+    now = flatten(validated(Study, stored).model_dump(mode="json"))
+    assert {key: now[key] for key in flatten(stored)} == flatten(stored)
 
 
 def test_what_is_not_a_readable_result_is_refused(tmp_path):
