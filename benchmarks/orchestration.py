@@ -28,18 +28,24 @@ publish(plan_run(study).manifest("inline"), results, "inline")
 """
 # An empty flow as Prefect runs it by itself, on its own temporary server.
 BARE_PREFECT = "import obligor; from prefect import flow; flow(lambda: None, name='empty')()"
+SOVEREIGNS = "{data}/ratings/sovereign_rating_actions.csv --columns obligor=country --where Agency=S&P"
 QUESTIONS = (
     "--help",
     "check portfolio.csv",
     "defaults defaults.csv",
     "capital {data}/portfolios/creditrisk_plus_3.csv --model creditrisk-plus",
     "backtest {data}/backtests/default_counts_n50.csv --level 0.9",
+    "backtest {data}/backtests/well_specified_n1000.csv --level 0.975",
     "calibrate defaults.csv",
+    f"calibrate {SOVEREIGNS}",
+    f"calibrate {SOVEREIGNS} --every quarter",
+    f"calibrate {SOVEREIGNS} --model logit",
     "concentration {data}/development_banks/CAF.csv --lgd 0.45",
     "loans loans",
     "recovery loans",
     "dependence loans",
     "valuation",
+    "sst {data}/sst/oisst_short.nc",
     "sst sst.nc",
 )
 

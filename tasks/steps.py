@@ -1,6 +1,5 @@
 """The Prefect tasks from which every flow is built."""
 
-import errno
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +8,7 @@ from prefect.cache_policies import NO_CACHE
 
 from ..lib.analysis import Context, Result
 from ..lib.errors import InputError
+from ..lib.io.access import PASSING
 from ..lib.registry import ANALYSES
 from ..lib.runs.plan import Plan
 from ..lib.runs.publish import Published, publish
@@ -17,7 +17,6 @@ from ..schemas.manifest import Manifest
 from .session import current_session
 
 Value = TypeVar("Value")
-_PASSING = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH}
 
 
 class Sealed(Generic[Value]):
@@ -30,11 +29,13 @@ class Sealed(Generic[Value]):
 
 def is_passing(error: BaseException | None) -> bool:
     """Whether a fault may be gone on another try: a flaky disk or network, never bad input."""
-    if error is None or isinstance(error, InputError):
+    if error is None:
         return False
+    if isinstance(error, InputError):  # a reader may have taken such a fault for a damaged file
+        return isinstance(error.__context__, OSError) and error.__context__.errno in PASSING
     if isinstance(error, ConnectionError | TimeoutError) or "database is locked" in str(error):
         return True
-    return (isinstance(error, OSError) and error.errno in _PASSING) or is_passing(error.__cause__)
+    return (isinstance(error, OSError) and error.errno in PASSING) or is_passing(error.__cause__)
 
 
 def _should_retry(_task: Any, _run: Any, state: Any) -> bool:

@@ -17,6 +17,7 @@ from ..report.blocks import (
     Headline,
     Section,
     Table,
+    Verdict,
     level_label,
     number,
     percent,
@@ -66,6 +67,7 @@ def defaults_section(result: DefaultsResult) -> Section:
         _forecast_table(result),
         *_selection_table(fit),
         *_correlation_table(fit),
+        *map(Verdict, _persistence_hint(fit)),
     ]
     method = "Saidane's local EM" if fit.method == "em" else "marginal maximum likelihood"
     assumptions = [
@@ -82,9 +84,7 @@ def defaults_section(result: DefaultsResult) -> Section:
             f"An obligor's PD is 1 - exp(-rate): {percent(-np.expm1(-rate))} at the riskiest segment's "
             f"observed rate of {percent(rate)}."
         )
-    return Section(
-        "Default model", headlines, blocks, (*result.warnings, *_persistence_hint(fit)), assumptions
-    )
+    return Section("Default model", headlines, blocks, result.warnings, assumptions)
 
 
 def _estimate(fit: PoissonFit, name: str, index: int | tuple[int, int]) -> str:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from .access import reading_errors
 from .patterns import matching
 from .plain import plain
 
@@ -23,7 +23,7 @@ def digest_of(*values: Any) -> str:
 
 def file_digest(path: Path) -> str:
     """The SHA-256 of a file, or a hash of all the files in a folder or matching a `*` pattern."""
-    try:
+    with reading_errors(path):
         if path.is_dir():
             files = sorted(file.relative_to(path) for file in path.rglob("*") if file.is_file())
             # No reader looks into hidden folders, and one of them may be the workspace.
@@ -35,10 +35,6 @@ def file_digest(path: Path) -> str:
         if status.st_size < _LARGE:
             return _hash(path)
         return _hash_once(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
-    except PermissionError:
-        raise InputError(f"{path} may not be read by this user. Check its permissions.") from None
 
 
 def _hash(path: Path) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ...schemas.settings.base import Source
 from ..errors import InputError
+from .access import reading_errors
 from .parquet import open_parquet
 from .raw import MAX_BYTES, RawFile, check_limit
 from .text import open_text
@@ -25,20 +26,14 @@ def open_file(source: Source) -> RawFile:
 
 
 def _read_bytes(path: Path) -> bytes:
-    try:
+    with reading_errors(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a table file: CSV, TSV, xlsx or Parquet.")
         check_limit(path, path.stat().st_size, MAX_BYTES, "bytes")
         with path.open("rb") as file, io.BytesIO() as held:
             while piece := file.read(_PIECE):  # a pipe has no size to ask for
                 check_limit(path, held.tell() + held.write(piece), MAX_BYTES, "bytes")
             content = held.getvalue()
-    except IsADirectoryError:
-        raise InputError(f"{path} is a folder. Name a table file: CSV, TSV, xlsx or Parquet.") from None
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}. Check its name and permissions."
-        ) from None
     return _gunzip(content, path) if content.startswith(b"\x1f\x8b") else content
 
 

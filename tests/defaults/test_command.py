@@ -66,8 +66,8 @@ def test_rates_without_counts_say_what_is_missing(cli, shared_data):
     assert "numbers of defaults and of obligors" in error
 
 
-def test_ignored_persistence_is_a_warning(cli, write_history):
+def test_ignored_persistence_is_pointed_out(cli, write_history):
     path = write_history(generate_history([-3.5], [0.7], 120, 0.8, [900], seed=3)[0])
     for dynamics, warned in (("iid", True), ("ar1", False)):
         shown = cli("defaults", path, "--dynamics", dynamics, "--json").err
-        assert ("Warning: The fitted factor persists" in shown) == warned
+        assert ("The fitted factor persists" in shown) == warned

@@ -13,7 +13,9 @@ import pytest
 from sqlalchemy.engine.default import DefaultDialect
 
 import obligor
+from obligor.lib.io import files
 from obligor.lib.registry import Analysis
+from obligor.tasks.steps import is_passing
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 
@@ -111,16 +113,23 @@ def test_a_failed_section_keeps_the_others_and_is_not_retried(cli, study, comput
 
 
 def test_a_passing_read_fault_is_retried(cli, study, monkeypatch):
-    faults, read_bytes = [OSError(errno.ESTALE, "Stale file handle")], Path.read_bytes
+    faults, check_limit = [OSError(errno.ESTALE, "Stale file handle")], files.check_limit
 
-    def flaky(path):
+    def flaky(path, *sizes):  # called while the file is being read
         if path.name == "defaults.csv" and faults:
             raise faults.pop()
-        return read_bytes(path)
+        check_limit(path, *sizes)
 
-    monkeypatch.setattr(Path, "read_bytes", flaky)
+    monkeypatch.setattr(files, "check_limit", flaky)
     assert cli("run", study, "--json").json["defaults"]["periods"] == 50
     assert not faults
+
+
+@pytest.mark.parametrize(("code", "retried"), [(errno.ESTALE, True), (errno.EACCES, False)])
+def test_a_passing_fault_is_retried_even_where_a_reader_blames_the_file(code, retried):
+    error = obligor.InputError("The file is damaged.")
+    error.__context__ = OSError(code, "fault")
+    assert is_passing(error) == retried
 
 
 def test_a_full_disk_leaves_earlier_results_alone(cli, study, mlflow_runs, monkeypatch, tmp_path):

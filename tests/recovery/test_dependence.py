@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from obligor.lib.errors import InputError
-from obligor.lib.recovery.dependence import gibbs, report
+from obligor.lib.recovery.dependence import gibbs, section
 from obligor.lib.recovery.dependence.checks import held_out
 from obligor.lib.recovery.dependence.convergence import r_hat_and_draws
 from obligor.lib.recovery.dependence.levels import Levels
@@ -137,7 +137,7 @@ def test_the_correlation_survives_tied_rates_in_any_order_of_the_rows(slope):
 def test_the_labels_of_the_chart_do_not_overlap(count):
     pd, lgd = copula_pairs(count, 0.5)
     figure = Figure((8.5, 3.2), layout="constrained")
-    report._draw(fit_dependence(pd / 300, lgd), figure)
+    section._draw(fit_dependence(pd / 300, lgd), figure)
     figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
     assert len(boxes) > 3 and not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))

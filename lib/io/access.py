@@ -1,0 +1,25 @@
+"""The operating system's refusals to read a file, as messages."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError, StorageError
+
+# Faults of a disk or a network that may be gone on another try.
+PASSING = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH}
+
+
+@contextmanager
+def reading_errors(path: Path) -> Iterator[None]:
+    """A passing fault is no `InputError`, so that a run tries again."""
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
+    except OSError as error:
+        problem = f"{path} cannot be read: {error.strerror or error}."
+        if error.errno in PASSING or isinstance(error, ConnectionError | TimeoutError):
+            raise StorageError(f"{problem} Check its disk, and try again.") from error
+        raise InputError(f"{problem} Check its name and permissions.") from None
