@@ -5,6 +5,7 @@ Times on one core are CPU times. `--large` adds a million obligors by 100,000 sc
 
 import argparse
 import multiprocessing
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -14,6 +15,7 @@ from portfolio_books import generated_book, ten_thousand
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
+from obligor import ObligorWarning
 from obligor.lib.migration.matrices import TransitionMatrix
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.portfolio.bonds import Curves
@@ -156,6 +158,7 @@ def scaling(large):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ObligorWarning)  # the short runs are for timing, not for their VaR
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true")
     large = parser.parse_args().large

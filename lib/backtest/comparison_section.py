@@ -87,7 +87,7 @@ def _headlines(result: ComparisonResult) -> list[Headline]:
             Headline(
                 f"Breaches at {level_label(sample.level)}",
                 f"{sample.breaches:,}",
-                f"{result.chosen}: {len(sample):,} forecasts, {battery.expected_breaches:.1f} due",
+                f"{result.chosen}: {len(sample):,} forecasts, {number(battery.expected_breaches, 2)} due",
                 f"{result.chosen}.{level_key(sample.level)}.breaches",
             )
         )
@@ -147,7 +147,7 @@ def _var_table(result: ComparisonResult) -> Table:
     rows, sets = [], result.ranking.p_values_by_level
     for start, index, battery in _by_level(result):
         kept = bool(sets) and sets[index].get(start[1], 0.0) >= CONFIDENCE_SET_SIZE
-        counts = [f"{battery.sample.breaches:,}", f"{battery.expected_breaches:.1f}"]
+        counts = [f"{battery.sample.breaches:,}", f"{number(battery.expected_breaches, 2)}"]
         loss = number(battery.quantile_loss, 3) + ("+" if kept else "")
         tests = [starred(battery.tests[name]) for name in VAR_TESTS]
         rows.append([*start, *counts, *tests, loss, battery.traffic_light.zone])

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 def single_section(battery: Battery, warnings: Sequence[str]) -> Section:
     sample, light = battery.sample, battery.traffic_light
-    due = f"in {len(sample):,} periods, {battery.expected_breaches:.1f} due"
+    due = f"in {len(sample):,} periods, {number(battery.expected_breaches, 2)} due"
     headlines = [
         Headline(f"Breaches at {level_label(sample.level)}", f"{sample.breaches:,}", due, "breaches"),
         Headline("Traffic light", light.zone, f"cumulative probability {light.probability:.2%}"),

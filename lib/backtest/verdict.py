@@ -7,7 +7,7 @@ each look for a different fault, and shares the 5% among them (Bonferroni).
 from dataclasses import dataclass
 from typing import Literal
 
-from ..report.blocks import Verdict, level_label
+from ..report.blocks import Verdict, level_label, number
 from .battery import TESTS, Battery
 from .sample import Outcome
 
@@ -61,7 +61,7 @@ def _breaches_in_words(battery: Battery) -> str:
     sample = battery.sample
     return (
         f"{sample.breaches:,} breach{'' if sample.breaches == 1 else 'es'} in {len(sample):,} "
-        f"period{'' if len(sample) == 1 else 's'}, against {battery.expected_breaches:.1f} due"
+        f"period{'' if len(sample) == 1 else 's'}, against {number(battery.expected_breaches, 2)} due"
     )
 
 
