@@ -56,7 +56,8 @@ def _changes(manifest: Manifest, previous: Manifest) -> dict[str, str]:
 def _change(now: float, before: float) -> str:
     if now == before:
         return "unchanged"
-    size = f"{abs(now / before - 1):.1%}" if before else "from 0"
+    share = abs(now / before - 1) if before else None
+    size = "from 0" if share is None else f"{share:.1%}" if share >= 0.0005 else "<0.1%"
     return f"{'▲' if now > before else '▼'} {size}"
 
 

@@ -310,7 +310,7 @@ def test_a_loan_in_default_has_no_irb_capital(capital, make_book, rating_model):
 def test_headlines_say_what_they_rest_on(capital, mixed_book, rating_model):
     result = capital(mixed_book, {"calibrate": {"model": rating_model(unit="quarter")}}, contributions=False)
     var, _, el, irb = result.section().headlines[:4]
-    assert var.label == "VaR 99.9%, one quarter" and var.note.endswith("[calibrate] on fitted PDs")
+    assert var.label == "VaR 99.9%, one quarter" and var.note.endswith("migration model on fitted PDs")
     law = result.distribution
     assert el.value == amount(law.mean)
     assert irb.note == (

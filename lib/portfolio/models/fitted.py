@@ -83,7 +83,9 @@ class Fitted:
 
     @property
     def title(self) -> str:
-        return "the fitted model" if self.name == "fitted" else f"the model of [{self.name}]"
+        """As the report's sections name the two models."""
+        kind = {"defaults": "default", "calibrate": "migration"}.get(self.name, "fitted")
+        return f"the {kind} model"
 
     def keeps_pds(self, book: Portfolio) -> bool:
         """Whether the mean PDs are the book's own."""
