@@ -60,7 +60,7 @@ def defaults_section(result: DefaultsResult) -> Section:
         ),
     ]
     note = "Above: each factor given the whole history, with a 90% band. A high factor means more defaults."
-    blocks: list[Table | Chart | str] = [
+    blocks: list[Table | Chart | Verdict] = [
         Chart("The credit cycle", partial(_draw_cycle, fit), note, height=4.4),
         _segment_table(fit),
         *_shared_table(fit),
