@@ -139,10 +139,15 @@ def check_file(source: Source, kind: str | None = None) -> Checked:
 def _check_study(study: Study) -> Checked:
     """Reads each of its tables, and lists the faults of all. Loan files and grids need only be there."""
     sections = [analysis.name for analysis in planned(study)]
-    history = study.defaults or DefaultsSettings()
+    every = study.calibrate.every if study.calibrate else None
+    history = study.defaults or DefaultsSettings(every=every)
     readers: dict[str, Callable[[Cells], object]] = {
         "history": lambda cells: defaults.history_from(cells, history.every, history.gaps),
-        "ratings": lambda cells: migrations.migrations_from(cells, study.calibrate),
+        "ratings": lambda cells: (
+            defaults.history_from(cells, every)
+            if migrations.layout(cells) == "defaults"
+            else migrations.migrations_from(cells, study.calibrate)
+        ),
         **{key: TABLE_KINDS[kind].read for key, kind in _INPUT_KINDS.items()},
     }
     form, warnings, faults = {"sections": ", ".join(sections)}, list[str](), list[str]()

@@ -65,6 +65,21 @@ def test_a_study_is_checked_with_all_its_tables(cli, tmp_path):
     assert "row 2, column 'ead'" in faults and "defaults.csv does not exist" in faults
 
 
+@pytest.mark.parametrize("key", ["ratings", "history"])
+def test_a_studys_default_counts_are_read_as_calibrate_reads_them(cli, tmp_path, key):
+    rows = "".join(f"{year}-12-31,B,100,3\n" for year in (2019, 2020, 2021))
+    (tmp_path / "counts.csv").write_text("date,rating,obligors,defaults\n" + rows)
+    (tmp_path / "study.toml").write_text(f'[inputs]\n{key} = "counts.csv"\n[calibrate]\nevery = "year"\n')
+    assert cli("check", "study.toml", "--json").json["rows"] == 3
+
+
+def test_a_studys_dated_events_take_their_period_from_calibrate(cli, tmp_path):
+    (tmp_path / "events.csv").write_text(TABLES["default events"])
+    study = '[inputs]\nhistory = "events.csv"\n[calibrate]\nevery = "quarter"\n'
+    (tmp_path / "study.toml").write_text(study)
+    assert cli("check", "study.toml", "--json").json["rows"] == 2
+
+
 def test_a_studys_dated_input_is_named_as_unread(cli, tmp_path):
     (tmp_path / "study.toml").write_text('[inputs]\nportfolio = "{as_of}.csv"\n[capital]\n')
     assert "was not read" in cli("check", "study.toml", "--json").json["warnings"][0]
