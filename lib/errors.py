@@ -1,5 +1,7 @@
 """The errors that users see as a message rather than as a traceback."""
 
+from numbers import Integral
+
 
 class ObligorError(Exception):
     """A failure with a known cause. The command line prints it and exits with `exit_code`."""
@@ -29,3 +31,9 @@ def require(value: object, kind: type | tuple[type, ...], name: str, source: str
     """Refuse a public argument of the wrong type. `source` is such as "the result of read_portfolio"."""
     if not isinstance(value, kind):
         raise InputError(f"{name} cannot be a {type(value).__name__}. Give {source}.")
+
+
+def require_seed(seed: int) -> None:
+    require(seed, Integral, "seed", "a whole number from 0")
+    if seed < 0:
+        raise InputError(f"The seed is a whole number from 0, not {seed}.")

@@ -31,9 +31,10 @@ class Cache:
         except (OSError, EOFError, ValueError, TypeError, pl.exceptions.PolarsError) as error:
             _log.warning("Recomputing, because the cache entry %s is damaged: %s", entry, error)
         else:
-            if all(needed.exists() for needed in result.workspace_entries()):
-                for needed in result.workspace_entries():
-                    mark_used(needed)
+            needed = list(result.workspace_entries())
+            if all(path.exists() for path in needed):
+                for path in needed:
+                    mark_used(path)
                 return result
         shutil.rmtree(entry, ignore_errors=True)
         return None

@@ -8,7 +8,7 @@ from prefect.cache_policies import NO_CACHE
 
 from ..lib.analysis import Context, Result
 from ..lib.errors import InputError
-from ..lib.io.access import PASSING
+from ..lib.io.access import PASSING, is_passing_io
 from ..lib.registry import ANALYSES
 from ..lib.runs.plan import Plan
 from ..lib.runs.publish import Published, publish
@@ -33,9 +33,7 @@ def is_passing(error: BaseException | None) -> bool:
         return False
     if isinstance(error, InputError):  # a reader may have taken such a fault for a damaged file
         return isinstance(error.__context__, OSError) and error.__context__.errno in PASSING
-    if isinstance(error, ConnectionError | TimeoutError) or "database is locked" in str(error):
-        return True
-    return (isinstance(error, OSError) and error.errno in PASSING) or is_passing(error.__cause__)
+    return is_passing_io(error) or "database is locked" in str(error) or is_passing(error.__cause__)
 
 
 def _should_retry(_task: Any, _run: Any, state: Any) -> bool:

@@ -147,7 +147,7 @@ def _var_table(result: ComparisonResult) -> Table:
     rows, sets = [], result.ranking.p_values_by_level
     for start, index, battery in _by_level(result):
         kept = bool(sets) and sets[index].get(start[1], 0.0) >= CONFIDENCE_SET_SIZE
-        counts = [f"{battery.sample.breaches:,}", f"{number(battery.expected_breaches, 2)}"]
+        counts = [f"{battery.sample.breaches:,}", number(battery.expected_breaches, 2)]
         loss = number(battery.quantile_loss, 3) + ("+" if kept else "")
         tests = [starred(battery.tests[name]) for name in VAR_TESTS]
         rows.append([*start, *counts, *tests, loss, battery.traffic_light.zone])

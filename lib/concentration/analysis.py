@@ -1,6 +1,5 @@
 """The `[concentration]` section: how much VaR and ES owe to a book's having few, large borrowers."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.special import ndtri
 
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Context
-from ..errors import InputError, require
+from ..errors import InputError, require, require_seed
 from ..io.settings import validated
 from ..migration.matrices import TransitionMatrix, read_transition_matrix
 from ..numerics.arrays import Floats
@@ -48,14 +47,12 @@ def measure_concentration(
     """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
     require(portfolio, Portfolio, "portfolio", "the result of read_portfolio")
     require(matrix, (TransitionMatrix, type(None)), "matrix", "the result of read_transition_matrix")
-    require(seed, Integral, "seed", "a whole number from 0")
+    require_seed(seed)
     checked = validated(ConcentrationSettings, settings)
     if checked.fitted_matrix:
         raise InputError(
             "fitted_matrix needs a study with a [calibrate] section. Here, give a matrix instead."
         )
-    if seed < 0:
-        raise InputError(f"The seed is a whole number from 0, not {seed}.")
     return _measure(portfolio, matrix, "the caller", checked, Context(seed=seed))
 
 

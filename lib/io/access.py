@@ -11,6 +11,12 @@ from ..errors import InputError, StorageError
 PASSING = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH}
 
 
+def is_passing_io(error: BaseException) -> bool:
+    return isinstance(error, ConnectionError | TimeoutError) or (
+        isinstance(error, OSError) and error.errno in PASSING
+    )
+
+
 @contextmanager
 def reading_errors(path: Path) -> Iterator[None]:
     """A passing fault is no `InputError`, so that a run tries again."""
@@ -20,6 +26,6 @@ def reading_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path} does not exist. Check the name and the folder.") from None
     except OSError as error:
         problem = f"{path} cannot be read: {error.strerror or error}."
-        if error.errno in PASSING or isinstance(error, ConnectionError | TimeoutError):
+        if is_passing_io(error):
             raise StorageError(f"{problem} Check its disk, and try again.") from error
         raise InputError(f"{problem} Check its name and permissions.") from None

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from numbers import Integral
 from typing import Literal, TypedDict, Unpack
 
 import numpy as np
@@ -11,7 +10,7 @@ import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context, Result
-from ..errors import InputError, ObligorWarning, require
+from ..errors import InputError, ObligorWarning, require, require_seed
 from ..io.settings import validated
 from ..migration.matrices import TransitionMatrix
 from ..numerics.chunks import core_count
@@ -82,13 +81,11 @@ def _capital(
         ("executor", options.get("executor"), Executor, "a concurrent.futures executor"),
     ):
         require(value, (kind, type(None)), name, source)
-    require(seed, Integral, "seed", "a whole number from 0")
+    require_seed(seed)
     lgd = options.get("lgd")
     law = lgd if isinstance(lgd, BetaLgd | LgdLaw) else None
     extra = {"plain": options.get("plain", False), "exact": given["scenarios"] is None}
     settings = validated(CapitalSettings, {**given, **extra, "lgd": None if law else lgd})
-    if seed < 0:
-        raise InputError(f"The seed is a whole number from 0, not {seed}.")
     specification = Specification(
         portfolio, _portfolio_model(model), law, options.get("matrix"), options.get("curves"), settings.lgd
     )
