@@ -2,11 +2,14 @@ import contextlib
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import polars as pl
 import pytest
 from hypothesis import settings
+from polars.dataframe.group_by import GroupBy
 
 import obligor  # noqa: F401  (switches telemetry off before anything imports Prefect or MLflow)
 
@@ -17,6 +20,28 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_unsteady_sums():
+    """Polars' own float sums differ only now and then, so a test that reaches one fails outright."""
+
+    def guarded(reduce):
+        def checked(values, *arguments, **options):
+            caller = sys._getframe(1).f_globals["__name__"]
+            exact = isinstance(values, pl.Series) and not values.dtype.is_float()
+            if caller.startswith("obligor.") and caller != "obligor.lib.numerics.sums" and not exact:
+                pytest.fail(f"{caller} calls Polars' {reduce.__name__}. Use lib/numerics/sums.py.")
+            return reduce(values, *arguments, **options)
+
+        return checked
+
+    with pytest.MonkeyPatch.context() as patch:
+        for owner in (pl, pl.Expr, pl.Series, pl.DataFrame, GroupBy):
+            for name in ("sum", "mean", "std", "var", "dot"):
+                if hasattr(owner, name):
+                    patch.setattr(owner, name, guarded(getattr(owner, name)))
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ import polars as pl
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Result
 from ..numerics.arrays import Floats
+from ..numerics.sums import steady_total
 from ..report.blocks import Section
 from .exact import Tail
 from .section import concentration_section
@@ -63,11 +64,11 @@ class Concentration(Result):
 
     @property
     def exposure(self) -> float:
-        return float(self.borrowers["exposure"].sum())
+        return steady_total(self.borrowers["exposure"])
 
     @property
     def herfindahl(self) -> float:
-        return float((self.borrowers["share"] ** 2).sum())
+        return steady_total(self.borrowers["share"] ** 2)
 
     @property
     def what_if(self) -> pl.DataFrame:

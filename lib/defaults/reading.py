@@ -16,6 +16,7 @@ from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, period_end, period_label, period_of
 from ..io.table import Table, column_names, fits, open_cells, read_table
 from ..numerics.arrays import Floats, Ints
+from ..numerics.sums import whole_sum
 from .history import DefaultHistory, Gaps
 
 MOST_PERIODS, MOST_SEGMENTS, MOST_DEFAULTS = 5_000, 200, 10_000_000
@@ -137,7 +138,7 @@ def _wide_counts(table: Table) -> pl.DataFrame:
     wanted = {"defaults"}.union(*found.values())
     parts = []
     for segment, roles in found.items():
-        for role in wanted - set(roles):
+        for role in sorted(wanted - set(roles)):
             raise InputError(f"{cells.source.path} has no column of {role} for {segment!r}. Add it.")
         part = pl.DataFrame({role: values[roles[role]] for role in sorted(wanted)}).fill_nan(None)
         if "obligors" in roles:
@@ -200,7 +201,7 @@ def _per_period(dated: pl.DataFrame, every: Frequency, cells: Cells, action: str
         "An as-of date before its end leaves the last one out."
     )
     dated = dated.with_columns(period=pl.col("date").replace_strict(periods, return_dtype=pl.Int64))
-    return dated.group_by("period", "segment", maintain_order=True).agg(pl.col("defaults").sum())
+    return dated.group_by("period", "segment", maintain_order=True).agg(whole_sum(pl.col("defaults")))
 
 
 def _arrange(counts: pl.DataFrame, unit: PeriodUnit, cells: Cells) -> DefaultHistory:

@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ..errors import InputError
+from ..numerics.sums import whole_sum
 from .faults import listing
 from .raw import MAX_BYTES, RawFile, check_limit, check_size
 
@@ -23,7 +24,7 @@ def open_parquet(content: bytes, path: Path) -> RawFile:
         # Polars takes some names for patterns, so the columns go by number.
         scan = scan.rename({name: str(i) for i, name in enumerate(schema)})
         lengths = [_bytes(pl.nth(i), dtype) for i, dtype in enumerate(schema.dtypes()) if dtype in _TEXT]
-        sizes = scan.select(length.cast(pl.Int64).sum() for length in lengths).collect(engine="streaming")
+        sizes = scan.select(whole_sum(each.cast(pl.Int64)) for each in lengths).collect(engine="streaming")
         check_limit(path, sum(size.item() for size in sizes), MAX_BYTES, "bytes once unzipped")
         stored = scan.collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:

@@ -40,7 +40,8 @@ def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"]
     if has(MigrationCountsSchema, "from") and has(MigrationCountsSchema, "to"):
         return "counts"
     _, label = matrix_headers(cells)
-    grades = set(map(label_key, cells.frame[label].drop_nulls().unique().head(200))) if label else set()
+    labels = cells.frame[label].drop_nulls().unique(maintain_order=True).head(200) if label else ()
+    grades = set(map(label_key, labels))
     headers = cells.frame.columns
     rated = [h for h in headers if label_key(h) in grades or notch(h) is not None or is_default(h)]
     if len(rated) >= 2 and (cells.find("from", "rating", "grade") or grades & set(map(label_key, rated))):

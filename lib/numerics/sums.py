@@ -1,6 +1,13 @@
-"""Sums that repeat to the last digit. Polars adds a group's rows in whatever order its threads finish."""
+"""Sums that repeat to the last digit.
+
+Polars adds a group's rows in whatever order its threads finish, and a column's piece by piece.
+"""
 
 import polars as pl
+
+
+def steady_total(values: pl.Series) -> float:
+    return float(values.drop_nulls().to_numpy().sum())
 
 
 def steady_sum(values: pl.Expr) -> pl.Expr:
@@ -9,3 +16,8 @@ def steady_sum(values: pl.Expr) -> pl.Expr:
 
 def steady_mean(values: pl.Expr) -> pl.Expr:
     return steady_sum(values) / values.count().replace(0, None)
+
+
+def whole_sum(values: pl.Expr) -> pl.Expr:
+    """For whole numbers only, which add up exactly in any order."""
+    return values.sum()

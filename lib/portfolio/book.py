@@ -19,6 +19,7 @@ from ..io.settings import source_of
 from ..io.table import Table, match_labels, read_table
 from ..migration.scales import is_default, match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
+from ..numerics.sums import steady_sum
 
 _TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b"
 _DUE = 1 / 365  # years: the maturity of a loan that has none left
@@ -128,8 +129,8 @@ def _is_total(frame: pl.DataFrame) -> pl.Series:
     def equals(total: pl.Expr) -> pl.Expr:
         return (ead > 0) & ((ead - total).abs() <= 1e-3 * ead)
 
-    of_group = equals(loans.sum().over(group)) & (loans.len().over(group) > 1)
-    is_sum = equals(ead.sum() - ead) | equals(loans.sum()) | of_group
+    of_group = equals(steady_sum(loans).over(group)) & (loans.len().over(group) > 1)
+    is_sum = equals(steady_sum(ead) - ead) | equals(steady_sum(loans)) | of_group
     return named & frame.with_columns(named=named).select(is_sum).to_series()
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from ..numerics.sums import steady_total
 from ..report.blocks import ACCENT, ALERT, MUTED, PRIMARY, amount, level_label
 from .distribution import LossDistribution
 
@@ -66,10 +67,10 @@ def draw_shares(tables: Mapping[str, pl.DataFrame], figure: Figure) -> None:
     for axes, (name, table) in zip(
         figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
     ):
-        top = table.head(_BARS)
+        top, exposure = table.head(_BARS), steady_total(table["ead"])
         rows = np.arange(top.height)
         axes.barh(rows - 0.2, top["es_share"], 0.4, color=PRIMARY, label="Share of ES")
-        axes.barh(rows + 0.2, top["ead"] / table["ead"].sum(), 0.4, color=MUTED, label="Share of exposure")
+        axes.barh(rows + 0.2, top["ead"] / exposure, 0.4, color=MUTED, label="Share of exposure")
         axes.set_yticks(rows, [text if len(text) <= 24 else text[:22] + "…" for text in top[name]])
         axes.set_title("Largest names" if name == "obligor" else f"By {name}")
         axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")

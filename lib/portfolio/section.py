@@ -7,6 +7,7 @@ import polars as pl
 
 from ...schemas.settings.capital import Stress
 from ..analysis import level_key
+from ..numerics.sums import steady_total
 from ..report.blocks import Chart, Headline, Section, Table, amount, level_label, number, percent
 from .charts import draw_distribution, draw_shares
 from .irb import IRB_LEVEL
@@ -141,12 +142,12 @@ def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
     figures = [column for column in headers if column in table.columns]
 
     def cell(part: pl.DataFrame, column: str) -> str:
-        value = float(part[column].sum())
-        return amount(value if abs(value) > _NEGLIGIBLE * float(table[column].abs().sum()) else 0.0)
+        value = steady_total(part[column])
+        return amount(value if abs(value) > _NEGLIGIBLE * steady_total(table[column].abs()) else 0.0)
 
     def row(label: str, part: pl.DataFrame) -> list[str]:
         sums = [cell(part, column) for column in figures]
-        return [label, *sums, percent(float(part["es_share"].sum()), 1)]
+        return [label, *sums, percent(steady_total(part["es_share"]), 1)]
 
     rows = [row(table[name][i], table[i]) for i in range(min(most, table.height))]
     if table.height > most:

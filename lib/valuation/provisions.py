@@ -13,6 +13,7 @@ from ..io.faults import listing
 from ..migration.scales import match_grade
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks
+from ..numerics.sums import steady_sum
 from .book import Book
 from .ecl import ALL_PATHS, Forecast, LoanFigures, impaired_loss, lifetime_pd, loan_figures
 
@@ -27,8 +28,8 @@ class Provisions:
     cumulative_pd: Floats  # (grades, periods), weighted over the scenarios
 
     def totals(self, by: str) -> pl.DataFrame:
-        sums = pl.col("ead", "ecl", "value").sum()
-        return self.loans.group_by(by, maintain_order=True).agg(pl.len().alias("loans"), sums)
+        sums = [steady_sum(pl.col(name)) for name in ("ead", "ecl", "value")]
+        return self.loans.group_by(by, maintain_order=True).agg(pl.len().alias("loans"), *sums)
 
 
 def provisions_for(

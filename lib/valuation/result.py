@@ -11,6 +11,7 @@ import polars as pl
 
 from ...schemas.settings.valuation import ValuationSettings
 from ..analysis import Result, level_key
+from ..numerics.sums import steady_total
 from ..report.blocks import Section
 from .capital import CapitalLosses
 from .comparison import Comparison
@@ -50,7 +51,7 @@ class BookValuation:
     lgd_from_recovery: bool
 
     def total(self, column: str) -> float:
-        return float(self.provisions.loans[column].sum())
+        return steady_total(self.provisions.loans[column])
 
     def summary(self, levels: Sequence[float]) -> dict[str, Any]:
         total, parts = self.losses.total, {"default": self.losses.default, "migration": self.losses.migration}

@@ -1,8 +1,10 @@
+import math
 import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy.special import ndtr
 
@@ -27,6 +29,18 @@ def test_one_loans_ecl_by_hand(value, still):
     assert loans["pd_lifetime"].to_list() == pytest.approx([0.02101, 0.02101, 1])
     worth = (0.99 * 550 + 0.01 * 600) / 1.02 + (0.97899 * 525 + 0.01101 * 300) / 1.02**2
     assert loans["value"].to_list() == pytest.approx([worth, worth, 600], rel=1e-10)
+
+
+def test_totals_do_not_depend_on_how_the_table_is_split(value, still):
+    rng = np.random.default_rng(1)
+    book = {"ead": rng.lognormal(8, 2, 3000).tolist(), "stage": rng.integers(1, 4, 3000).tolist()}
+    result = value(still, book)
+    provisions, loans = result.book.provisions, result.book.provisions.loans
+    for size in (3000, 700, 130):  # a table that is read back from the cache comes in pieces
+        pieces = replace(provisions, loans=pl.concat(loans.iter_slices(size), rechunk=False))
+        assert replace(result, book=replace(result.book, provisions=pieces)).summary() == result.summary()
+    by_stage = {str(stage): math.fsum(loans.filter(stage=stage)["ecl"]) for stage in (1, 2, 3)}
+    assert result.summary()["ecl"]["stage"] == pytest.approx(by_stage, rel=1e-13)
 
 
 def test_twelve_months_are_four_periods_of_a_quarterly_model(value, still, matrix):

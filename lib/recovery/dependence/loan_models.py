@@ -44,9 +44,7 @@ def pairs_of(tape: LoanTape) -> Pairs:
             f"The loan files have {len(lgd):,} default(s) with a known loss. Loan-level models need at least "
             f"{MIN_DEFAULTS}, with losses that differ. Give more vintages, or a table of pairs."
         )
-    # A missing value takes the mean, and a column that does not vary has no effect.
-    scores = ((pl.all() - pl.all().mean()) / pl.all().std().clip(1e-6)).fill_null(0)
-    design = np.column_stack([np.ones(loans.height), loans.select(**_COVARIATES).select(scores).to_numpy()])
+    design = np.column_stack([np.ones(loans.height), *map(_scores, loans.select(**_COVARIATES))])
     years = loans.select(MONTHS_AT_RISK / 12).to_series().to_numpy()
     defaults = loans["default_month"].is_not_null().cast(pl.Float64).to_numpy()
     hazard = poisson_regression(design, defaults, years)
@@ -60,6 +58,15 @@ def pairs_of(tape: LoanTape) -> Pairs:
     )
     effects = zip(hazard[1:].tolist(), severity[1:].tolist(), strict=True)
     return Pairs(frame, "year", effects=dict(zip(_COVARIATES, effects, strict=True)))
+
+
+def _scores(covariate: pl.Series) -> Floats:
+    """A missing value takes the mean, and a column that does not vary has no effect."""
+    values = covariate.cast(pl.Float64).to_numpy()
+    known, scores = np.isfinite(values), np.zeros(len(values))
+    if known.sum() > 1:
+        scores[known] = (values[known] - values[known].mean()) / max(values[known].std(ddof=1), 1e-6)
+    return scores
 
 
 def poisson_regression(design: Floats, counts: Floats, exposures: Floats) -> Floats:

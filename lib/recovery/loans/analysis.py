@@ -14,7 +14,7 @@ from ...analysis import Context, Result
 from ...defaults.history import DefaultHistory
 from ...errors import InputError
 from ...io.periods import period_label
-from ...numerics.sums import steady_mean
+from ...numerics.sums import steady_mean, steady_total
 from ...portfolio.book import Portfolio
 from ...report.blocks import Section
 from .book import REALISED_LGD, default_history, live_book, segment_figures
@@ -46,7 +46,7 @@ class LoansResult(Result):
             "rows": sum(vintage.rows for vintage in tape.vintages),
             "last_month": period_label(tape.last_month, "month"),
             "live_loans": live.height,
-            "live_balance": round(float(live["balance"].sum()), 2),
+            "live_balance": round(steady_total(live["balance"]), 2),
             "outcomes": {name: int((tape.defaults["outcome"] == name).sum()) for name in OUTCOMES},
             "faults": tape.faults,
         }

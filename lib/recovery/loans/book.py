@@ -8,7 +8,7 @@ import polars as pl
 from ....schemas.settings.base import Frequency
 from ...defaults.history import DefaultHistory
 from ...io.periods import PER_YEAR
-from ...numerics.sums import steady_mean, steady_sum
+from ...numerics.sums import steady_mean, steady_sum, whole_sum
 from ...portfolio.book import Portfolio
 from ..classes import class_names, classify
 from .tape import LoanTape
@@ -58,7 +58,7 @@ def segment_figures(tape: LoanTape, by: str = "fico") -> pl.DataFrame:
     """Per segment: loans, defaults, loss, the long-run one-year PD and the mean realised LGD."""
     exposure = tape.loans.group_by(classify(tape.loans, by).alias("segment")).agg(
         loans=pl.len(),
-        years=MONTHS_AT_RISK.sum() / 12,
+        years=whole_sum(MONTHS_AT_RISK) / 12,
         live_balance=steady_sum(pl.col("balance").filter("live")),
     )
     defaults = tape.defaults.with_columns(segment=classify(tape.defaults, by), lgd=REALISED_LGD)

@@ -12,6 +12,7 @@ import polars as pl
 from ...errors import InputError
 from ...io.aside import storage_errors
 from ...io.periods import last_known
+from ...numerics.sums import steady_total
 from .layouts import (
     LATEST_RELEASE,
     ORIGINATION_FIELDS,
@@ -72,7 +73,7 @@ def generate_loan_files(
             files = {f"sample_orig_{year}.txt": origination, f"sample_{kind}_{year}.txt": performance}
             paths += _save(files, Path(folder), f"sample_{year}.zip" if zipped else None)
     defaults = int((truth["default_month"] <= last_month).sum())
-    return GeneratedLoans(tuple(paths), loans, rows, defaults, round(float(truth["loss"].sum()), 2), truth)
+    return GeneratedLoans(tuple(paths), loans, rows, defaults, round(steady_total(truth["loss"]), 2), truth)
 
 
 def _save(files: Mapping[str, io.BytesIO], folder: Path, archive_name: str | None) -> list[Path]:

@@ -12,6 +12,7 @@ import polars as pl
 from ...defaults.history import DefaultHistory
 from ...io.faults import listing
 from ...io.periods import period_label
+from ...numerics.sums import steady_sum
 from ...report.blocks import PRIMARY, Chart, Headline, Section, Table, amount, number, percent
 from .losses import OUTCOMES
 from .tape import FAULTS, LoanTape
@@ -84,7 +85,8 @@ def _segments(segments: pl.DataFrame) -> Table:
 
 def _outcomes(tape: LoanTape) -> Table:
     months = (pl.col("end_month") - pl.col("default_month")).median()
-    groups = tape.defaults.group_by("outcome").agg(pl.len(), pl.sum("ead"), months, pl.sum("loss"))
+    exposure, lost = (steady_sum(pl.col(name)) for name in ("ead", "loss"))
+    groups = tape.defaults.group_by("outcome").agg(pl.len(), exposure, months, lost)
     rows = [
         [OUTCOMES[outcome], number(count), amount(ead), number(round(median)), amount(loss or None)]
         for outcome, count, ead, median, loss in groups.sort("outcome").rows()

@@ -20,6 +20,7 @@ from ...io.periods import last_known, period_label
 from ...io.settings import day_of
 from ...io.workspace import WORKSPACE
 from ...numerics.chunks import map_chunks
+from ...numerics.sums import steady_total, whole_sum
 from .archives import find_members
 from .follow import ROW_FAULTS, follow
 from .layouts import has_old_form
@@ -82,7 +83,7 @@ class LoanTape:
 
     @property
     def total_loss(self) -> float:
-        return round(float(self.defaults["loss"].sum()), 2)
+        return round(steady_total(self.defaults["loss"]), 2)
 
     @property
     def last_month(self) -> int:
@@ -187,7 +188,7 @@ def _derive(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
         missing_fico=pl.col("fico").is_null(),
         undisclosed_losses=pl.col("outcome").is_in(["sold", "early_sale"]) & pl.col("loss").is_null(),
         unreconciled_losses="unreconciled",
-    ).sum()
+    ).select(whole_sum(pl.all()))
     faults = counts.row(0, named=True) | {"unknown_loan_rows": unknown_rows}
     defaults = loans.filter(pl.col("outcome").is_not_null()).select(_DEFAULT_COLUMNS)
     rows, releases = int(loans["rows"].sum()) + unknown_rows, vintage.performance.layout.releases

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...io.periods import last_known, period_label
 from ...io.settings import day_of, source_of
 from ...io.table import Table, column_names, read_table
-from ...numerics.sums import steady_sum
+from ...numerics.sums import steady_sum, steady_total
 from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
 
 _OPEN = ("open", "ongoing", "active", "pending", "unresolved", "in workout", "censored")
@@ -145,7 +145,7 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     refuse("date", pl.col("date").is_null() & (net != 0), "a payment needs its date. Fill it in.")
     no_amount = pl.col("date").is_not_null() & pl.col("amount").is_null() & pl.col("cost").is_null()
     refuse("amount", no_amount, "a dated row needs its amount. Write 0 if nothing was paid.")
-    if (rows["amount"] < 0).sum() > (rows["amount"] > 0).sum() and rows["amount"].sum() < 0:
+    if (rows["amount"] < 0).sum() > (rows["amount"] > 0).sum() and steady_total(rows["amount"]) < 0:
         problem = "most amounts are negative. Write a recovery as a positive amount, and a cost under cost."
         refuse("amount", pl.col("amount") < 0, problem)
     for name in ("date", "close_date"):
@@ -155,7 +155,7 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     )
     status = pl.col("status").str.to_lowercase().str.replace_all(r"[\s_-]+", " ")
     refuse("status", ~status.is_in(_OPEN + _CLOSED), "neither open nor closed. Write one of those.")
-    if repeats := rows.filter(net != 0).select((~pl.struct(pl.all()).is_first_distinct()).sum()).item():
+    if repeats := (~rows.filter(net != 0).to_struct().is_first_distinct()).sum():
         table.cells.warnings.append(
             f"{repeats:,} payment(s) repeat an earlier row exactly. Each one is counted."
         )
