@@ -9,6 +9,7 @@ from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 from .analysis import Context, Result
 from .errors import InputError
+from .numerics.blas import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ def narrowed(study: Study, name: str) -> Study:
     return study.model_copy(update={other: None for other in ANALYSES if other not in kept})
 
 
+@one_blas_thread()
 def run_inline(study: Study, context: Context) -> dict[str, Result]:
     """Run a study in this process, with no server, cache or tracking."""
     results: dict[str, Result] = {}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from ..lib.errors import ObligorError, StorageError
 from ..lib.io.owner import has_ended, this_process
 from ..lib.io.workspace import WORKSPACE, trim
+from ..lib.numerics.blas import one_blas_thread
 from ..lib.numerics.chunks import report_progress
 from .servers import prefect_server
 
@@ -48,6 +49,7 @@ def open_session(scheduler: str | None = None, workers: int | None = None) -> It
         from .cluster import DaskExecutor
         from .tracking import Tracker
 
+        stack.enter_context(one_blas_thread())
         executor = stack.enter_context(DaskExecutor(scheduler, workers))
         report_progress(label, 1, 3)
         session = Session(executor, Tracker(), Cache(workspace), workspace)

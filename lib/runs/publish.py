@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..io.aside import scratch_folder, storage_errors, written_aside
 from ..io.export import write_table
 from ..io.plain import plain
+from ..numerics.blas import one_blas_thread
 from ..report.page import render_report
 from .store import ARRAYS, MANIFEST, REPORT, StoredResult, address, folder_name, is_local, locate, open_result
 
@@ -27,6 +28,7 @@ class Published:
     report: str  # the HTML, for MLflow
 
 
+@one_blas_thread()
 def publish(
     manifest: Manifest, results: Mapping[str, Result], location: str, previous: Manifest | None = None
 ) -> Published:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import obligor
 from obligor.lib.registry import ANALYSES
@@ -24,7 +25,8 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     computed, cached = obligor.open_result(first["output"]), obligor.open_result(again.json["output"])
     assert computed.summary == cached.summary
     assert all(computed[name].equals(cached[name]) for name in ANALYSES)
-    assert cli("reproduce", first["output"], "--json").json["identical"]
+    with threadpool_limits(2):  # as on a machine that sets its own
+        assert cli("reproduce", first["output"], "--json").json["identical"]
     report = Path(cached.location, "report.html").read_text()
     assert set(ANALYSES) < set(re.findall(r'<section id="(\w+)"', report))
     assert "The ar1 model" in report and "The probit model" in report

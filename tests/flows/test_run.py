@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import importlib
 import json
 import logging
 import shutil
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sqlalchemy.engine.default import DefaultDialect
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import obligor
 from obligor.lib.io import files
@@ -214,3 +216,16 @@ def test_the_python_entry_takes_a_date_as_text(study, monkeypatch, tmp_path):
     assert obligor.run_study(study, "2020-12-31", out=tmp_path / "out").summary()["defaults"]["periods"] == 45
     with pytest.raises(obligor.InputError, match="not a date"):
         obligor.run_study(study, "31/12/2020")
+
+
+def test_a_run_from_python_uses_one_blas_thread_and_restores_the_callers(study, tmp_path, monkeypatch):
+    def blas_threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    importlib.import_module("scipy.linalg")  # so that the caller's limit reaches SciPy's BLAS too
+    seen, run = [], Analysis.run
+    monkeypatch.setattr(Analysis, "run", lambda *given: seen.append(blas_threads()) or run(*given))
+    monkeypatch.chdir(tmp_path)
+    with threadpool_limits(2):
+        obligor.run_study(study).raise_failure()
+        assert (seen, blas_threads()) == ([{1}, {1}], {2})
