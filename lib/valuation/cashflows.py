@@ -94,8 +94,10 @@ def cash_flows(loans: Loans, zero_rates: ArrayLike, periods_per_year: int) -> Ca
 
     discount = discount_factors(zero_rates, (period + length) / periods_per_year)
     present = discount * (left * (1 + rate * length) - left_after)
-    running = present.cumsum()
-    promised = running[ends - 1] - running + present
+    # A row for each loan, last payment first: in one running sum, large values would swamp small ones.
+    backwards, at = np.zeros((len(loans), counts.max(initial=0))), (loan, counts[loan] - 1 - period)
+    backwards[at] = present
+    promised = backwards.cumsum(axis=1)[at]
     ead, log_cover = loans.ead[loan], loans.log_cover[loan] - np.log(left)
     return CashFlows(loan, period, length, ead * left, log_cover, discount, ead * promised)
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -31,6 +33,12 @@ def test_a_loan_discounted_at_its_coupon_is_worth_its_balance(life, rate, schedu
     rate /= per_year * 3
     flows = cash_flows(loan(float(life), rate, schedule), (1 + rate) ** per_year - 1, per_year)
     assert flows.promised == pytest.approx(flows.balance * flows.discount * (1 + rate), rel=1e-7)
+
+
+def test_a_loans_value_does_not_depend_on_the_loan_before_it():
+    loans = replace(loan(2.0, 0.1, "bullet"), life=np.array([100.0, 2.0]))
+    flows = cash_flows(loans, -0.4, 1)  # which makes the first loan worth 1e25
+    assert flows.promised[100:] == pytest.approx([100 / 0.6 + 1100 / 0.36, 1100 / 0.36], rel=1e-12)
 
 
 def test_a_short_last_period_pays_part_of_a_coupon():
