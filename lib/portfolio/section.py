@@ -140,10 +140,11 @@ def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
     name = table.columns[0]
     headers = {"ead": "Exposure", "el": "EL", "var": "VaR", "es": "ES", "irb": "IRB capital"}
     figures = [column for column in headers if column in table.columns]
+    negligible = {column: _NEGLIGIBLE * steady_total(table[column].abs()) for column in figures}
 
     def cell(part: pl.DataFrame, column: str) -> str:
         value = steady_total(part[column])
-        return amount(value if abs(value) > _NEGLIGIBLE * steady_total(table[column].abs()) else 0.0)
+        return amount(value if abs(value) > negligible[column] else 0.0)
 
     def row(label: str, part: pl.DataFrame) -> list[str]:
         sums = [cell(part, column) for column in figures]
