@@ -40,9 +40,9 @@ def defaults_section(result: DefaultsResult) -> Section:
     observed = np.array(history.labels)[history.observed.any(axis=1)]
     headlines = [
         Headline(
-            f"Defaults expected in {fit.next_period}",
+            "Next period's defaults",
             number(result.forecast.mean, 3),
-            f"{number(result.baseline.mean, 3)} at long-run rates",
+            f"expected in {fit.next_period}; {number(result.baseline.mean, 3)} at long-run rates",
             "forecast.el",
         ),
         Headline(

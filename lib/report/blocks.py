@@ -20,7 +20,10 @@ PRIMARY, ACCENT, ALERT, GOOD, MUTED = "#1f4e79", "#d98e04", "#b3261e", "#2e7d5b"
 
 @dataclass(frozen=True)
 class Headline:
-    """A key figure. `metric` is its dotted path in `summary()`, by which its change is looked up."""
+    """A key figure. `metric` is its dotted path in `summary()`, by which its change is looked up.
+
+    In a backfill the label heads that figure over all dates, so a date belongs in the note.
+    """
 
     label: str
     value: str

@@ -28,6 +28,8 @@ def test_a_backfill_tests_its_var_skips_done_dates_and_sees_no_later_data(cli, s
     parent, *children = mlflow_runs()
     assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
     assert children[0].data.tags["as_of"] == "2020-12-31"
+    labels = [obligor.open_result(run["output"]).manifest.headlines for run in first["runs"]]
+    assert labels == labels[:1] * 4  # each heads a series over all dates
 
     var = [summary["capital"]["var"]["0.9"] for summary in figures(first)]
     client = MlflowClient(f"sqlite:///{tmp_path}/mlruns/mlflow.db")
