@@ -1,0 +1,95 @@
+"""Programs written against a release keep working, and what it stored keeps opening.
+
+Each folder beside this file holds one release's record, made with that release and never edited.
+"""
+
+import json
+import runpy
+import shutil
+import zipfile
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import obligor
+from obligor.lib.io.plain import flatten, metrics
+
+HERE = Path(__file__).parent
+RELEASE = HERE / "daad04c"
+# The figures of the stored study that have been corrected since, by the start of their key.
+CORRECTED = {
+    "valuation follows the correlation file": (
+        *(f"valuation.{key}" for key in ("el", "sd", "var", "es", "capital")),
+        *("valuation.default_loss", "valuation.migration_loss"),
+    ),
+}
+
+
+def recorded(name):
+    return json.loads((RELEASE / name).read_text())
+
+
+@pytest.fixture
+def stored(tmp_path):
+    zipfile.ZipFile(RELEASE / "result.zip").extractall(tmp_path / "stored")
+    return obligor.open_result(tmp_path / "stored")
+
+
+@pytest.fixture
+def inputs(tmp_path, monkeypatch):
+    shutil.copytree(RELEASE / "inputs", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_every_flag_study_key_and_argument_remains():
+    then, now = recorded("interface.json"), runpy.run_path(str(HERE / "interface.py"))
+    flags, keys, arguments = now["flags"](), now["study_keys"](), now["positional_arguments"]()
+    for command, old in then["flags"].items():
+        assert set(old) <= set(flags[command]), command
+    for model, old in then["study"].items():
+        assert {key: keys[model][key] for key in old} == old, model
+    for name, old in then["python"].items():
+        assert arguments[name][: len(old)] == old, name
+
+
+def test_the_stored_result_opens_whole(stored):
+    assert len(stored.summary) == 11
+    for section, summary in stored.summary.items():
+        dataset = stored[section].load()
+        assert dataset.attrs["summary"] == summary
+        assert all(array.notnull().any() for array in dataset.data_vars.values() if array.ndim > 1), section
+    assert stored["capital"]["loss"].size == stored.summary["capital"]["scenarios"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("inputs")
+def test_the_commands_keep_their_json_keys(cli):
+    for command, old in recorded("json_keys.json").items():
+        found = cli(*command.split(), "--json").json
+        assert set(old) <= {*found, *flatten(found)}, command
+        assert isinstance(found["warnings"], list), command
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("inputs", "prefect_server")
+def test_the_program_and_its_study_give_the_same_figures(stored, capsys):
+    runpy.run_path(str(RELEASE / "program.py"))
+    found = json.loads(capsys.readouterr().out)
+    for name, old in recorded("figures.json").items():
+        near = {"rel": 0.05, "abs": 0.01 * max(old)} if name.startswith("simulated") else {"rel": 1e-4}
+        assert found[name] == pytest.approx(old, **near), name
+
+    fresh = obligor.open_result("out")
+    assert set(flatten(stored.summary)) <= set(flatten(fresh.summary))
+    then, now = metrics(stored.summary), metrics(fresh.summary)
+    corrected = tuple(start for starts in CORRECTED.values() for start in starts)
+    kept = {key: value for key, value in then.items() if not key.startswith(corrected)}
+    assert {key: now[key] for key in kept} == pytest.approx(kept, rel=1e-3, abs=1e-5)
+    for section in stored.summary:
+        assert set(stored[section].variables) <= set(fresh[section].variables), section
+    for table in Path(stored.location).glob("*.csv"):
+        old, new = (
+            pl.read_csv(folder / table.name, n_rows=0).columns for folder in (table.parent, Path("out"))
+        )
+        assert new[: len(old)] == old, table.name
