@@ -16,8 +16,8 @@ from obligor.lib.backtest.battery import TESTS, simulated_p_values
 from obligor.lib.backtest.comparison import count_sample
 from obligor.lib.backtest.coverage import coverage_tests
 from obligor.lib.backtest.null import CountNull, residual_nulls
-from obligor.lib.backtest.rolling import Forecast
 from obligor.lib.backtest.sample import Sample
+from obligor.lib.credit.forecasting import Forecast
 from obligor.schemas.settings.backtest import BacktestSettings
 
 LEVELS = {50: 0.9, 250: 0.975}

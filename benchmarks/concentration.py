@@ -13,8 +13,8 @@ from obligor.lib.concentration.exact import fine_grained, solve, solve_on
 from obligor.lib.concentration.loans import names_of
 from obligor.lib.concentration.neural.sampler import paper_book
 from obligor.lib.concentration.transitions import sovereign_matrix
-from obligor.lib.portfolio.book import read_portfolio
-from obligor.lib.portfolio.distribution import LossDistribution
+from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.distribution import LossDistribution
 from obligor.schemas.settings.concentration import ConcentrationSettings
 
 MODELS = ("actuarial", "mtm")

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 from obligor.lib.backtest.analysis import compare_models
+from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.defaults.forecasters import ClassicalForecaster, FactorForecaster
-from obligor.lib.defaults.history import read_default_counts
 from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.schemas.settings.backtest import BacktestSettings
 

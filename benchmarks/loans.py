@@ -18,8 +18,8 @@ import pandas as pd
 import polars as pl
 from harness import cpu_seconds, peak_gigabytes, print_table
 
-from obligor.lib.recovery.loans.generate import GeneratedLoans, generate_loan_files
-from obligor.lib.recovery.loans.tape import read_loans
+from obligor.lib.loans.generate import GeneratedLoans, generate_loan_files
+from obligor.lib.loans.tape import read_loans
 
 
 def repeated(sample: GeneratedLoans, copies: int, folder: Path) -> list[Path]:

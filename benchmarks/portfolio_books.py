@@ -4,14 +4,14 @@ import numpy as np
 import polars as pl
 from harness import SHARED_DATA
 
-from obligor.lib.portfolio.book import Portfolio, read_portfolio
-from obligor.lib.portfolio.correlation import SectorCorrelation, read_correlation
+from obligor.lib.credit.book import Book, read_portfolio
+from obligor.lib.credit.correlation import SectorCorrelation, read_correlation
 
 REFERENCE_FOLDER = SHARED_DATA / "portfolios"
 SECTORS = ("S1", "S2", "S3", "S4", "S5")
 
 
-def generated_book(obligors: int) -> tuple[Portfolio, SectorCorrelation]:
+def generated_book(obligors: int) -> tuple[Book, SectorCorrelation]:
     """Five correlated sectors, log-normal exposures and a mean PD of 1%."""
     rng = np.random.default_rng(0)
     sector = rng.integers(5, size=obligors)
@@ -25,10 +25,10 @@ def generated_book(obligors: int) -> tuple[Portfolio, SectorCorrelation]:
             "loading": 0.35 + 0.05 * sector,
         }
     )
-    return Portfolio(frame), SectorCorrelation(SECTORS, 0.45 + 0.55 * np.eye(5))
+    return Book(frame), SectorCorrelation(SECTORS, 0.45 + 0.55 * np.eye(5))
 
 
-def ten_thousand() -> tuple[str, Portfolio, SectorCorrelation]:
+def ten_thousand() -> tuple[str, Book, SectorCorrelation]:
     """The reference book where it is at hand, or else a generated one of the same kind."""
     if not REFERENCE_FOLDER.is_dir():
         return "a generated book of 10,000", *generated_book(10_000)

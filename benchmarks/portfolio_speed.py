@@ -16,13 +16,13 @@ from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
 from obligor import ObligorWarning
-from obligor.lib.migration.matrices import TransitionMatrix
+from obligor.lib.credit.book import Book
+from obligor.lib.credit.curves import Curves
+from obligor.lib.credit.distribution import LossDistribution
+from obligor.lib.credit.lgd import BetaLgd
+from obligor.lib.credit.matrices import TransitionMatrix
 from obligor.lib.numerics.chunks import core_count
-from obligor.lib.portfolio.bonds import Curves
-from obligor.lib.portfolio.book import Portfolio
-from obligor.lib.portfolio.distribution import LossDistribution
 from obligor.lib.portfolio.models.copula import Copula
-from obligor.lib.portfolio.severity import BetaLgd
 from obligor.lib.portfolio.simulation import risk_contributions, simulate
 from obligor.lib.portfolio.specification import Specification
 
@@ -71,7 +71,7 @@ def rated(book):
     rating = np.abs(np.log(book.numbers("pd")[:, None] / pd)).argmin(axis=1)
     frame = book.frame.with_columns(rating=pl.Series(grades)[rating], maturity=5.0, coupon=0.05)
     curves = Curves(grades, np.array([1.0]), 0.04 + 0.6 * pd[:, None])
-    return Portfolio(frame), TransitionMatrix(grades, np.column_stack([moves, pd])), curves
+    return Book(frame), TransitionMatrix(grades, np.column_stack([moves, pd])), curves
 
 
 def peer(book, correlation):

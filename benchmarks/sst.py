@@ -23,10 +23,10 @@ from scipy.sparse.linalg import splu
 from obligor.lib.climate.axes import without_leap_days
 from obligor.lib.climate.cholesky import elimination_order, factorise, solve
 from obligor.lib.climate.generated import generate_months, hidden_points
-from obligor.lib.climate.lanes import LANES, as_lanes, empty_lanes
 from obligor.lib.climate.poisson import WEIGHTS
 from obligor.lib.climate.sampling import gap_patches
 from obligor.lib.climate.sea import Sea
+from obligor.lib.climate.simd import LANES, as_lanes, empty_lanes
 
 CELLS, SIDES = 16_703, 4 * LANES
 

@@ -13,14 +13,14 @@ import numpy as np
 import polars as pl
 from harness import cpu_seconds, print_table
 
+from obligor.lib.credit.scales import LETTERS
 from obligor.lib.migration.generate import generate_rating_actions
-from obligor.lib.migration.scales import LETTERS
 from obligor.lib.numerics.chunks import split
 from obligor.lib.valuation import experiment
 from obligor.lib.valuation.economy import matched_normals
 from obligor.lib.valuation.grid import SCENARIOS_AT_ONCE, GridPlan
 from obligor.lib.valuation.horizon import Horizon
-from obligor.lib.valuation.nested import default_flows
+from obligor.lib.valuation.nested import marginal_pds
 from obligor.lib.valuation.surrogate import Surrogate
 from obligor.schemas.settings.valuation import CollateralSettings, GridSettings
 
@@ -38,7 +38,7 @@ macro = [{name = "base", weight = 0.7}, {name = "downturn", weight = 0.3, stress
 
 def plain_numpy(economy, starts, shocks):
     """The model's matrices, multiplied for all points and paths at once."""
-    flows = default_flows(economy, economy.paths(starts[:, None], shocks))
+    flows = marginal_pds(economy, economy.paths(starts[:, None], shocks))
     return np.stack([period.mean(axis=1).T for period in flows], axis=1)
 
 
@@ -70,7 +70,9 @@ def speed():
     shocks = matched_normals(rng, simulation.paths, plan.periods, economy.factors)
     for name, baseline, size in (("NumPy, tuned", tuned_numpy, 800), ("NumPy, plain", plain_numpy, 50)):
         sample = points[-size:]
-        np.testing.assert_allclose(baseline(economy, sample, shocks), curves.flows[..., -size:], rtol=0.03)
+        np.testing.assert_allclose(
+            baseline(economy, sample, shocks), curves.marginal_pd[..., -size:], rtol=0.03
+        )
         seconds = cpu_seconds(lambda b=baseline, s=sample: b(economy, s, shocks), 2) * len(points) / size
         rows.append([name, f"{seconds:.1f}", f"{seconds / ours:.1f}"])
     title = f"The grid: {len(points):,} points, 1,000 paths, 30 periods (target: 10 times NumPy)"

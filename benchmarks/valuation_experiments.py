@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from harness import print_table
 
+from obligor.lib.formats import percent
 from obligor.lib.migration.fitting import fit_counts
 from obligor.lib.numerics.chunks import core_count
-from obligor.lib.report.blocks import percent
 from obligor.lib.valuation import experiment
 from obligor.lib.valuation.collateral import expected_lgd, simulate_returns
 from obligor.lib.valuation.comparison import compare

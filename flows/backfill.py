@@ -7,10 +7,10 @@ from prefect import flow
 
 from ..lib.errors import ObligorError, StorageError
 from ..lib.io.digest import digest_of
+from ..lib.io.results import StoredResult, dated_folder, open_result, stored_runs
 from ..lib.numerics.chunks import report_progress
 from ..lib.runs.outcome import DatedRun, Run, describe
-from ..lib.runs.plan import Plan, plan_run
-from ..lib.runs.store import StoredResult, dated_folder, open_result, stored_runs
+from ..lib.runs.plan import RunPlan, plan_run
 from ..lib.runs.timeline import build_timeline
 from ..schemas.settings.study import Study
 from ..tasks.session import current_session
@@ -44,7 +44,7 @@ def backfill_flow(
         timeline = build_timeline(study, runs, stored, session.executor)
         inputs = {path: digest for manifest in stored for path, digest in manifest.inputs.items()}
         keys = {"backfill": digest_of([manifest.fingerprint for manifest in stored])}
-        manifest = Plan(study, None, {}, keys).manifest(parent).model_copy(update={"inputs": inputs})
+        manifest = RunPlan(study, None, {}, keys).manifest(parent).model_copy(update={"inputs": inputs})
         location = f"{dated_folder(study.results, study.name, 'backfill')}/{parent}"
         published = store(Sealed(manifest), {"backfill": Sealed(timeline)}, location, compare=False)
         track(published)
@@ -76,7 +76,7 @@ def _run_date(study: Study, as_of: date, parent: str, force: bool) -> DatedRun:
     return DatedRun(as_of, "done", run.run_id, run.output)
 
 
-def _already_done(plan: Plan) -> StoredResult | None:
+def _already_done(plan: RunPlan) -> StoredResult | None:
     """A run counts once it is both stored and logged: a kill can come between the two."""
     for run in stored_runs(plan.study.results, plan.study.name, plan.as_of):
         if run.manifest.fingerprint == plan.fingerprint and current_session().tracker.has_finished(

@@ -5,11 +5,11 @@ from datetime import date
 from pathlib import Path
 
 from ..lib.errors import InputError
+from ..lib.io.results import check_writable
 from ..lib.io.settings import day_of
 from ..lib.io.study_file import input_paths, read_study
 from ..lib.runs.outcome import DatedRun, Run
-from ..lib.runs.plan import Plan, plan_run
-from ..lib.runs.store import check_writable
+from ..lib.runs.plan import RunPlan, plan_run
 from ..schemas.settings.study import Study
 from ..tasks.session import open_session
 
@@ -32,7 +32,7 @@ def run_study(
     return launch(plan, "study", scheduler, workers, None if out is None else str(out))
 
 
-def launch(plan: Plan, flow: str, scheduler: str | None, workers: int | None, out: str | None) -> Run:
+def launch(plan: RunPlan, flow: str, scheduler: str | None, workers: int | None, out: str | None) -> Run:
     _check_places(plan.study, out)
     with open_session(scheduler, workers):
         from .study import run_plan

@@ -11,9 +11,9 @@ from prefect.runtime import flow_run
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
+from ..lib.io.results import folder_name
 from ..lib.io.study_file import read_study
 from ..lib.runs.outcome import describe
-from ..lib.runs.store import folder_name
 from .launch import run_study
 
 

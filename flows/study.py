@@ -8,10 +8,10 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..lib.analysis import Result
+from ..lib.io.results import UNDATED, dated_folder
 from ..lib.registry import ANALYSES, planned
 from ..lib.runs.outcome import NotRunError, Run, describe
-from ..lib.runs.plan import Plan
-from ..lib.runs.store import UNDATED, dated_folder
+from ..lib.runs.plan import RunPlan
 from ..tasks.session import current_session
 from ..tasks.steps import Sealed, analyse, store, track
 
@@ -30,7 +30,7 @@ class PartlyFailedError(Exception):
     validate_parameters=False,
     persist_result=False,
 )
-def study_flow(plan: Sealed[Plan], parent: str | None = None, out: str | None = None) -> Sealed[Run]:
+def study_flow(plan: Sealed[RunPlan], parent: str | None = None, out: str | None = None) -> Sealed[Run]:
     """Independent sections run at the same time, and one that fails does not lose the others."""
     study, as_of = plan.value.study, plan.value.as_of
     with current_session().tracker.run(study.name, run_name(plan.value), parent) as run_id:
@@ -50,11 +50,11 @@ def study_flow(plan: Sealed[Plan], parent: str | None = None, out: str | None = 
     return Sealed(run)
 
 
-def run_name(plan: Plan) -> str:
+def run_name(plan: RunPlan) -> str:
     return f"{plan.as_of or UNDATED} {plan.study.name}"  # the date first, since the UIs cut names short
 
 
-def run_plan(plan: Plan, name: str = "study", parent: str | None = None, out: str | None = None) -> Run:
+def run_plan(plan: RunPlan, name: str = "study", parent: str | None = None, out: str | None = None) -> Run:
     """Run a plan in the open session. One analysis's flow is this graph on a narrowed study, renamed."""
     # A function, because Prefect would read a plain string as a template.
     named = study_flow.with_options(name=name, flow_run_name=lambda: run_name(plan))
@@ -64,7 +64,7 @@ def run_plan(plan: Plan, name: str = "study", parent: str | None = None, out: st
         return error.run
 
 
-def _analyse_all(plan: Sealed[Plan]) -> tuple[dict[str, Sealed[Result]], dict[str, BaseException]]:
+def _analyse_all(plan: Sealed[RunPlan]) -> tuple[dict[str, Sealed[Result]], dict[str, BaseException]]:
     analyses = planned(plan.value.study)
     for analysis in analyses:  # here, because threads that import the same packages can deadlock
         import_module(f"obligor.lib.{analysis.module}")

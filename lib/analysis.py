@@ -14,7 +14,6 @@ from ..schemas.settings.base import Source
 from ..schemas.settings.inputs import Inputs
 from .errors import InputError
 from .io.workspace import WORKSPACE
-from .report.blocks import Section
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,10 +35,6 @@ class Result(ABC):
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:
         """Labelled arrays for `result.zarr`, fitted parameters included. Attributes must be JSON."""
-
-    @abstractmethod
-    def section(self) -> Section:
-        """What the terminal and the report show."""
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         """Tables to write beside the report as `<name>.csv` and `<name>.xlsx`."""
@@ -75,8 +70,3 @@ class Context:
         """The result of an earlier section, if the study has that section."""
         result = self.results.get(name)
         return result if isinstance(result, kind) else None
-
-
-def level_key(level: float) -> str:
-    """A confidence level as a JSON key, such as "0.999"."""
-    return f"{level:.10g}"

@@ -21,8 +21,13 @@ from ..schemas.tables.recoveries import RecoveriesSchema
 from .backtest.forecasts import forecasts_from
 from .climate.cube import open_cube
 from .climate.points_file import points_from
-from .defaults import reading as defaults
-from .defaults.covariates import covariates_from
+from .credit import default_counts as defaults
+from .credit.book import portfolio_from
+from .credit.correlation import correlation_from
+from .credit.covariates import covariates_from
+from .credit.curves import curves_from
+from .credit.matrices import HEADER_HINTS, matrix_headers, transition_matrix_from
+from .credit.scales import is_default
 from .errors import InputError
 from .io.cells import Cells, read_cells
 from .io.digest import file_digest
@@ -31,15 +36,10 @@ from .io.matrix import parse_block
 from .io.study_file import has_date_pattern, read_study
 from .io.table import column_names, fits, match_headers, read_table
 from .io.workspace import WORKSPACE
+from .loans.archives import holds_loan_files
+from .loans.tape import read_loans
 from .migration import reading as migrations
-from .migration.matrices import HEADER_HINTS, matrix_headers, transition_matrix_from
-from .migration.scales import is_default
-from .portfolio.bonds import curves_from
-from .portfolio.book import portfolio_from
-from .portfolio.correlation import correlation_from
 from .recovery.dependence.pairs import pairs_from
-from .recovery.loans.archives import holds_loan_files
-from .recovery.loans.tape import read_loans
 from .recovery.workouts.table import workouts_from
 from .registry import planned
 from .report.blocks import Headline, Section, Table

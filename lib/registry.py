@@ -38,7 +38,7 @@ _MODELS = ("defaults", "calibrate", "loans", "recovery", "dependence")
 ANALYSES: Mapping[str, Analysis] = {
     analysis.name: analysis
     for analysis in (
-        Analysis("loans", "recovery.loans.analysis", ("loans",)),
+        Analysis("loans", "loans.analysis", ("loans",)),
         Analysis("recovery", "recovery.workouts.analysis", ("recoveries",), ("loans",)),
         Analysis("dependence", "recovery.dependence.analysis", ("pairs",), ("loans",)),
         Analysis("defaults", "defaults.analysis", ("history", "covariates"), ("loans",)),

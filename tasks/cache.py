@@ -11,7 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from ..lib.analysis import Result
-from ..lib.io.aside import written_aside
+from ..lib.io.atomic import atomic_folder
 from ..lib.io.workspace import kept_entry, mark_used
 from . import codec
 
@@ -40,5 +40,5 @@ class Cache:
         return None
 
     def put(self, section: str, key: str, result: Result) -> None:
-        with written_aside(kept_entry(self.workspace, "cache", section, key)) as entry:
+        with atomic_folder(kept_entry(self.workspace, "cache", section, key)) as entry:
             codec.save(result, entry)

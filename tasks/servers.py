@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from filelock import FileLock
 
 from ..lib.errors import ObligorError
-from ..lib.io.aside import storage_errors
+from ..lib.io.atomic import storage_errors
 from ..lib.io.owner import has_ended, this_process
 
 HOST = "127.0.0.1"
@@ -32,7 +32,7 @@ class Server:
 
 
 @contextmanager
-def tethered(
+def supervised(
     arguments: list[str], environment: Mapping[str, str], log: Path | None = None
 ) -> Iterator["subprocess.Popen[bytes]"]:
     """Run `python ARGUMENTS` until the block ends or this process dies."""
@@ -41,7 +41,7 @@ def tethered(
         # -P keeps the user's folder, and ours, from shadowing installed modules.
         python = [sys.executable, "-P"]
         process = subprocess.Popen(
-            [*python, str(Path(__file__).with_name("tether.py")), *python, *arguments],
+            [*python, str(Path(__file__).with_name("supervisor.py")), *python, *arguments],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
@@ -108,7 +108,7 @@ def prefect_server(workspace: Path, lasting: bool = False, port: int = 0) -> Ite
         port, log = free_port(port), home / "server.log"
         url = f"http://{HOST}:{port}/api"
         arguments = ["-m", "obligor.tasks.prefect_app", str(port)]
-        process = stack.enter_context(tethered(arguments, _prefect_environment(home, url, lasting), log))
+        process = stack.enter_context(supervised(arguments, _prefect_environment(home, url, lasting), log))
 
         def wait() -> None:
             _wait_for("Prefect", f"{url}/health", process, log)
@@ -163,5 +163,5 @@ def mlflow_server(tracking_uri: str, workspace: Path, port: int = 0) -> Iterator
     arguments += ["--host", HOST, "--port", str(port), "--no-serve-artifacts"]
     arguments += ["--default-artifact-root", Path("mlruns").absolute().as_uri()]
     unused = dict.fromkeys(("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY"), "false")
-    with tethered(arguments, unused, log) as process:
+    with supervised(arguments, unused, log) as process:
         yield Server(url, lambda: _wait_for("MLflow", f"{url}/health", process, log), process)

@@ -8,11 +8,11 @@ from prefect.cache_policies import NO_CACHE
 
 from ..lib.analysis import Context, Result
 from ..lib.errors import InputError
-from ..lib.io.access import PASSING, is_passing_io
+from ..lib.io.access import TRANSIENT, is_transient_io
+from ..lib.io.results import previous_run
 from ..lib.registry import ANALYSES
-from ..lib.runs.plan import Plan
+from ..lib.runs.plan import RunPlan
 from ..lib.runs.publish import Published, publish
-from ..lib.runs.store import previous_run
 from ..schemas.manifest import Manifest
 from .session import current_session
 
@@ -27,17 +27,17 @@ class Sealed(Generic[Value]):
         self.cached = cached
 
 
-def is_passing(error: BaseException | None) -> bool:
+def is_transient(error: BaseException | None) -> bool:
     """Whether a fault may be gone on another try: a flaky disk or network, never bad input."""
     if error is None:
         return False
     if isinstance(error, InputError):  # a reader may have taken such a fault for a damaged file
-        return isinstance(error.__context__, OSError) and error.__context__.errno in PASSING
-    return is_passing_io(error) or "database is locked" in str(error) or is_passing(error.__cause__)
+        return isinstance(error.__context__, OSError) and error.__context__.errno in TRANSIENT
+    return is_transient_io(error) or "database is locked" in str(error) or is_transient(error.__cause__)
 
 
 def _should_retry(_task: Any, _run: Any, state: Any) -> bool:
-    return isinstance(state.data, BaseException) and is_passing(state.data)
+    return isinstance(state.data, BaseException) and is_transient(state.data)
 
 
 step = task(
@@ -50,7 +50,7 @@ step = task(
 
 
 @step
-def analyse(section: str, plan: Sealed[Plan], earlier: Mapping[str, Sealed[Result]]) -> Sealed[Result]:
+def analyse(section: str, plan: Sealed[RunPlan], earlier: Mapping[str, Sealed[Result]]) -> Sealed[Result]:
     """One section's result, from the cache where its inputs, settings and code are unchanged."""
     session, study, key = current_session(), plan.value.study, plan.value.keys[section]
     if section in plan.value.unreadable:

@@ -18,11 +18,11 @@ from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from ..lib.errors import StorageError
-from ..lib.io.aside import scratch_folder, storage_errors
+from ..lib.io.atomic import scratch_folder, storage_errors
 from ..lib.io.owner import has_ended, this_process
 from ..lib.io.periods import day_time
 from ..lib.io.plain import given_settings, metrics
-from ..lib.runs.store import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
+from ..lib.io.results import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
 from ..schemas.manifest import Manifest
 
 _OWNER = "obligor.owner"

@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _no_unsteady_sums():
+def _only_deterministic_sums():
     """Polars' own float sums differ only now and then, so a test that reaches one fails outright."""
 
     def guarded(reduce):

@@ -11,14 +11,14 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.backtest import BacktestSettings
-from ..analysis import Context, Result, level_key
-from ..defaults.history import DefaultHistory
+from ..analysis import Context, Result
+from ..credit.forecasting import Backtestable, Forecaster
+from ..credit.history import DefaultHistory
 from ..errors import FitError, InputError
-from ..report.blocks import Section
+from ..formats import level_key
 from .comparison import ModelRecord, Ranking, rank, record_models
-from .comparison_section import comparison_section
 from .forecasts import read_forecasts
-from .rolling import Backtestable, Forecaster, roll
+from .rolling import roll
 from .single import BacktestResult, backtest, battery_dataset, battery_summary
 from .verdict import judge
 
@@ -70,9 +70,6 @@ class ComparisonResult(Result):
         periods = sorted(whole["period"].values.tolist(), key=lambda label: (len(label), label))
         whole = whole.sel(period=periods).assign_coords(model=[*parts], level=list(self.levels))
         return whole.assign_attrs(window=self.window)
-
-    def section(self) -> Section:
-        return comparison_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         """The comparison as one table, with finite-sample p-values."""
@@ -140,9 +137,8 @@ def analyse(settings: BacktestSettings, context: Context) -> Result:
         if _same(history, other)
         for name, f in result.forecasters().items()
     }
-    chosen = getattr(first, "chosen_forecaster", None)
     found = compare_models(
-        history, same, settings, chosen=chosen, seed=context.seed, executor=context.executor
+        history, same, settings, chosen=first.chosen_forecaster, seed=context.seed, executor=context.executor
     )
     for other, result in offers:
         if not _same(history, other):

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...schemas.settings.backtest import BacktestSettings
-from ..defaults.history import DefaultHistory
+from ..credit.forecasting import Forecast
+from ..credit.history import DefaultHistory
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng
 from .battery import Battery, run_battery
 from .null import CountNull
-from .rolling import Forecast, RollingForecasts
+from .rolling import RollingForecasts
 from .sample import Sample
 
 CONFIDENCE_SET_SIZE = 0.1

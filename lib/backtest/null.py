@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from ..credit.forecasting import Forecast
 from ..numerics.arrays import Floats
-from .rolling import Forecast
 from .sample import Sample
 
 # Generalised Pareto shapes: a little lighter than a normal tail, and that of a Student t with 4 degrees of

@@ -2,56 +2,17 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..defaults.history import DefaultHistory
+from ..credit.forecasting import Forecast, Forecaster
+from ..credit.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
-from ..portfolio.distribution import LossDistribution
 
 _WINDOWS_PER_CHUNK = 8
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """The law of next period's total defaults."""
-
-    probabilities: Floats  # of 0, 1, 2, ... defaults
-    parameters: Mapping[str, float] = field(default_factory=dict)  # charted over the windows
-    step: float = 1.0  # where counts are too large to list, the probabilities are of 0, step, 2 step, ...
-
-    @classmethod
-    def of(cls, lattice: LossDistribution, parameters: Mapping[str, float] | None = None) -> "Forecast":
-        return cls(lattice.weights, parameters or {}, float(lattice.losses[1]) if len(lattice) > 1 else 1.0)
-
-    def law(self) -> LossDistribution:
-        return LossDistribution.from_lattice(self.probabilities, self.step)
-
-
-class Forecaster(Protocol):
-    """Must be picklable, as a frozen dataclass is. Raises `FitError` where it cannot forecast."""
-
-    def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
-        """Fit `window` and forecast the period after it.
-
-        `exposure` holds each segment's cohort size at the start of that period: 1 in a history without
-        cohort sizes, and 0 for a segment that is left out of the total.
-        """
-
-
-@runtime_checkable
-class Backtestable(Protocol):
-    """A result whose models join the rolling backtest."""
-
-    @property
-    def history(self) -> DefaultHistory | None: ...
-
-    def forecasters(self) -> Mapping[str, Forecaster]:
-        """By the name under which each appears in `backtest.<model>`."""
 
 
 @dataclass(frozen=True)

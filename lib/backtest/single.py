@@ -13,11 +13,9 @@ from numpy.typing import ArrayLike
 from ...schemas.settings.backtest import BacktestSettings
 from ..analysis import Result
 from ..errors import InputError
-from ..report.blocks import Section
 from .battery import TESTS, Battery, run_battery
 from .null import residual_nulls
 from .sample import Sample, checked_series
-from .single_section import single_section
 from .verdict import judge
 
 if TYPE_CHECKING:
@@ -34,9 +32,6 @@ class BacktestResult(Result):
 
     def to_dataset(self) -> xr.Dataset:
         return battery_dataset(self.battery).assign_attrs(level=self.battery.sample.level)
-
-    def section(self) -> Section:
-        return single_section(self.battery, self.warnings)
 
 
 def battery_summary(battery: Battery) -> dict[str, Any]:

@@ -7,8 +7,7 @@ each look for a different fault, and shares the 5% among them (Bonferroni).
 from dataclasses import dataclass
 from typing import Literal
 
-from ..report.blocks import Verdict, level_label, number
-from .battery import TESTS, Battery
+from .battery import Battery
 from .sample import Outcome
 
 SIZE = 0.05
@@ -55,28 +54,3 @@ def judge(battery: Battery, size: float = SIZE) -> Finding:
         side = "low" if battery.sample.breaches > battery.expected_breaches else "high"
         return Finding("rejected", tuple(_FAULTS[name].format(side=side) for name in failed))
     return Finding("not rejected" if battery.power >= ENOUGH_POWER else "too short")
-
-
-def _breaches_in_words(battery: Battery) -> str:
-    sample = battery.sample
-    return (
-        f"{sample.breaches:,} breach{'' if sample.breaches == 1 else 'es'} in {len(sample):,} "
-        f"period{'' if len(sample) == 1 else 's'}, against {number(battery.expected_breaches, 2)} due"
-    )
-
-
-def verdict_on(battery: Battery) -> Verdict:
-    finding, subject = judge(battery), f"The {level_label(battery.sample.level)} forecasts"
-    count = _breaches_in_words(battery)
-    if finding.status == "rejected":
-        return Verdict(f"{subject} fail the backtest: {'; '.join(finding.faults)} ({count}).", "bad")
-    alone = [TESTS[name] for name, test in battery.tests.items() if fails_alone(test)]
-    doubts = f" Taken alone, these tests fail at 5%: {', '.join(alone)}." if alone else ""
-    if finding.status == "too short":
-        return Verdict(
-            f"At {level_label(battery.sample.level)} the sample is too short to tell: {count}. A doubled "
-            f"breach rate would be caught only {battery.power:.0%} of the time.{doubts}"
-        )
-    if doubts:
-        return Verdict(f"{subject} are not rejected overall: {count}.{doubts}")
-    return Verdict(f"{subject} pass the backtest: {count}.", "good")

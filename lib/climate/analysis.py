@@ -59,7 +59,7 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
         snapshot=take_snapshot(sampler, anomalies, day, settings, context.seed),
         forecasts=forecasts,
         fields=_fields(sampler, anomalies, days_to_fill, context) if settings.fill else None,
-        warnings=(*notes, *_index_doubts(index), *(forecasts.warnings if forecasts else ())),
+        warnings=(*notes, *_index_diagnostics(index), *(forecasts.warnings if forecasts else ())),
     )
 
 
@@ -113,7 +113,7 @@ def _day_to_show(cube: Cube, daily: DailySums, points: Points | None, window: in
     return int(days[np.argmax(daily.sums[days, 0] / daily.areas[days, 0])])
 
 
-def _index_doubts(index: RegionalIndex) -> list[str]:
+def _index_diagnostics(index: RegionalIndex) -> list[str]:
     if not len(index.periods):
         return [f"The record covers no whole {index.unit}, so there is no regional index."]
     return [

@@ -10,7 +10,7 @@ from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import report_progress
 from .axes import Days, months_of
 from .cube import Cube
-from .lanes import Singles
+from .simd import Singles
 
 HARMONICS = 3
 _TERMS = 1 + 2 * HARMONICS
@@ -62,7 +62,7 @@ def fit_anomalies(cube: Cube, hidden: Mapping[int, Bools] | None = None) -> Anom
             months_seen[month] |= seen[months == month].any(axis=0)
         report_progress("Climatology", done, len(blocks))
     coefficients = _shrunk_fit(gram.reshape(cells, _TERMS, _TERMS), moments)
-    return Anomalies(cube, coefficients, hidden, _doubts(cube, months_seen, coefficients))
+    return Anomalies(cube, coefficients, hidden, _diagnostics(cube, months_seen, coefficients))
 
 
 def _shrunk_fit(gram: Floats, moments: Floats) -> Floats:
@@ -73,7 +73,7 @@ def _shrunk_fit(gram: Floats, moments: Floats) -> Floats:
     return np.ascontiguousarray(fitted[:, :, 0].T, np.float64)
 
 
-def _doubts(cube: Cube, months_seen: Bools, coefficients: Floats) -> tuple[str, ...]:
+def _diagnostics(cube: Cube, months_seen: Bools, coefficients: Floats) -> tuple[str, ...]:
     notes = []
     if len(cube.dates) < 3650:
         notes.append(

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import spilu
 
 from ..numerics.arrays import Floats, Ints
-from .lanes import LANES, Indices
+from .simd import LANES, Indices
 
 
 class Triangle(NamedTuple):

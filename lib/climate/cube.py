@@ -18,8 +18,8 @@ from ..numerics.arrays import Ints
 from ..numerics.chunks import report_progress, split
 from .axes import Days, daily_calendar
 from .grids import Record, grid_files, open_grids
-from .lanes import Singles
 from .sea import Sea
+from .simd import Singles
 from .store import kept_store
 
 if TYPE_CHECKING:

@@ -13,15 +13,15 @@ from numba import njit
 
 from ...schemas.settings.sst import SstSettings
 from ..errors import InputError, StorageError
-from ..io.aside import scratch_folder, storage_errors
+from ..io.atomic import scratch_folder, storage_errors
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import LazyChunks, map_chunks, seeded_rng, split
 from .anomalies import Anomalies
 from .forecast import CHUNK_VALUES, Query, Sampler, days_by_mask, sample_minima
-from .lanes import LANES, Singles, empty_lanes
 from .minima import exceedance_of
 from .poisson import GapFiller
 from .sampling import gap_patches
+from .simd import LANES, Singles, empty_lanes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -17,11 +17,11 @@ from scipy import sparse
 from ..numerics.arrays import Ints
 from ..numerics.chunks import LazyChunks, map_chunks, split
 from .anomalies import Anomalies
-from .lanes import LANES, Singles, empty_lanes
 from .minima import disc_minima
 from .poisson import GapFiller, unobserved_basins
 from .references import References
 from .sea import Sea
+from .simd import LANES, Singles, empty_lanes
 
 CHUNK_VALUES = 16_000_000  # in each of a chunk's largest arrays
 

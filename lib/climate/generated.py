@@ -12,9 +12,9 @@ import polars as pl
 from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import seeded_rng
 from .axes import Days, day_of_month, months_of
-from .lanes import Singles
 from .sampling import gap_patches, random_waves
 from .sea import Sea
+from .simd import Singles
 
 _WAVES = 96
 _PERSISTENCE = 0.95  # of each wave, from one day to the next

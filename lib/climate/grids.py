@@ -18,7 +18,7 @@ from ..io.patterns import matching
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
 from .axes import Days, days_of, order_latitudes, order_longitudes, same_axis
-from .lanes import Singles
+from .simd import Singles
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -17,10 +17,10 @@ from .anomalies import Anomalies
 from .axes import day_of_month, months_of
 from .cube import Cube
 from .forecast import Query
-from .lanes import Singles
 from .minima import THRESHOLDS, complete_minima, counts_up_to
 from .references import well_observed
 from .sampling import gap_patches, spread_sample
+from .simd import Singles
 
 POINTS_PER_DAY = 100
 

@@ -16,8 +16,8 @@ from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import LazyChunks, map_chunks
 from .anomalies import Anomalies
 from .axes import Days, months_of
-from .lanes import Singles
 from .minima import complete_minima
+from .simd import Singles
 
 SERIES = ("sst_anomaly", "sst_warm_share", "sst_extreme_share")
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from ..numerics.arrays import Floats, Ints
-from .lanes import Indices, Singles
+from .simd import Indices, Singles
 
 THRESHOLDS = np.arange(-99, 301) / 100
 _SCORE_WEIGHTS = 0.01 * ndtr((THRESHOLDS - 1.5) / 0.4)

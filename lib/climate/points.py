@@ -12,8 +12,8 @@ from .anomalies import Anomalies
 from .axes import Days
 from .cube import Cube
 from .forecast import Query, Sampler, sample_minima
-from .lanes import Singles
 from .minima import THRESHOLDS, empirical_cdf, exceedance_of
+from .simd import Singles
 
 MOST_CDF_VALUES = 500_000_000
 

@@ -22,8 +22,8 @@ from numpy.typing import DTypeLike, NDArray
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import split
 from .cholesky import elimination_order, factorise, solve, solve_each
-from .lanes import LANES, Indices, Singles, as_lanes, empty_lanes
 from .sea import Sea
+from .simd import LANES, Indices, Singles, as_lanes, empty_lanes
 
 FLAT, LAPLACIAN, GRADIENT = range(3)  # the textures
 WEIGHTS = tuple(0.02 * 0.5**k for k in range(12))
@@ -43,21 +43,21 @@ CANDIDATES = {
 CANDIDATES["ensemble"] = CANDIDATES["poisson"] + CANDIDATES["least_squares"] + CANDIDATES["screened"]
 
 
-class _Plan(NamedTuple):
+class _Candidates(NamedTuple):
     """What to solve, and what each method may choose. Candidates are numbered across all methods."""
 
     solves: Ints  # rows of texture, position of the weight, and candidate
     offered: Ints  # (method, option): candidates, with the first repeated to fill the row
 
 
-class _Plans(NamedTuple):
+class _CandidateSets(NamedTuple):
     weights: Floats
-    patchy: _Plan  # solves every candidate
-    complete: _Plan  # for reference days without gaps, whose `LAPLACIAN` and `GRADIENT` are the same
+    patchy: _Candidates  # solves every candidate
+    complete: _Candidates  # for reference days without gaps, whose `LAPLACIAN` and `GRADIENT` are the same
 
 
 @cache
-def _plans(methods: tuple[str, ...]) -> _Plans:
+def _plans(methods: tuple[str, ...]) -> _CandidateSets:
     candidates = list(dict.fromkeys(one for method in methods for one in CANDIDATES[method]))
     weights, positions = np.unique([one.weight for one in candidates], return_inverse=True)
     solves = np.column_stack([[one.texture for one in candidates], positions, range(len(candidates))])
@@ -67,7 +67,9 @@ def _plans(methods: tuple[str, ...]) -> _Plans:
     # Where the two textures are the same, the first candidate of a weight stands in for the other.
     kinds = [(one.texture == FLAT, one.weight) for one in candidates]
     stand_ins = np.array([kinds.index(kind) for kind in kinds])
-    return _Plans(weights, _Plan(solves, offered), _Plan(solves[np.unique(stand_ins)], stand_ins[offered]))
+    return _CandidateSets(
+        weights, _Candidates(solves, offered), _Candidates(solves[np.unique(stand_ins)], stand_ins[offered])
+    )
 
 
 class GapFiller:
@@ -159,7 +161,9 @@ def _textures(references: Singles, cells: Ints, neighbours: Indices, out: Single
 
 
 @njit(nogil=True, cache=True)
-def _choose(responses: Singles, edges: Ints, own: Singles, days: Ints, plan: _Plan) -> NDArray[np.uint32]:
+def _choose(
+    responses: Singles, edges: Ints, own: Singles, days: Ints, plan: _Candidates
+) -> NDArray[np.uint32]:
     """(method, day, lane): the first of the offered candidates with the least boundary step.
 
     The step at an edge is the response inside it plus the day's `own` step, which is (day, candidate, edge).

@@ -11,8 +11,8 @@ from ..numerics.arrays import Ints
 from ..numerics.chunks import seeded_rng
 from .anomalies import Anomalies
 from .cube import Cube
-from .lanes import LANES, Singles, empty_lanes
 from .sampling import spread_sample
+from .simd import LANES, Singles, empty_lanes
 
 MOST_REFERENCE_BYTES = 8e9
 _SLACK = 0.05  # of the sea

@@ -14,7 +14,6 @@ from ...schemas.settings.sst import SstSettings
 from ..analysis import Result
 from ..errors import InputError
 from ..numerics.arrays import Floats
-from ..report.blocks import Section
 from .cube import Cube
 from .fields import Snapshot, open_fields, write_fields
 from .index import SERIES, RegionalIndex
@@ -114,11 +113,6 @@ class SstResult(Result):
         attributes |= {"map_date": shown.date, "map_gaps": "generated" if shown.generated_gaps else "real"}
         dataset = xr.Dataset(arrays, coordinates, attributes)
         return dataset.assign(open_fields(self.fields).data_vars) if self.fields else dataset
-
-    def section(self) -> Section:
-        from .section import sst_section
-
-        return sst_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         tables = {"sst_index": self.index.table()} if len(self.index.periods) else {}

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from ..errors import InputError
 from ..numerics.arrays import Floats, Ints
-from .lanes import Indices
+from .simd import Indices
 
 EARTH_RADIUS = 6371.0  # km
 MOST_DISC_CELLS = 200_000_000  # over all discs together

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from ..io.aside import written_aside
+from ..io.atomic import atomic_folder
 from ..io.workspace import folder_bytes, kept_entry
 
 _STORE = "store.zarr"
@@ -16,7 +16,7 @@ def kept_store(workspace: Path, name: str, key: object, write: Callable[[Path], 
     if entry.exists() and not _seal(entry).exists():
         shutil.rmtree(entry, ignore_errors=True)
     if not entry.exists():
-        with written_aside(entry) as aside:
+        with atomic_folder(entry) as aside:
             (aside / _STORE).mkdir()
             write(aside / _STORE)
             _seal(aside).touch()

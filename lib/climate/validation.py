@@ -19,9 +19,9 @@ from .axes import months_of
 from .cube import Cube
 from .forecast import Query, Sampler, sample_minima
 from .holdout import Design, in_other_years, observe
-from .lanes import Singles
 from .minima import sample_twcrps, twcrps
 from .references import load_references
+from .simd import Singles
 
 SCORED = ("poisson", "least_squares", "screened", "ensemble")
 _TAIL = 0.05  # outside the central interval, on each side

@@ -8,12 +8,12 @@ from scipy.special import ndtri
 
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Context
+from ..credit.book import Book, read_portfolio
+from ..credit.matrices import TransitionMatrix, read_transition_matrix
 from ..errors import InputError, require, require_seed
 from ..io.settings import validated
-from ..migration.matrices import TransitionMatrix, read_transition_matrix
 from ..numerics.arrays import Floats
-from ..portfolio.book import Portfolio, read_portfolio
-from .book import Book, book_from
+from .book import Borrowers, book_from
 from .exact import Solution, Tail, fine_grained, smooth_var, solve
 from .first_order import first_order, gordy_luetkebohmert
 from .loans import by_borrower
@@ -42,10 +42,10 @@ def analyse(settings: ConcentrationSettings, context: Context) -> Concentration:
 
 
 def measure_concentration(
-    portfolio: Portfolio, matrix: TransitionMatrix | None = None, seed: int = 1, **settings: Any
+    portfolio: Book, matrix: TransitionMatrix | None = None, seed: int = 1, **settings: Any
 ) -> Concentration:
     """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
-    require(portfolio, Portfolio, "portfolio", "the result of read_portfolio")
+    require(portfolio, Book, "portfolio", "the result of read_portfolio")
     require(matrix, (TransitionMatrix, type(None)), "matrix", "the result of read_transition_matrix")
     require_seed(seed)
     checked = validated(ConcentrationSettings, settings)
@@ -57,7 +57,7 @@ def measure_concentration(
 
 
 def _measure(
-    portfolio: Portfolio,
+    portfolio: Book,
     matrix: TransitionMatrix | None,
     origin: str,
     settings: ConcentrationSettings,
@@ -91,7 +91,7 @@ def _measure(
         scenarios = settings.scenarios or usual_scenarios(len(names))
         sampled = simulate_tail(names, level, scenarios, context.seed, context.executor).less(limit)
     effects = what_if(problem, names, solution, context.executor)
-    doubts = _doubts(exact, sampled, effects, settings.tolerance)
+    diagnostics = _diagnostics(exact, sampled, effects, settings.tolerance)
     return Concentration(
         settings=settings,
         pds="the book's PDs" if own_pds else pds,
@@ -107,12 +107,12 @@ def _measure(
         what_if_error=effects.error,
         new_loans=new_loans,
         tail=_tail_curves(names, solution, level),
-        warnings=(*book.warnings, *matrix.warnings, *notices, *about_new, *doubts, *about_network),
+        warnings=(*book.warnings, *matrix.warnings, *notices, *about_new, *diagnostics, *about_network),
         assumptions=(*book.assumptions, f"The transition matrix{role} comes from {origin}."),
     )
 
 
-def _idle_settings(portfolio: Portfolio, settings: ConcentrationSettings) -> list[str]:
+def _idle_settings(portfolio: Book, settings: ConcentrationSettings) -> list[str]:
     """A warning for each setting that was changed to no effect."""
     if settings.model == "mtm":
         reasons = {"factor_precision": "it belongs to the actuarial model"}
@@ -142,22 +142,24 @@ def _neural(problem: Problem, names: Names, exact: float) -> tuple[float | None,
     network = read_network(settings.network.path) if settings.network else shipped_network(settings.model)
     value = network.adjustment(problem.loans, names, settings)
     warnings = []
-    if doubts := network.doubts(problem.loans, problem.matrix, settings):
-        warnings.append(f"The network was not trained for this, so do not rely on it: {'; '.join(doubts)}.")
+    if diagnostics := network.diagnostics(problem.loans, problem.matrix, settings):
+        warnings.append(
+            f"The network was not trained for this, so do not rely on it: {'; '.join(diagnostics)}."
+        )
     elif abs(value - exact) > max(5 * network.test_error, 0.1 * abs(exact)):
         warnings.append("The network is far from the exact value. It saw few books like this one.")
     return value, network.test_error, warnings
 
 
-def _doubts(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: float) -> list[str]:
-    doubts = []
+def _diagnostics(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: float) -> list[str]:
+    diagnostics = []
     if exact.error > tolerance:
-        doubts.append(
+        diagnostics.append(
             f"The exact method reached an error of {exact.error:.1g} of exposure on its finest grid, "
             f"not the tolerance of {tolerance:g}."
         )
     if effects.error > max(tolerance, exact.error):
-        doubts.append(
+        diagnostics.append(
             "The loss has few possible values near VaR, so VaR moves in jumps. Contributions and small "
             "what-if changes are rough; a larger --increase smooths them."
         )
@@ -165,14 +167,14 @@ def _doubts(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: floa
         abs(sampled.var - exact.var) > 4 * sampled.var_error + 2 * exact.var_error + tolerance
         or abs(sampled.es - exact.es) > 4 * sampled.es_error + 2 * exact.es_error + tolerance
     ):
-        doubts.append(
+        diagnostics.append(
             "Importance sampling is over four standard errors from the exact VaR or ES, as when it draws "
             "too few defaults of a large, well-rated borrower. Rely on the exact value, or raise --scenarios."
         )
-    return doubts
+    return diagnostics
 
 
-def _borrower_table(problem: Problem, book: Book, effects: Effects) -> pl.DataFrame:
+def _borrower_table(problem: Problem, book: Borrowers, effects: Effects) -> pl.DataFrame:
     """Ranked by their contribution to the adjustment. Those that were not tried follow by size."""
     borrowers = by_borrower(problem.loans, problem.settings)
     changes = np.full((len(book.labels), 1 + len(CHANGES)), np.nan)
@@ -193,7 +195,7 @@ def _borrower_table(problem: Problem, book: Book, effects: Effects) -> pl.DataFr
 
 
 def _new_loans(
-    problem: Problem, book: Book, adjustment: float, context: Context
+    problem: Problem, book: Borrowers, adjustment: float, context: Context
 ) -> tuple[pl.DataFrame | None, tuple[str, ...]]:
     source = problem.settings.new_loans
     if source is None:

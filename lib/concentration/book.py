@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.concentration import ConcentrationSettings
+from ..credit.book import Book
+from ..credit.matrices import TransitionMatrix
+from ..credit.scales import is_withdrawn, match_grade, match_ratings
 from ..errors import InputError
+from ..formats import percent
 from ..io.faults import listing
-from ..migration.matrices import TransitionMatrix
-from ..migration.scales import is_withdrawn, match_grade, match_ratings
 from ..numerics.arrays import Bools, Floats, Ints
-from ..portfolio.book import Portfolio
-from ..report.blocks import percent
 from .loans import Loans
 
 _USUAL_LGD = 0.45
@@ -20,7 +20,7 @@ _PD_MISMATCH = 1.5  # the ratio of two mean PDs that is worth a warning
 
 
 @dataclass(frozen=True)
-class Book:
+class Borrowers:
     labels: tuple[str, ...]  # of the borrowers, as `loans.borrower` numbers them
     loans: Loans
     warnings: tuple[str, ...]
@@ -28,11 +28,11 @@ class Book:
 
 
 def book_from(
-    portfolio: Portfolio,
+    portfolio: Book,
     matrix: TransitionMatrix,
     settings: ConcentrationSettings,
-    joining: Book | None = None,
-) -> Book:
+    joining: Borrowers | None = None,
+) -> Borrowers:
     """The borrowers of a book that these loans are `joining` keep their numbers."""
     exposure = portfolio.numbers("ead")
     live = exposure > 0
@@ -65,15 +65,15 @@ def book_from(
         warnings += _pd_mismatch(loans, matrix)
     warnings += _split_opinions(joining.loans.joined(loans) if joining else loans, tuple(numbers))
     named = [f"{portfolio.path.name}: {text}" for text in warnings]
-    return Book(tuple(numbers), loans, (*portfolio.warnings, *named), _assumptions(portfolio, settings))
+    return Borrowers(tuple(numbers), loans, (*portfolio.warnings, *named), _assumptions(portfolio, settings))
 
 
 def _grades(
-    portfolio: Portfolio,
+    portfolio: Book,
     matrix: TransitionMatrix,
     settings: ConcentrationSettings,
     live: Bools,
-    joining: Book | None,
+    joining: Borrowers | None,
 ) -> tuple[Ints, list[str]]:
     """Each loan's row of the matrix: by its rating, its borrower's, its PD, or else as unrated."""
     # Beside a PD, a segment is more likely a sector than a rating.
@@ -114,7 +114,7 @@ def _grades(
     return np.minimum(grade, worst), warnings
 
 
-def _borrowers_grade(portfolio: Portfolio, grade: Ints, joining: Book | None) -> Ints:
+def _borrowers_grade(portfolio: Book, grade: Ints, joining: Borrowers | None) -> Ints:
     """For each loan, the worst grade among its borrower's loans, or -1 if none has one."""
     loans = portfolio.frame.select("obligor", grade=grade)
     if joining is not None:
@@ -130,7 +130,7 @@ def _nearest_grade(pd: Floats, matrix: TransitionMatrix) -> Ints:
     return grade
 
 
-def _about(portfolio: Portfolio, rows: Bools, what: str) -> list[str]:
+def _about(portfolio: Book, rows: Bools, what: str) -> list[str]:
     obligors = portfolio.frame["obligor"].filter(pl.Series(rows)).unique(maintain_order=True).to_list()
     return [f"{rows.sum():,} loan(s) with {what}: {listing(obligors)}."] if obligors else []
 
@@ -158,7 +158,7 @@ def _split_opinions(loans: Loans, labels: tuple[str, ...]) -> list[str]:
     ]
 
 
-def _assumptions(portfolio: Portfolio, settings: ConcentrationSettings) -> tuple[str, ...]:
+def _assumptions(portfolio: Book, settings: ConcentrationSettings) -> tuple[str, ...]:
     market = settings.model == "mtm"
     notes = {
         "PDs are those of the ratings in the transition matrix.": market or not portfolio.has("pd"),

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
+from ..credit.distribution import LossDistribution
 from ..numerics.arrays import Floats
-from ..portfolio.distribution import LossDistribution
 from .convolution import Grid, PartialSum, convolve, mixtures, plan_grid
 from .names import Names
 

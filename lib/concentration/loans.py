@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...schemas.settings.concentration import LossModel
+from ..credit.irb import IRB_LEVEL, basel_correlation, stressed_pd
+from ..credit.matrices import TransitionMatrix
 from ..errors import InputError
-from ..migration.matrices import TransitionMatrix
 from ..numerics.arrays import Floats, Ints
-from ..portfolio.irb import IRB_LEVEL, basel_correlation, stressed_pd
 from .bonds import Bonds, value_bonds
 from .names import ActuarialNames, MarketNames, Names, stressed_factor
 

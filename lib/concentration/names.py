@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri
 
 from ..numerics.arrays import Floats, Ints
-from ..portfolio.models.gamma import unit_gamma
+from ..numerics.gamma import unit_gamma
 
 _BLOCK = 64  # names whose arrays by state and factor value are held at once
 

@@ -12,10 +12,8 @@ import polars as pl
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Result
 from ..numerics.arrays import Floats
-from ..numerics.sums import steady_total
-from ..report.blocks import Section
+from ..numerics.sums import deterministic_total
 from .exact import Tail
-from .section import concentration_section
 from .what_if import CHANGES
 
 if TYPE_CHECKING:
@@ -64,11 +62,11 @@ class Concentration(Result):
 
     @property
     def exposure(self) -> float:
-        return steady_total(self.borrowers["exposure"])
+        return deterministic_total(self.borrowers["exposure"])
 
     @property
     def herfindahl(self) -> float:
-        return steady_total(self.borrowers["share"] ** 2)
+        return deterministic_total(self.borrowers["share"] ** 2)
 
     @property
     def what_if(self) -> pl.DataFrame:
@@ -114,9 +112,6 @@ class Concentration(Result):
         coordinates = {"estimator": np.array(methods, dtype=object), "exceedance": self.tail[0]}
         about = {key: summary[key] for key in ("model", "level", "herfindahl", "loss", "fine_grained")}
         return xr.Dataset(variables, coordinates, about | {"units": "fractions of total exposure"})
-
-    def section(self) -> Section:
-        return concentration_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         return {"concentration_borrowers": self.borrowers}

@@ -1,7 +1,7 @@
 """Importance sampling of the tail: Algorithms 1 and 2 of Lütkebohmert and Sester, corrected.
 
 Both draw the factor from a law centred on its quantile, and then twist each name's loss L towards high
-values (Glasserman and Li, "Importance Sampling for Portfolio Credit Risk"):
+values (Glasserman and Li, "Importance Sampling for Book Credit Risk"):
 
     twisted law of L = its own law * exp(twist * L) / M,    M = E[exp(twist * L) | factor]
     likelihood ratio = the factor's ratio * product over the names of M exp(-twist * L)
@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import hyp1f1, ndtri
 
+from ..credit.distribution import LossDistribution
+from ..credit.sampling import Proposal
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import map_chunks, seeded_rng, split
-from ..portfolio.distribution import LossDistribution
-from ..portfolio.sampling import Proposal
 from .exact import Tail, fine_grained_var
 from .names import ActuarialNames, Names, stressed_factor
 
@@ -31,7 +31,7 @@ _TERMS = np.arange(100)  # of Kummer's series, which has converged by then
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Sampling:
     names: Names
     proposal: Proposal
     stretch: float  # of a gamma factor, which is its exponential tilt
@@ -59,7 +59,7 @@ def simulate_tail(
     return Tail(law.var(level), law.es(level), law.var_se(level), law.es_se(level))
 
 
-def _tilted_plan(names: ActuarialNames, level: float, seed: int) -> _Plan:
+def _tilted_plan(names: ActuarialNames, level: float, seed: int) -> _Sampling:
     """Algorithm 1: one twist for all scenarios, which all but cancels the factor from the ratio (3.3)."""
     stretch, trials = max(stressed_factor(level, names.precision), 1.0), _trial_twists(names)
     tilts = sum(_growth(block, trials)[0][:, :, -1].T @ (block.pd * block.omega) for block in names.blocks())
@@ -71,10 +71,10 @@ def _tilted_plan(names: ActuarialNames, level: float, seed: int) -> _Plan:
         np.interp(-np.log1p(-level), trials * mean[:, 0] - log_m[:, 0], trials),
     )
     unshifted = Proposal(np.ones(1), np.zeros(1), np.ones(1))
-    return _Plan(names, unshifted, stretch, np.empty(0), np.array([twist]), seed)
+    return _Sampling(names, unshifted, stretch, np.empty(0), np.array([twist]), seed)
 
 
-def _shifted_plan(names: Names, level: float, seed: int) -> _Plan:
+def _shifted_plan(names: Names, level: float, seed: int) -> _Sampling:
     """Algorithm 2: in milder years, twist until the mean loss is that at the factor's quantile (3.6)."""
     centre, trials = float(ndtri(level)), _trial_twists(names)
     edges = centre - 5 * np.linspace(1, 0, 25) ** 2
@@ -82,7 +82,7 @@ def _shifted_plan(names: Names, level: float, seed: int) -> _Plan:
     twists = [np.interp(target, means, trials) for means in _twisted(names, trials, edges)[1].T]
     # A small book also reaches its tail in ordinary years, which one shift alone would rarely draw.
     proposal = Proposal(np.ones(1), centre * np.array([0.0, 0.5, 1.0]), np.array([0.1, 0.3, 0.6]))
-    return _Plan(names, proposal, 1.0, edges, np.array([*twists, 0.0]), seed)
+    return _Sampling(names, proposal, 1.0, edges, np.array([*twists, 0.0]), seed)
 
 
 def _trial_twists(names: Names) -> Floats:
@@ -117,7 +117,7 @@ def _twisted(names: Names, twists: Floats, factor: Floats) -> tuple[Floats, Floa
     return log_m, mean
 
 
-def _simulate_chunk(plan: _Plan, scenarios: range) -> Floats:
+def _simulate_chunk(plan: _Sampling, scenarios: range) -> Floats:
     """(2, scenarios): losses and likelihood ratios."""
     rng = seeded_rng(plan.seed, "concentration", scenarios.start)
     normals, ratios = plan.proposal.draw(rng, len(scenarios), _STRATA)

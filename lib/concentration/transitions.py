@@ -7,10 +7,10 @@ from importlib.resources import files
 import numpy as np
 
 from ...data import concentration as reference
+from ..credit.matrices import TransitionMatrix, row_shares
+from ..credit.models import MigrationModel, horizon_of, mean_matrix
 from ..errors import InputError
 from ..io.periods import PER_YEAR
-from ..migration.matrices import TransitionMatrix, row_shares
-from ..portfolio.interfaces import MigrationModel, horizon_of, mean_matrix
 
 
 @cache

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...schemas.settings.concentration import ConcentrationSettings
-from ..migration.matrices import TransitionMatrix
+from ..credit.matrices import TransitionMatrix
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import map_chunks, split
 from .convolution import Grid, PartialSum, convolve

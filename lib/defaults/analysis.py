@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...schemas.settings.defaults import DefaultsSettings
-from ..analysis import Context, Result, level_key
-from ..backtest.rolling import Forecaster
+from ..analysis import Context, Result
+from ..credit.covariates import Covariates, read_covariates
+from ..credit.default_counts import read_default_counts
+from ..credit.distribution import LossDistribution
+from ..credit.forecasting import Forecaster
+from ..credit.history import DefaultHistory
 from ..errors import InputError
+from ..formats import level_key
 from ..io.periods import last_known
-from ..portfolio.distribution import LossDistribution
-from ..report.blocks import Section
-from .covariates import Covariates, read_covariates
 from .fit import PoissonFit
 from .forecasters import ClassicalForecaster, FactorForecaster, classical_total
-from .history import DefaultHistory, read_default_counts
 from .model import FEWEST_PERIODS, PoissonFactorModel
-from .section import defaults_section
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,7 +67,7 @@ class DefaultsResult(Result):
     def to_dataset(self) -> xr.Dataset:
         import xarray as xr
 
-        fit, history, outlook = self.model, self.history, self.model.outlook
+        fit, history, forecast = self.model, self.history, self.model.rate_forecast
         cells, pairs = ("period", "segment"), ("segment", "other_segment")
         arrays = {
             "defaults": (cells, history.defaults),
@@ -78,9 +78,9 @@ class DefaultsResult(Result):
             "count_correlation": (pairs, fit.count_correlations()),
             "default_correlation": (pairs, fit.default_correlations()),
             "forecast_probability": (("count",), self.forecast.weights),
-            "forecast_intercepts": (("draw", "segment"), outlook.intercepts),
-            "forecast_loadings": (("draw", "segment", "factor"), outlook.loadings),
-            "forecast_quantiles": (("draw", "point"), outlook.quantiles),
+            "forecast_intercepts": (("draw", "segment"), forecast.intercepts),
+            "forecast_loadings": (("draw", "segment", "factor"), forecast.loadings),
+            "forecast_quantiles": (("draw", "point"), forecast.quantiles),
         }
         shapes = {
             "intercepts": ("segment",),
@@ -104,9 +104,6 @@ class DefaultsResult(Result):
                 "next_period": fit.next_period,
             },
         )
-
-    def section(self) -> Section:
-        return defaults_section(self)
 
 
 def analyse(settings: DefaultsSettings, context: Context) -> DefaultsResult:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..credit.distribution import LossDistribution
+from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..io.periods import PeriodUnit, period_label
 from ..numerics.arrays import Floats
-from ..portfolio.distribution import LossDistribution
-from .history import DefaultHistory
+from .forecast import RateForecast
 from .likelihood import Parameters, hermite_rule, integration_method
-from .outlook import Outlook
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class PoissonFit:
     cycle: Floats  # (periods, factors), given the whole history
     cycle_sd: Floats
     fitted: Floats  # (periods, segments) expected defaults, given the cycle
-    outlook: Outlook
+    rate_forecast: RateForecast
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -86,7 +86,7 @@ class PoissonFit:
     @property
     def factor_names(self) -> tuple[str, ...]:
         names = ["credit cycle"] if self.factors == 1 else [f"factor {j + 1}" for j in range(self.factors)]
-        return (*names, "parameter uncertainty") if self.outlook.draws > 1 else tuple(names)
+        return (*names, "parameter uncertainty") if self.rate_forecast.draws > 1 else tuple(names)
 
     @property
     def has_cohorts(self) -> bool:
@@ -94,7 +94,7 @@ class PoissonFit:
 
     def conditional_counts(self, normals: Floats) -> Floats:
         """Expected defaults in each segment's latest cohort."""
-        return self.outlook.rates(normals) * self.history.latest_exposure
+        return self.rate_forecast.rates(normals) * self.history.latest_exposure
 
     def conditional_pd(self, normals: Floats) -> Floats:
         if not self.has_cohorts:
@@ -102,14 +102,14 @@ class PoissonFit:
                 "The default history has no cohort sizes, so it gives no default probability per obligor. "
                 "Add an obligors column to it."
             )
-        return -np.expm1(-self.outlook.rates(normals))
+        return -np.expm1(-self.rate_forecast.rates(normals))
 
     def forecast(self, exposure: Floats | None = None) -> LossDistribution:
         """The law of next period's total defaults, by default among the latest cohorts."""
         exposure = self.history.latest_exposure if exposure is None else exposure
         # Wild loadings must not stretch the lattice without end.
         most = exposure.sum() if self.has_cohorts else 100 * (np.nanmax(self.history.totals) + 10)
-        return self.outlook.total_defaults(exposure, most)
+        return self.rate_forecast.total_defaults(exposure, most)
 
     def count_correlations(self) -> Floats:
         """Between the segments' default counts over the cycle, at their average cohort sizes."""

@@ -5,13 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
-from ..backtest.counts import poisson_total
-from ..backtest.rolling import Forecast
+from ..credit.counts import poisson_total
+from ..credit.covariates import Covariates
+from ..credit.distribution import LossDistribution
+from ..credit.forecasting import Forecast
+from ..credit.history import DefaultHistory
 from ..numerics.arrays import Floats
-from ..portfolio.distribution import LossDistribution
-from .covariates import Covariates
 from .fit import PoissonFit
-from .history import DefaultHistory
 from .model import PoissonFactorModel
 
 _MOST_PAIRED_SEGMENTS = 12

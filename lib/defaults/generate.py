@@ -6,10 +6,10 @@ The tests and the benchmarks share it; no analysis uses it.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..credit.history import DefaultHistory
 from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng
 from ..numerics.statespace import Autoregression
-from .history import DefaultHistory
 
 
 def generate_history(

@@ -9,19 +9,19 @@ from typing import Literal
 import numpy as np
 
 from ...schemas.settings.defaults import PoissonSettings
+from ..credit.covariates import Covariates
+from ..credit.history import DefaultHistory
 from ..errors import FitError, require
 from ..io.faults import listing
 from ..io.settings import validated
 from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import seeded_rng
 from . import estimation, uncertainty
-from .covariates import Covariates
 from .estimation import Objective
 from .fit import Candidate, PoissonFit
-from .history import DefaultHistory
+from .forecast import RateForecast
 from .likelihood import Panel, Parameters, Posterior
 from .local_em import local_em
-from .outlook import Outlook
 
 FEWEST_PERIODS = 3
 
@@ -75,15 +75,15 @@ class PoissonFactorModel:
             objective, estimate, candidates = _without_defaults(panel)
         chosen = next(candidate for candidate in candidates if candidate.factors == objective.factors)
 
-        def look_ahead(parameters: Parameters) -> tuple[Parameters, Posterior, Outlook]:
+        def look_ahead(parameters: Parameters) -> tuple[Parameters, Posterior, RateForecast]:
             posterior = objective.posterior(parameters)
             whole = _with_quiet_segments(parameters, active, panel, posterior)
-            return whole, posterior, Outlook.after(whole, posterior, design[-1])
+            return whole, posterior, RateForecast.after(whole, posterior, design[-1])
 
-        parameters, posterior, outlook = look_ahead(estimate)
+        parameters, posterior, forecast = look_ahead(estimate)
         if self.uncertainty and estimable:
             draws = uncertainty.posterior_draws(objective, estimate, seeded_rng(seed, "parameters"))
-            outlook = Outlook.mixture([look_ahead(draw)[2] for draw in draws], history.latest_exposure)
+            forecast = RateForecast.mixture([look_ahead(draw)[2] for draw in draws], history.latest_exposure)
         errors = None
         if standard_errors and self.method == "ml" and estimable:
             errors = _spread_out(uncertainty.standard_errors(objective, estimate), active, np.nan)
@@ -100,9 +100,9 @@ class PoissonFactorModel:
             cycle=posterior.mean,
             cycle_sd=np.sqrt(np.diagonal(posterior.covariance, axis1=1, axis2=2)),
             fitted=_expected(parameters, panel, posterior),
-            outlook=outlook,
+            rate_forecast=forecast,
         )
-        return replace(fit, warnings=_doubts(fit))
+        return replace(fit, warnings=_diagnostics(fit))
 
     def _select(self, panel: Panel, periods: int) -> _Selection:
         """Fit each number of factors in question, and keep the one with the least BIC."""
@@ -196,27 +196,33 @@ def _with_quiet_segments(
     return whole
 
 
-def _doubts(fit: PoissonFit) -> tuple[str, ...]:
+def _diagnostics(fit: PoissonFit) -> tuple[str, ...]:
     if not fit.history.total_defaults:
         return ("The history has no default: each segment is given half a default over it, and no cycle.",)
     names, sizes = np.array(fit.segments), np.linalg.norm(fit.loadings, axis=1)
-    doubts = [f"{c.factors} factor(s) could not be fitted: {c.failure}" for c in fit.candidates if c.failure]
+    diagnostics = [
+        f"{c.factors} factor(s) could not be fitted: {c.failure}" for c in fit.candidates if c.failure
+    ]
     if quiet := names[~fit.history.defaulted].tolist():
-        doubts.append(
+        diagnostics.append(
             f"No default in {listing(quiet)}: each is given half a default over its history, and the "
             "average loadings of the other segments."
         )
     if wild := names[estimation.loadings_at_bound(fit.parameters)].tolist():
-        doubts.append(
+        diagnostics.append(
             f"The loadings of {listing(wild)} stopped at their bound, so the forecast tail is unreliable. "
             "Merge sparse segments, or carry the parameter uncertainty."
         )
     if sizes.max() < 0.02:
-        doubts.append("The counts vary no more than Poisson counts would, so no credit cycle can be fitted.")
+        diagnostics.append(
+            "The counts vary no more than Poisson counts would, so no credit cycle can be fitted."
+        )
     elif fit.autocorrelation.min() < -0.5:
-        doubts.append(
+        diagnostics.append(
             "A factor flips from period to period, which is seasonality or noise, not a credit cycle."
         )
     elif estimation.autocorrelation_at_bound(fit.parameters).any():
-        doubts.append("An autocorrelation stopped at its bound: the factor does not revert to a mean here.")
-    return tuple(doubts)
+        diagnostics.append(
+            "An autocorrelation stopped at its bound: the factor does not revert to a mean here."
+        )
+    return tuple(diagnostics)

@@ -8,12 +8,12 @@ from pathlib import Path
 from ..errors import InputError, StorageError
 
 # Faults of a disk or a network that may be gone on another try.
-PASSING = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH}
+TRANSIENT = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH}
 
 
-def is_passing_io(error: BaseException) -> bool:
+def is_transient_io(error: BaseException) -> bool:
     return isinstance(error, ConnectionError | TimeoutError) or (
-        isinstance(error, OSError) and error.errno in PASSING
+        isinstance(error, OSError) and error.errno in TRANSIENT
     )
 
 
@@ -26,6 +26,6 @@ def reading_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path} does not exist. Check the name and the folder.") from None
     except OSError as error:
         problem = f"{path} cannot be read: {error.strerror or error}."
-        if is_passing_io(error):
+        if is_transient_io(error):
             raise StorageError(f"{problem} Check its disk, and try again.") from error
         raise InputError(f"{problem} Check its name and permissions.") from None

@@ -15,7 +15,7 @@ from ...schemas.settings.base import Source
 from ..errors import InputError
 from .faults import listing
 from .raw import MAX_WORKBOOK_BYTES, RawFile, check_limit, check_size
-from .sheet_marks import SheetMarks, ods_marks, xlsx_marks
+from .sheet_metadata import SheetMarks, ods_marks, xlsx_marks
 
 _DAMAGE = (CalamineError, BadZipFile, zlib.error, ParseError, KeyError, ValueError, EOFError, RuntimeError)
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from ..errors import StorageError
-from .aside import scratch_folder
+from .atomic import scratch_folder
 from .digest import code_digest, digest_of
 
 WORKSPACE = Path(".obligor")

@@ -7,13 +7,13 @@ import polars as pl
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ...schemas.tables.ratings import RatingActionsSchema
+from ..credit.scales import WITHDRAWN, RatingScale
 from ..errors import InputError
 from ..io.cells import Cells
 from ..io.faults import listing
 from ..io.numbers import MISSING
 from ..io.table import Table, column_names, read_table
 from .grading import choose_scale, moodys_defaults, states_of
-from .scales import WITHDRAWN, RatingScale
 
 # Columns that tell apart several rating histories of one obligor.
 _SERIES = (

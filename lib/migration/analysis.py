@@ -6,19 +6,19 @@ from typing import Any
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ..analysis import Context
-from ..defaults.covariates import Covariates, read_covariates
-from ..defaults.history import DefaultHistory
-from ..defaults.reading import history_from, open_history
+from ..credit.covariates import Covariates, read_covariates
+from ..credit.default_counts import history_from, open_history
+from ..credit.history import DefaultHistory
 from ..errors import InputError, require
 from ..io.cells import Cells
 from ..io.periods import PER_YEAR
 from ..io.settings import validated
 from ..numerics.chunks import seeded_rng
-from .doubts import doubts_about
+from .diagnostics import diagnose
 from .fitting import FEWEST_PERIODS, fit_counts
+from .forecast import forecast_of
 from .history import MigrationHistory, between, stale_notes, survivors_and_defaults
 from .macro import macro_for
-from .outlook import outlook_of
 from .pooled import cohort_estimate, duration_estimate
 from .reading import COUNTING_KEYS, layout, migrations_from, open_ratings
 from .result import Calibration, Projection
@@ -74,15 +74,15 @@ def _calibrate(
     macro = macro_for(covariates, history.periods, unit, settings.lag)
     fit = fit_counts(counts, grades, settings, macro, context.seed, context.executor)
     modelled = counts if fit.model.has_migrations else probit_rows(counts, migrations=False)
-    warnings += doubts_about(fit, modelled, macro, settings)
+    warnings += diagnose(fit, modelled, macro, settings)
 
-    outlook = outlook_of(fit, unit, macro, settings.pd_floor)
-    average, horizon = outlook.through_the_cycle(), settings.horizon * PER_YEAR.get(unit, 1)
+    forecast = forecast_of(fit, unit, macro, settings.pd_floor)
+    average, horizon = forecast.through_the_cycle(), settings.horizon * PER_YEAR.get(unit, 1)
     projection = Projection(
-        outlook,
-        outlook.expected_matrix(),
+        forecast,
+        forecast.expected_matrix(),
         average.expected_matrix(),
-        outlook.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
+        forecast.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
         average.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
         fit.model.matrices(fit.cycle, macro.values if macro else None),
     )

@@ -11,13 +11,13 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.base import Frequency
+from ..credit.scales import WITHDRAWN
 from ..errors import InputError
+from ..formats import percent
 from ..io.periods import PER_YEAR, last_known, period_end, period_label, period_of
 from ..numerics.arrays import Floats, Ints
-from ..report.blocks import percent
 from .actions import RatingActions
 from .history import Durations, MigrationHistory, between
-from .scales import WITHDRAWN
 
 _CLOSING_DAYS = {"year": 21, "quarter": 14, "month": 7}  # an action this near a period's end completes it
 _SILENT_SHARE = 0.05  # of the obligor-periods

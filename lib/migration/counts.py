@@ -8,6 +8,8 @@ import polars as pl
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ...schemas.tables.ratings import MigrationCountsSchema
+from ..credit.matrices import MatrixRows, matrix_rows
+from ..credit.scales import WITHDRAWN, RatingScale, default_states
 from ..errors import InputError
 from ..io.cells import Cells
 from ..io.faults import SHOWN, TableError, listing
@@ -16,8 +18,6 @@ from ..io.table import parse_labels, read_table
 from ..numerics.arrays import Bools, Floats, Ints
 from .grading import choose_scale, states_of
 from .history import MigrationHistory, between
-from .matrices import MatrixRows, matrix_rows
-from .scales import WITHDRAWN, RatingScale, default_states
 
 MOST_PERIODS = 5_000
 _REPEATED = "Keep one of them, or choose between groups of rows with --where COLUMN=VALUE."

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.settings.calibrate import CalibrateSettings
-from ..backtest.counts import binomial_total
-from ..backtest.rolling import Forecast
-from ..defaults.covariates import Covariates
-from ..defaults.history import DefaultHistory
+from ..credit.counts import binomial_total
+from ..credit.covariates import Covariates
+from ..credit.forecasting import Forecast
+from ..credit.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..numerics.arrays import Floats
-from ..numerics.quadrature import askew, normal_nodes
+from ..numerics.quadrature import normal_nodes, rotate_nodes
 from .fitting import fit_counts
+from .forecast import forecast_of
 from .history import MigrationHistory, survivors_and_defaults
 from .macro import macro_for
-from .outlook import outlook_of
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,11 @@ class TransitionForecaster:
             fit = fit_counts(counts, grades, settings, macro, int(rng.integers(2**31)))
         except InputError as error:
             raise FitError(str(error)) from error
-        outlook = outlook_of(fit, window.unit, macro, settings.pd_floor)
+        forecast = forecast_of(fit, window.unit, macro, settings.pd_floor)
         columns = [grades.index(segment) for segment in window.segments]
-        law = total_defaults(lambda x: outlook.conditional_pd(x)[:, columns], outlook.root.shape[1], exposure)
+        law = total_defaults(
+            lambda x: forecast.conditional_pd(x)[:, columns], forecast.root.shape[1], exposure
+        )
         parameters = {"loading": fit.loadings[0], "autocorrelation": float(fit.model.autocorrelation[0])}
         return Forecast(law, parameters)
 
@@ -50,7 +52,7 @@ def total_defaults(conditional_pd: Callable[[Floats], Floats], factors: int, obl
     """The probability of each number of defaults, mixed over standard normal factors."""
     nodes, weights = normal_nodes(factors)
     steepest = (conditional_pd(np.eye(factors)) - conditional_pd(-np.eye(factors))) @ obligors
-    pds = conditional_pd(askew(nodes, steepest))
+    pds = conditional_pd(rotate_nodes(nodes, steepest))
     # Nodes whose expected defaults lie within about a tenth of a standard deviation act as one.
     _, group = np.unique(np.round(20 * np.sqrt(pds @ obligors)), return_inverse=True)
     mass = np.bincount(group, weights).astype(np.float64)

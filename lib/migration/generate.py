@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
+from ..credit.scales import LETTERS, WITHDRAWN
 from ..errors import InputError
 from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng
 from ..numerics.statespace import Autoregression
 from .models import ProbitModel, TransitionModel
-from .scales import LETTERS, WITHDRAWN
 
 _WITHDRAWAL_RATE = 0.04
 _RERATING_RATE = 0.3

@@ -5,11 +5,19 @@ from collections.abc import Sequence
 import polars as pl
 
 from ...schemas.settings.calibrate import MOST_GRADES, CalibrateSettings
+from ..credit.scales import (
+    RatingScale,
+    agency_grades,
+    default_states,
+    is_default,
+    is_moodys,
+    is_withdrawn,
+    notch,
+)
 from ..errors import InputError
 from ..io.cells import Cells, label_key
 from ..io.faults import listing
 from ..numerics.arrays import Ints
-from .scales import RatingScale, agency_grades, default_states, is_default, is_moodys, is_withdrawn, notch
 
 
 def choose_scale(ratings: Sequence[str], settings: CalibrateSettings, ordered: bool = False) -> RatingScale:

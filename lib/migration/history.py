@@ -5,7 +5,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from ..defaults.history import DefaultHistory
+from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known, period_label, period_of
 from ..numerics.arrays import Bools, Floats, Ints

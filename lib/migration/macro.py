@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..defaults.covariates import Covariates
+from ..credit.covariates import Covariates
 from ..errors import InputError
 from ..io.faults import listing
 from ..io.periods import PeriodUnit

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.special import betaincinv
 
+from ..credit.matrices import row_shares
 from ..numerics.arrays import Floats
 from .history import Durations
-from .matrices import row_shares
 
 _TAIL = 0.025
 _DRAWS = 1000

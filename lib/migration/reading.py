@@ -10,7 +10,9 @@ from ...schemas.settings.calibrate import CalibrateSettings
 from ...schemas.tables.base import TableSchema
 from ...schemas.tables.defaults import DefaultCountsSchema
 from ...schemas.tables.ratings import MigrationCountsSchema, RatingActionsSchema
-from ..defaults import reading as default_counts
+from ..credit import default_counts
+from ..credit.matrices import HEADER_HINTS, matrix_headers
+from ..credit.scales import is_default, notch
 from ..errors import InputError
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing
@@ -20,8 +22,6 @@ from .actions import actions_from
 from .cohorts import count_cohorts
 from .counts import long_counts_from, matrices_from
 from .history import MigrationHistory, stale_notes
-from .matrices import HEADER_HINTS, matrix_headers
-from .scales import is_default, notch
 
 # The keys of `[calibrate]` that say how to count a file, as opposed to how to fit it.
 COUNTING_KEYS = ("every", "start", "grades", "default_ratings", "withdrawn_ratings", "same_day", "bad_rows")

@@ -12,17 +12,16 @@ from scipy.special import xlogy
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ..analysis import Result
-from ..backtest.rolling import Forecaster
-from ..defaults.covariates import Covariates
-from ..defaults.history import DefaultHistory
+from ..credit.covariates import Covariates
+from ..credit.forecasting import Forecaster
+from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..numerics.arrays import Floats
-from ..report.blocks import Section
 from .fitting import FEWEST_PERIODS, Fit
+from .forecast import DefaultForecast
 from .forecaster import TransitionForecaster
 from .history import MigrationHistory, survivors_and_defaults
 from .models import log_coefficients
-from .outlook import DefaultOutlook
 from .pooled import PooledMatrix
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 class Projection:
     """Point in time is the period after the history; through the cycle is the long-run average."""
 
-    outlook: DefaultOutlook
+    forecast: DefaultForecast
     point_in_time: Floats  # (grades, states)
     through_the_cycle: Floats
     cumulative_pd: Floats  # (horizon, grades), from today's state
@@ -56,14 +55,14 @@ class Calibration(Result):
     warnings: tuple[str, ...]
 
     @property
-    def model(self) -> DefaultOutlook:
+    def model(self) -> DefaultForecast:
         """Next period's `MigrationModel`, or `CreditModel` if the fit is default-only."""
         if self.projection is None:
             raise InputError(
                 f"[calibrate] fitted no model to build on, since its history has fewer than {FEWEST_PERIODS} "
                 "periods. Give a longer history, or remove the section and give an [inputs] matrix."
             )
-        return self.projection.outlook
+        return self.projection.forecast
 
     @property
     def grades(self) -> tuple[str, ...]:
@@ -82,11 +81,13 @@ class Calibration(Result):
         totals = self.counts.sum(axis=2)
         return float(np.average(matrix[:, -1], weights=totals[totals.sum(axis=1) > 0][-1]))
 
+    @property
+    def chosen_forecaster(self) -> str:
+        return "logit" if self.settings.model == "logit" else "probit"
+
     def forecasters(self) -> Mapping[str, Forecaster]:
-        if self.fit is None:
-            return {}
-        name = "logit" if self.fit.name == "logit" else "probit"
-        return {name: TransitionForecaster(self.settings, self.migrations, self.covariates)}
+        forecaster = TransitionForecaster(self.settings, self.migrations, self.covariates)
+        return {} if self.fit is None else {self.chosen_forecaster: forecaster}
 
     def summary(self) -> dict[str, Any]:
         fit, projection = self.fit, self.projection
@@ -177,8 +178,3 @@ class Calibration(Result):
             )
             for name, matrix in matrices.items()
         }
-
-    def section(self) -> Section:
-        from .section import calibration_section  # which imports this module
-
-        return calibration_section(self)

@@ -9,7 +9,7 @@ from .arrays import Floats
 
 _REACH = 6.5  # standard deviations
 # By the number of factors, directions that line up with no row of a grid: the golden and plastic ratios.
-_ASKEW = {2: 1.618034 ** np.arange(2), 3: 1.324718 ** np.arange(3)}
+_DIRECTIONS = {2: 1.618034 ** np.arange(2), 3: 1.324718 ** np.arange(3)}
 
 
 @cache
@@ -27,14 +27,14 @@ def normal_nodes(factors: int) -> tuple[Floats, Floats]:
     return nodes, weights / weights.sum()
 
 
-def askew(nodes: Floats, direction: Floats) -> Floats:
+def rotate_nodes(nodes: Floats, direction: Floats) -> Floats:
     """Mirror a grid of standard normals so that its nodes spread evenly along `direction`.
 
     Along an axis, whole planes of nodes share one value, and a quantile can only jump between the planes.
     """
-    if len(direction) not in _ASKEW:
+    if len(direction) not in _DIRECTIONS:
         return nodes
-    target = _ASKEW[len(direction)]
+    target = _DIRECTIONS[len(direction)]
     # Of the two mirrors that take the target onto the direction's line, this one cannot vanish.
     normal = target / np.linalg.norm(target)
     normal += np.copysign(1, direction @ target) * direction / (np.linalg.norm(direction) or 1.0)

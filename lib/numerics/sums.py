@@ -6,16 +6,16 @@ Polars adds a group's rows in whatever order its threads finish, and a column's 
 import polars as pl
 
 
-def steady_total(values: pl.Series) -> float:
+def deterministic_total(values: pl.Series) -> float:
     return float(values.drop_nulls().to_numpy().sum())
 
 
-def steady_sum(values: pl.Expr) -> pl.Expr:
+def deterministic_sum(values: pl.Expr) -> pl.Expr:
     return values.sort().cum_sum().drop_nulls().last().fill_null(0)
 
 
-def steady_mean(values: pl.Expr) -> pl.Expr:
-    return steady_sum(values) / values.count().replace(0, None)
+def deterministic_mean(values: pl.Expr) -> pl.Expr:
+    return deterministic_sum(values) / values.count().replace(0, None)
 
 
 def whole_sum(values: pl.Expr) -> pl.Expr:

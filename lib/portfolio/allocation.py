@@ -5,20 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from ..credit.book import Book
+from ..credit.irb import IRB_LEVEL, USUAL_MATURITY, irb_capital
 from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
 from ..io.periods import PER_YEAR
 from ..numerics.arrays import Floats
-from .book import Portfolio
-from .irb import IRB_LEVEL, USUAL_MATURITY, irb_capital
-from .specification import Lending, LossModel
+from .specification import DefaultRisk, LossModel
 
 USUAL_COLUMNS = ("sector", "rating", "segment")
 _FIGURES = ("ead", "el", "var", "es", "irb")
 
 
-def yearly_pd(lending: Lending, period: str) -> Floats:
+def yearly_pd(lending: DefaultRisk, period: str) -> Floats:
     """Each loan's: the book's own where it has one, or else the model's, compounded to a year.
 
     A loan that the model holds to be in default has a PD of 1, whatever the book says.
@@ -29,13 +29,13 @@ def yearly_pd(lending: Lending, period: str) -> Floats:
     return np.asarray(1 - (1 - pd) ** PER_YEAR[period])
 
 
-def loan_irb(lending: Lending, period: str, level: float = IRB_LEVEL) -> Floats:
+def loan_irb(lending: DefaultRisk, period: str, level: float = IRB_LEVEL) -> Floats:
     book = lending.obligors.book
     pd, maturity = yearly_pd(lending, period), book.numbers("maturity", USUAL_MATURITY)
     return book.numbers("ead") * irb_capital(pd, lending.lgd, maturity, level, book.asset_class)
 
 
-def grouping_columns(book: Portfolio, asked: Sequence[str]) -> list[str]:
+def grouping_columns(book: Book, asked: Sequence[str]) -> list[str]:
     known = {name_key(column): column for column in book.frame.columns}
     for name in asked:
         if name_key(name) not in known or name_key(name) == "ead":

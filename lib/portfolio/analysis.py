@@ -7,18 +7,18 @@ import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
+from ..credit.distribution import LossDistribution
+from ..credit.irb import USUAL_MATURITY
+from ..credit.lgd import LgdLaw
+from ..formats import level_label, percent
 from ..io.faults import quoted
 from ..numerics.arrays import Floats
-from ..report.blocks import level_label, percent
 from .allocation import allocate, grouping_columns, loan_irb, ranked
-from .distribution import LossDistribution
-from .engine import Plan, contributions, plan_for, run, usual_scenarios
-from .interfaces import LgdLaw
-from .irb import USUAL_MATURITY
+from .engine import ScenarioPlan, contributions, plan_for, run, usual_scenarios
 from .models.creditrisk import CreditRiskPlus
 from .models.creditrisk_lattice import Lattice
 from .models.fitted import Fitted
-from .result import BookFigures, CapitalResult, Comparison
+from .result import BookFigures, CapitalResult, CaseFigures
 from .specification import LossModel, Specification
 from .study import specification_of
 
@@ -30,7 +30,7 @@ _OVERSHOOT = 1.15  # of the scenarios that a target error seems to need, so that
 class _Solver:
     """Turns loss models into distributions: on `plan`, or on a lattice if there is none."""
 
-    plan: Plan | None
+    plan: ScenarioPlan | None
     executor: Executor | None
 
     def distribution(self, model: LossModel, label: str) -> LossDistribution:
@@ -87,13 +87,13 @@ def capital(
                 "segment": ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns}))
             }
     stresses = {
-        name: Comparison.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
+        name: CaseFigures.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
         for name, case in stressed.items()
     }
     wrong_way = None
     if model.lending and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
         independent = replace(specification, lgd=law.independent()).build()
-        wrong_way = Comparison.of(solver.distribution(independent, "Independent LGD"), distribution, levels)
+        wrong_way = CaseFigures.of(solver.distribution(independent, "Independent LGD"), distribution, levels)
 
     return CapitalResult(
         settings=settings,
@@ -111,7 +111,11 @@ def capital(
         independent_lgd=wrong_way,
         assumptions=model.assumptions,
         conventions=_conventions(specification),
-        warnings=(*warnings, *_model_doubts(model, stressed), *_sampling_doubts(distribution, settings)),
+        warnings=(
+            *warnings,
+            *_model_diagnostics(model, stressed),
+            *_sampling_diagnostics(distribution, settings),
+        ),
     )
 
 
@@ -134,8 +138,8 @@ def _lattice(model: LossModel) -> Lattice:
 
 
 def _run_to_target(
-    model: LossModel, plan: Plan, settings: CapitalSettings, executor: Executor | None
-) -> tuple[Plan, LossDistribution]:
+    model: LossModel, plan: ScenarioPlan, settings: CapitalSettings, executor: Executor | None
+) -> tuple[ScenarioPlan, LossDistribution]:
     distribution, target = run(model.sampler, plan, executor), settings.relative_error
     while target and plan.scenarios < settings.max_scenarios:
         growth = max(
@@ -186,7 +190,7 @@ def _conventions(specification: Specification) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _model_doubts(model: LossModel, stressed: dict[str, LossModel]) -> list[str]:
+def _model_diagnostics(model: LossModel, stressed: dict[str, LossModel]) -> list[str]:
     """A stress is named only if the base case is beyond doubt."""
     return list(model.warnings) or [
         f"Under the stress {quoted(name)}: {text}"
@@ -195,18 +199,18 @@ def _model_doubts(model: LossModel, stressed: dict[str, LossModel]) -> list[str]
     ]
 
 
-def _sampling_doubts(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
+def _sampling_diagnostics(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
     if distribution.exact:
         return []
-    doubts, level, target = [], settings.levels[-1], settings.relative_error
+    diagnostics, level, target = [], settings.levels[-1], settings.relative_error
     if (count := distribution.tail_scenarios(level)) < _LEAST_TAIL_SCENARIOS:
-        doubts.append(
+        diagnostics.append(
             f"In effect only {count:.0f} scenarios reach the {level_label(level)} VaR, too few to trust it "
             "or its standard error. Run more scenarios."
         )
     if target and (error := _relative_error(distribution, settings.levels)) > target:
-        doubts.append(
+        diagnostics.append(
             f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, "
             f"above the {percent(target, 3)} asked for. Accept that, or raise max_scenarios in a study."
         )
-    return doubts
+    return diagnostics

@@ -12,11 +12,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..credit.distribution import MEASURES, LossDistribution
+from ..credit.sampling import Proposal, tune
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
-from .distribution import MEASURES, LossDistribution
 from .kernels import Indices
-from .sampling import Proposal, tune
 from .tallies import add_by_owner, add_by_scenario
 
 _CHUNK = 8192  # scenarios
@@ -50,7 +50,7 @@ class Sampler(Protocol):
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScenarioPlan:
     """Which scenarios to run. Samplers that are run on one plan see the same factor draws."""
 
     scenarios: int
@@ -72,7 +72,9 @@ class Plan:
             normals, ratios = self.proposal.draw(rng, len(chunk), self.block)
         return normals, ratios, seeded_rng(self.seed, "obligors", chunk.start)
 
-    def tuned(self, sampler: Sampler, levels: Sequence[float], executor: Executor | None = None) -> "Plan":
+    def tuned(
+        self, sampler: Sampler, levels: Sequence[float], executor: Executor | None = None
+    ) -> "ScenarioPlan":
         """The same plan with importance sampling aimed at `levels` of the sampler's loss."""
         rng = seeded_rng(self.seed, "pilot")
 
@@ -94,7 +96,7 @@ def usual_scenarios(sampler: Sampler) -> int:
     return 1_000_000 if sampler.shape.owners <= 300 else 200_000
 
 
-def plan_for(sampler: Sampler, scenarios: int, seed: int, plain: bool = False) -> Plan:
+def plan_for(sampler: Sampler, scenarios: int, seed: int, plain: bool = False) -> ScenarioPlan:
     """A plan that is yet to be tuned, unless it is `plain`."""
     shape = sampler.shape
     chunk = min(
@@ -103,9 +105,9 @@ def plan_for(sampler: Sampler, scenarios: int, seed: int, plain: bool = False) -
     )
     chunk = max(chunk // _BLOCK, 1) * _BLOCK
     if plain:
-        return Plan(scenarios, seed, shape.draws, chunk)
+        return ScenarioPlan(scenarios, seed, shape.draws, chunk)
     block = 1 << max(min(scenarios // _LEAST_BLOCKS, _BLOCK).bit_length() - 1, 0)
-    return Plan(scenarios, seed, shape.draws, chunk, block)
+    return ScenarioPlan(scenarios, seed, shape.draws, chunk, block)
 
 
 def scenario_losses(sampler: Sampler, normals: Floats, rng: np.random.Generator) -> Floats:
@@ -117,7 +119,7 @@ def scenario_losses(sampler: Sampler, normals: Floats, rng: np.random.Generator)
 
 def run(
     sampler: Sampler,
-    plan: Plan,
+    plan: ScenarioPlan,
     executor: Executor | None = None,
     label: str = "Simulating",
     begun: LossDistribution | None = None,
@@ -137,7 +139,7 @@ def run(
 
 def contributions(
     sampler: Sampler,
-    plan: Plan,
+    plan: ScenarioPlan,
     distribution: LossDistribution,
     level: float,
     executor: Executor | None = None,
@@ -156,13 +158,13 @@ def _pilot_losses(sampler: Sampler, part: tuple[Floats, int]) -> Floats:
     return scenario_losses(sampler, normals, np.random.default_rng(seed))
 
 
-def _chunk_losses(job: tuple[Sampler, Plan], chunk: range) -> tuple[Floats, Floats]:
+def _chunk_losses(job: tuple[Sampler, ScenarioPlan], chunk: range) -> tuple[Floats, Floats]:
     sampler, plan = job
     normals, ratios, rng = plan.draw(chunk)
     return scenario_losses(sampler, normals, rng), ratios
 
 
-def _chunk_contributions(job: tuple[Sampler, Plan], weighted: tuple[range, Floats]) -> Floats:
+def _chunk_contributions(job: tuple[Sampler, ScenarioPlan], weighted: tuple[range, Floats]) -> Floats:
     (sampler, plan), (chunk, weights) = job, weighted
     normals, _, rng = plan.draw(chunk)
     totals = np.zeros((sampler.shape.owners, 2))

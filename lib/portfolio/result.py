@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.capital import AssetClass, CapitalSettings
-from ..analysis import Result, level_key
-from ..report.blocks import Section
-from .distribution import MEASURES, LossDistribution
-from .engine import Plan
+from ..analysis import Result
+from ..credit.distribution import MEASURES, LossDistribution
+from ..formats import level_key
+from .engine import ScenarioPlan
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,13 +34,13 @@ class BookFigures:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class CaseFigures:
     """Another case beside the base case. `figures` has a summary's keys, and the changes from the base."""
 
     figures: dict[str, Any]
 
     @classmethod
-    def of(cls, case: LossDistribution, base: LossDistribution, levels: Sequence[float]) -> Comparison:
+    def of(cls, case: LossDistribution, base: LossDistribution, levels: Sequence[float]) -> CaseFigures:
         figures = case.summary(levels)
         for measure in MEASURES:
             changes = {level_key(level): case.change_from(base, measure, level) for level in levels}
@@ -57,13 +57,13 @@ class CapitalResult(Result):
     pds: str  # where the simulated PDs come from, in words
     period: str  # the horizon
     distribution: LossDistribution
-    plan: Plan | None  # None if the distribution is exact
+    plan: ScenarioPlan | None  # None if the distribution is exact
     expected_loss: float  # the model's exact one
     book: BookFigures | None  # None where each default counts as one
     contribution_level: float
     contributions: dict[str, pl.DataFrame]  # by "obligor" and by other columns, largest ES first
-    stresses: dict[str, Comparison]
-    independent_lgd: Comparison | None  # where LGD depends on the scenario: the same law without that link
+    stresses: dict[str, CaseFigures]
+    independent_lgd: CaseFigures | None  # where LGD depends on the scenario: the same law without that link
     assumptions: tuple[str, ...]  # of the model
     conventions: tuple[str, ...]  # the horizon, and what went into the IRB figure
     warnings: tuple[str, ...]
@@ -130,11 +130,6 @@ class CapitalResult(Result):
                 variables[f"stressed_{name}"] = (("stress", "level"), rows)
         about = {"model": self.model, "method": self.method, "period": self.period, "block": law.block}
         return xr.Dataset(variables, coordinates, about | {"contribution_level": self.contribution_level})
-
-    def section(self) -> Section:
-        from .section import capital_section
-
-        return capital_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         tables = self.contributions.items()

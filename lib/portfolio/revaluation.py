@@ -12,14 +12,14 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
+from ..credit.book import Book
+from ..credit.curves import Curves, horizon_values
+from ..credit.irb import USUAL_MATURITY
+from ..credit.models import MigrationModel, mean_matrix
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
-from .bonds import Curves, horizon_values
-from .book import Portfolio
 from .engine import Events, Shape
 from .hazards import Hazards
-from .interfaces import MigrationModel, mean_matrix
-from .irb import USUAL_MATURITY
 from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves
 from .models.copula import CopulaFactors
 from .models.fitted import FittedFactors
@@ -110,7 +110,7 @@ def fitted_moves(hazards: Hazards, rating: Ints, model: MigrationModel) -> tuple
     return moves, mean_matrix(moves.matrices, len(model.factor_names))
 
 
-def loan_values(book: Portfolio, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
+def loan_values(book: Book, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
     """(loans, grades) values at the horizon, and what had to be assumed. `rating` is per loan."""
     maturity, assumptions = book.numbers("maturity", USUAL_MATURITY), []
     if not book.has("maturity"):

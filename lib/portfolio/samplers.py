@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..credit.models import CountModel
 from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
 from ..numerics.arrays import Floats
 from .engine import Events, Sampler, Shape
 from .hazards import Factors, Hazards, LinkName, defaults
-from .interfaces import CountModel
 from .kernels import Bands
 from .severity import Severity
 

@@ -7,33 +7,19 @@ The law's state is the rank of the scenario along the direction in which the boo
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..errors import InputError, require
+from ..credit.lgd import BetaLgd, LgdLaw
 from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng, split
 from .hazards import Hazards, Pools
-from .interfaces import LgdLaw
 from .kernels import Indices
 from .tallies import draw_levels, look_up
 
 Draw = Callable[[Indices, Indices], Floats]  # (obligors, scenarios) -> losses
-
-
-@dataclass(frozen=True, kw_only=True)
-class BetaLgd:
-    """LGD has a beta law with the book's `lgd` as its mean m, and variance `dispersion` * m * (1 - m)."""
-
-    dispersion: float = 0.25
-
-    def __post_init__(self) -> None:
-        require(self.dispersion, Real, "dispersion", "a number between 0 and 1")
-        if not 0 < self.dispersion < 1:
-            raise InputError(f"The LGD's dispersion lies between 0 and 1, not at {self.dispersion:g}.")
 
 
 class Severity(Protocol):

@@ -10,20 +10,20 @@ import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context, Result
+from ..credit.book import Book
+from ..credit.curves import Curves
+from ..credit.distribution import LossDistribution
+from ..credit.lgd import BetaLgd, LgdLaw
+from ..credit.matrices import TransitionMatrix
+from ..credit.models import CreditModel
 from ..errors import InputError, ObligorWarning, require, require_seed
 from ..io.settings import validated
-from ..migration.matrices import TransitionMatrix
 from ..numerics.chunks import core_count
 from .analysis import capital
-from .bonds import Curves
-from .book import Portfolio
-from .distribution import LossDistribution
-from .interfaces import CreditModel, LgdLaw
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted
 from .result import CapitalResult
-from .severity import BetaLgd
 from .specification import UNUSED_MATRIX, PortfolioModel, Specification
 
 Model = PortfolioModel | CreditModel | Result | Literal["gaussian", "t", "creditrisk-plus"]
@@ -38,7 +38,7 @@ class Options(TypedDict, total=False):
 
 
 def simulate(
-    portfolio: Portfolio | None,
+    portfolio: Book | None,
     model: Model = "gaussian",
     scenarios: int | None = None,
     seed: int = 1,
@@ -56,7 +56,7 @@ def simulate(
 
 
 def risk_contributions(
-    portfolio: Portfolio | None,
+    portfolio: Book | None,
     model: Model = "gaussian",
     scenarios: int | None = None,
     seed: int = 1,
@@ -70,12 +70,12 @@ def risk_contributions(
 
 
 def _capital(
-    portfolio: Portfolio | None, model: Model, seed: int, given: Mapping[str, object], options: Options
+    portfolio: Book | None, model: Model, seed: int, given: Mapping[str, object], options: Options
 ) -> CapitalResult:
     if unknown := options.keys() - Options.__annotations__:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     for name, value, kind, source in (
-        ("portfolio", portfolio, Portfolio, "the result of read_portfolio"),
+        ("portfolio", portfolio, Book, "the result of read_portfolio"),
         ("matrix", options.get("matrix"), TransitionMatrix, "the result of read_transition_matrix"),
         ("curves", options.get("curves"), Curves, "the result of read_curves"),
         ("executor", options.get("executor"), Executor, "a concurrent.futures executor"),
@@ -89,15 +89,15 @@ def _capital(
     specification = Specification(
         portfolio, _portfolio_model(model), law, options.get("matrix"), options.get("curves"), settings.lgd
     )
-    doubts = specification.file_warnings
+    diagnostics = specification.file_warnings
     if specification.matrix is not None and not specification.uses_matrix:
         is_fitted = isinstance(specification.model, Fitted)
-        doubts.append(
+        diagnostics.append(
             "The transition matrix is not used with a fitted model." if is_fitted else UNUSED_MATRIX
         )
     with ThreadPoolExecutor(core_count()) as threads:
         context = Context(seed=seed, executor=options.get("executor") or threads)
-        result = capital(specification, settings, context, doubts)
+        result = capital(specification, settings, context, diagnostics)
     for text in result.warnings:
         warnings.warn(text, ObligorWarning, stacklevel=3)
     return result

@@ -5,25 +5,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...schemas.settings.capital import Stress
+from ..credit.book import Book
+from ..credit.curves import Curves
+from ..credit.lgd import BetaLgd, LgdLaw
+from ..credit.matrices import TransitionMatrix
+from ..credit.models import CountModel, MigrationModel
+from ..credit.obligors import Obligors, in_default_note
 from ..errors import InputError
+from ..formats import percent
 from ..io.faults import listing
 from ..io.periods import PER_YEAR
-from ..migration.matrices import TransitionMatrix
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.quadrature import normal_nodes
-from ..report.blocks import percent
-from .bonds import Curves
-from .book import Portfolio
 from .engine import Sampler, Shape
 from .hazards import Factors, Hazards
-from .interfaces import CountModel, LgdLaw, MigrationModel
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, FittedFactors, segment_column
-from .obligors import Obligors, in_default_note
 from .revaluation import MigrationSampler, copula_moves, fitted_moves, loan_values
 from .samplers import CountSampler, DefaultSampler, StressedSampler
-from .severity import BetaLgd, Severity, severity_of
+from .severity import Severity, severity_of
 
 PortfolioModel = Copula | CreditRiskPlus | Fitted
 
@@ -37,7 +38,7 @@ _POISSON_PD = 0.5  # above which repeated defaults are worth a warning
 
 
 @dataclass(frozen=True)
-class Lending:
+class DefaultRisk:
     """The default side of a book under its model."""
 
     obligors: Obligors
@@ -59,7 +60,7 @@ class LossModel:
     factors: Factors
     expected: Floats  # each owner's exact expected loss, before any stress of the factors
     assumptions: tuple[str, ...]
-    lending: Lending | None = None  # None where each default counts as one
+    lending: DefaultRisk | None = None  # None where each default counts as one
     unchanged_value: float | None = None  # in migration mode: at the horizon, if no rating moves
     warnings: tuple[str, ...] = ()
 
@@ -68,7 +69,7 @@ class LossModel:
 class Specification:
     """`curves` switch migration mode on; `matrix` gives a copula its moves. LGD is fixed without `lgd`."""
 
-    portfolio: Portfolio | None
+    portfolio: Book | None
     model: PortfolioModel = field(default_factory=Copula)
     lgd: BetaLgd | LgdLaw | None = None
     matrix: TransitionMatrix | None = None
@@ -128,21 +129,21 @@ class Specification:
         assumption = "There is no portfolio, so the loss is the number of defaults in the history's segments."
         return LossModel(CountSampler(model, stress.pd_scale), FittedFactors(model), expected, (assumption,))
 
-    def _book(self, book: Portfolio, stress: Stress) -> LossModel:
+    def _book(self, book: Book, stress: Stress) -> LossModel:
         obligors, about_pds = self._with_matrix_pds(Obligors.of(book))
         hazards = self.model.hazards(obligors, stress.pd_scale)
         lgd, about_lgd = self._mean_lgd(book)
         ceiling = np.inf if self._is_net(book) else np.maximum(lgd, 1.0)
         lgd, ead = np.minimum(lgd * stress.lgd_scale, ceiling), book.numbers("ead")
         severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards)
-        lending = Lending(obligors, hazards, lgd, severity)
+        lending = DefaultRisk(obligors, hazards, lgd, severity)
         notes = (*hazards.assumptions, *about_pds, about_lgd)
         if self.curves is not None:
             return self._revalued(lending, self.curves, stress, notes)
         expected, notes = lending.pd * severity.given_default, (*notes, "Only defaults cause losses.")
         sampler = DefaultSampler.of(hazards, severity)
         return LossModel(
-            sampler, hazards.factors, expected, notes, lending, warnings=_poisson_doubts(lending)
+            sampler, hazards.factors, expected, notes, lending, warnings=_poisson_diagnostics(lending)
         )
 
     def _with_matrix_pds(self, obligors: Obligors) -> tuple[Obligors, list[str]]:
@@ -162,12 +163,12 @@ class Specification:
             grade == len(self.matrix.grades)
         )
 
-    def _is_net(self, book: Portfolio) -> bool:
+    def _is_net(self, book: Book) -> bool:
         """Whether exposures are net of recovery, as in the CreditRisk+ document."""
         has_lgd = book.has("lgd") or self.mean_lgd is not None or self.lgd is not None
         return isinstance(self.model, CreditRiskPlus) and not has_lgd
 
-    def _mean_lgd(self, book: Portfolio) -> tuple[Floats, str]:
+    def _mean_lgd(self, book: Book) -> tuple[Floats, str]:
         """Each loan's, and a sentence on the law around it."""
         if self._is_net(book):
             return np.ones(len(book)), "The book has no lgd column, so exposures count as net of recovery."
@@ -190,7 +191,7 @@ class Specification:
         return mean, f"LGD is drawn from the fitted law, with a mean of {centre}, {link}."
 
     def _revalued(
-        self, lending: Lending, curves: Curves, stress: Stress, notes: tuple[str, ...]
+        self, lending: DefaultRisk, curves: Curves, stress: Stress, notes: tuple[str, ...]
     ) -> LossModel:
         obligors, hazards, model = lending.obligors, lending.hazards, self.model
         if isinstance(model, Fitted) and isinstance(model.model, MigrationModel) and not model.book_pds:
@@ -230,7 +231,7 @@ class Specification:
         )
 
 
-def _poisson_doubts(lending: Lending) -> tuple[str, ...]:
+def _poisson_diagnostics(lending: DefaultRisk) -> tuple[str, ...]:
     if lending.hazards.link != "poisson" or lending.pd.max() <= _POISSON_PD + 1e-9:
         return ()
     return (
@@ -239,7 +240,7 @@ def _poisson_doubts(lending: Lending) -> tuple[str, ...]:
     )
 
 
-def _gains_in_default(book: Portfolio, gains: Bools) -> tuple[str, ...]:
+def _gains_in_default(book: Book, gains: Bools) -> tuple[str, ...]:
     if not gains.any():
         return ()
     names = book.frame["obligor"].filter(gains).unique(maintain_order=True).to_list()

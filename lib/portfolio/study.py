@@ -4,16 +4,16 @@ from dataclasses import replace
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
+from ..credit.book import Book, read_portfolio
+from ..credit.correlation import read_correlation
+from ..credit.curves import read_curves
+from ..credit.lgd import BetaLgd, LgdLaw
+from ..credit.matrices import read_transition_matrix
+from ..credit.models import CountModel, CreditModel
 from ..errors import InputError
-from ..migration.matrices import read_transition_matrix
-from .bonds import read_curves
-from .book import Portfolio, read_portfolio
-from .correlation import read_correlation
-from .interfaces import CountModel, CreditModel, LgdLaw
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, fit_to
-from .severity import BetaLgd
 from .specification import UNUSED_MATRIX, PortfolioModel, Specification
 
 
@@ -36,11 +36,11 @@ def specification_of(settings: CapitalSettings, context: Context) -> tuple[Speci
     return specification, warnings + specification.file_warnings
 
 
-def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Portfolio | None:
+def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Book | None:
     """The portfolio file, or else the book of `[loans]`."""
     if context.inputs.portfolio is not None:
         return read_portfolio(context.inputs.portfolio)
-    book: Portfolio | None = getattr(context.results.get("loans"), "portfolio", None)
+    book: Book | None = getattr(context.results.get("loans"), "portfolio", None)
     if book is None:
         return None
     book = replace(book, asset_class="mortgage")
@@ -50,7 +50,7 @@ def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Portfolio | None:
     return book
 
 
-def _model(settings: CapitalSettings, context: Context, book: Portfolio | None) -> PortfolioModel:
+def _model(settings: CapitalSettings, context: Context, book: Book | None) -> PortfolioModel:
     source = context.inputs.correlation
     correlation = None if source is None or book is None else read_correlation(source)
     fitted: dict[str, CreditModel] = {

@@ -5,7 +5,6 @@ All strings are plain text: the renderers escape them.
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -69,35 +68,6 @@ class Section:
     blocks: Sequence[Table | Chart | Verdict | str] = ()
     warnings: Sequence[str] = ()  # data faults, dropped rows, doubts about a fit
     assumptions: Sequence[str] = ()
-
-
-def number(value: float | None, digits: int = 4) -> str:
-    """About `digits` significant digits with thousands separators; a dash for no value."""
-    if value is None or math.isnan(value):
-        return "-"
-    if math.isinf(value) or 0 < abs(value) < 1e-5:
-        return f"{value:.{max(digits - 2, 1)}g}"
-    if value == round(value):
-        return f"{round(value):,}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
-
-
-def amount(value: float | None) -> str:
-    """A sum of money or a count, in millions or billions where that is easier to read."""
-    if value is not None and math.isfinite(value):
-        for size, suffix in ((1e9, "bn"), (1e6, "m")):
-            if abs(value) >= size:
-                return f"{number(value / size)} {suffix}"
-    return number(value)
-
-
-def percent(fraction: float | None, decimals: int = 2) -> str:
-    return "-" if fraction is None or math.isnan(fraction) else f"{100 * fraction:.{decimals}f}%"
-
-
-def level_label(level: float) -> str:
-    """0.999 as "99.9%"."""
-    return f"{100 * level:.10g}%"
 
 
 def numeric_columns(table: Table) -> list[bool]:

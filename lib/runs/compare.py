@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
+from ..formats import amount
 from ..io.plain import flatten
-from ..report.blocks import Section, Table, Verdict, amount
-from .store import StoredResult
+from ..io.results import StoredResult
+from ..report.blocks import Section, Table, Verdict
 
 Moves = dict[str, tuple[Any, Any]]  # key -> (before, after)
 _SHOWN = 25
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RunComparison:
     first: str
     second: str
     figures: Moves
@@ -51,9 +52,9 @@ class Comparison:
         )
 
 
-def compare_runs(first: StoredResult, second: StoredResult) -> Comparison:
+def compare_runs(first: StoredResult, second: StoredResult) -> RunComparison:
     a, b = first.manifest, second.manifest
-    return Comparison(
+    return RunComparison(
         a.run_id,
         b.run_id,
         figures=moves(flatten(a.summary), flatten(b.summary)),

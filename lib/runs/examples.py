@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.aside import scratch_folder, storage_errors, written_aside
+from ..io.atomic import atomic_folder, scratch_folder, storage_errors
 from ..io.digest import file_digest
 from ..io.faults import listing
 from ..io.workspace import WORKSPACE, kept_entry
@@ -28,7 +28,7 @@ def demo_study(full: bool) -> Path:
         return _SHIPPED / "study.toml"
     folder = kept_entry(WORKSPACE, "demo", "full", file_digest(_SHIPPED / "full.toml"))
     if not folder.exists():
-        with written_aside(folder) as scratch:
+        with atomic_folder(folder) as scratch:
             _fill(scratch, full)
     return folder / "study.toml"
 
@@ -39,8 +39,8 @@ def _fill(folder: Path, full: bool) -> None:
         shutil.copyfile(_SHIPPED / name, folder / name)
     if full:
         from ..climate.generated import write_demo
+        from ..loans.generate import generate_loan_files
         from ..migration.generate import generate_rating_actions
-        from ..recovery.loans.generate import generate_loan_files
 
         for name in ("correlation.csv", "curves.csv"):
             shutil.copyfile(_SHIPPED / name, folder / name)

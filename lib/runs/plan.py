@@ -16,7 +16,7 @@ from ..registry import ANALYSES, planned
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     study: Study  # with absolute paths and no date patterns
     as_of: date | None
     inputs: Mapping[Path, str]
@@ -47,7 +47,7 @@ class Plan:
         )
 
 
-def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) -> Plan:
+def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) -> RunPlan:
     """A missing file fails only the sections that need it, unless that leaves none."""
     study = with_paths(dated(study, as_of), Path.absolute)
     analyses = planned(study)
@@ -75,7 +75,7 @@ def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) ->
         keys[name] = digest_of(name, settings, earlier, study.seed, as_of, code_digest())
     if len(unreadable) == len(analyses):
         raise InputError("\n".join(dict.fromkeys(map(str, unreadable.values()))))
-    return Plan(study, as_of, inputs, keys, use_cache, unreadable)
+    return RunPlan(study, as_of, inputs, keys, use_cache, unreadable)
 
 
 def _seen_by(study: Study, section: str) -> tuple[Settings, Settings]:

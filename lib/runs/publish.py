@@ -14,12 +14,23 @@ import zarr
 from ...schemas.manifest import FORMAT_VERSION, Manifest
 from ..analysis import Result
 from ..errors import InputError
-from ..io.aside import scratch_folder, storage_errors, written_aside
+from ..io.atomic import atomic_folder, scratch_folder, storage_errors
 from ..io.export import write_table
 from ..io.plain import plain
+from ..io.results import (
+    ARRAYS,
+    MANIFEST,
+    REPORT,
+    StoredResult,
+    address,
+    folder_name,
+    is_local,
+    locate,
+    open_result,
+)
 from ..numerics.blas import one_blas_thread
 from ..report.page import render_report
-from .store import ARRAYS, MANIFEST, REPORT, StoredResult, address, folder_name, is_local, locate, open_result
+from ..report.sections import section_of
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,7 @@ def publish(
     manifest: Manifest, results: Mapping[str, Result], location: str, previous: Manifest | None = None
 ) -> Published:
     """Store `results` at a folder or fsspec URL. An earlier result there is replaced, other files stay."""
-    sections = {name: result.section() for name, result in results.items()}
+    sections = {name: section_of(result) for name, result in results.items()}
     headlines = {
         f"{name}.{item.metric}": item.label
         for name, section in sections.items()
@@ -79,7 +90,7 @@ def _staged(location: str) -> Iterator[Path]:
     filesystem, path = locate(location)
     target = Path(path)
     if is_local(filesystem) and not target.exists():
-        with written_aside(target) as folder:
+        with atomic_folder(target) as folder:
             yield folder
         return
     # A folder in use or an object store cannot be swapped at once. The manifest goes first and

@@ -12,14 +12,15 @@ from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.study import Study
 from ...schemas.tables.realised import RealisedSchema
 from ..analysis import Context
-from ..defaults.history import DefaultHistory, read_default_counts
+from ..credit.book import read_portfolio
+from ..credit.default_counts import read_default_counts
+from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known
 from ..io.settings import source_of
 from ..io.study_file import dated
 from ..io.table import read_table
 from ..migration.analysis import read_history
-from ..portfolio.book import read_portfolio
 from ..portfolio.models.fitted import SEGMENT_COLUMNS, segment_positions
 
 _ADVICE = 'Add realised = "FILE" under [inputs], with the columns period and loss.'

@@ -10,13 +10,13 @@ from ...schemas.settings.study import Study
 from ..analysis import Context
 from ..errors import InputError, ObligorError
 from ..io.digest import file_digest
+from ..io.results import StoredResult
 from ..io.settings import validated
 from ..registry import run_inline
 from ..report.blocks import Section, Table, Verdict
-from .compare import Comparison, compare_runs
+from .compare import RunComparison, compare_runs
 from .plan import plan_run
 from .publish import publish
-from .store import StoredResult
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Reproduction:
     run_id: str
     changed_inputs: tuple[str, ...]
     changed_arrays: tuple[str, ...]
-    comparison: Comparison
+    comparison: RunComparison
 
     @property
     def identical(self) -> bool:

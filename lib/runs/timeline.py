@@ -20,20 +20,11 @@ from ...schemas.settings.study import Study
 from ..analysis import Result
 from ..backtest.single import backtest
 from ..errors import InputError
+from ..formats import amount, level_label
 from ..io.periods import day_time, period_label
 from ..io.plain import metrics
-from ..report.blocks import (
-    ACCENT,
-    MUTED,
-    PRIMARY,
-    Chart,
-    Headline,
-    Section,
-    Table,
-    Verdict,
-    amount,
-    level_label,
-)
+from ..report.blocks import ACCENT, MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
+from ..report.sections import section_of
 from .outcome import DatedRun
 from .realised import by_forecast_period, what_happened
 
@@ -83,13 +74,13 @@ class Timeline(Result):
         runs = {name: [getattr(run, name) for run in self.runs] for name in ("as_of", "status", "run_id")}
         return {"backfill": pl.DataFrame({**runs, **self._columns()}).fill_nan(None)}
 
-    def section(self) -> Section:
+    def layout(self) -> Section:
         summary, blocks = self.summary(), list[Any]()
         if "capital.el" in self.series:
             blocks.append(Chart("VaR and ES over time", self._draw_capital))
         for level, result in self.backtests.items():
             prefix = f"{level_label(float(level))} VaR"
-            for block in result.section().blocks:
+            for block in section_of(result).blocks:
                 if isinstance(block, Table | Chart):
                     blocks.append(
                         replace(block, title=f"{prefix}: {block.title[0].lower()}{block.title[1:]}")

@@ -7,21 +7,21 @@ import numpy as np
 
 from ...schemas.settings.valuation import ValuationSettings
 from ..analysis import Context
+from ..credit.book import Book, read_portfolio
+from ..credit.lgd import LgdLaw
 from ..errors import InputError
 from ..io.periods import PER_YEAR
+from ..migration.forecast import MigrationForecast
 from ..migration.models import LogitModel, ProbitModel
-from ..migration.outlook import MigrationOutlook
 from ..migration.result import Calibration
 from ..numerics.arrays import Floats
-from ..portfolio.book import Portfolio, read_portfolio
-from ..portfolio.interfaces import LgdLaw
 from . import experiment
 from .book import book_of
 from .capital import Revaluation, exposures_of
 from .cashflows import promised_value
 from .comparison import compare
-from .doubts import doubts_about
-from .ecl import Forecast
+from .diagnostics import diagnose
+from .ecl import EclModel
 from .economy import Economy, Normal
 from .grid import GridPlan
 from .horizon import Horizon
@@ -62,22 +62,22 @@ def analyse(settings: ValuationSettings, context: Context) -> ValuationResult:
 
 
 def rating_model(calibration: Calibration) -> RatingModel:
-    outlook, fit, migrations = calibration.model, calibration.fit, calibration.migrations
-    if fit is None or migrations is None or not isinstance(outlook, MigrationOutlook):
+    forecast, fit, migrations = calibration.model, calibration.fit, calibration.migrations
+    if fit is None or migrations is None or not isinstance(forecast, MigrationForecast):
         raise InputError(
             "Valuation needs a model of moves between grades, fitted to several periods. Under [calibrate] "
             'give model = "logit" or "two-factor", and under [inputs] rating actions or migration counts.'
         )
-    assert isinstance(outlook.model, LogitModel | ProbitModel)
-    latent, dynamics = fit.cycle.shape[1], outlook.dynamics
-    # The outlook has next period's mean of the macro series, and paths start a period earlier.
-    next_macro, persistence = outlook.mean[latent:], np.diag(dynamics.transition)[latent:]
+    assert isinstance(forecast.model, LogitModel | ProbitModel)
+    latent, dynamics = fit.cycle.shape[1], forecast.dynamics
+    # The forecast has next period's mean of the macro series, and paths start a period earlier.
+    next_macro, persistence = forecast.mean[latent:], np.diag(dynamics.transition)[latent:]
     macro = np.divide(next_macro, persistence, out=np.zeros_like(next_macro), where=persistence != 0)
     today = Normal(np.append(fit.cycle[-1], macro), np.pad(fit.cycle_covariance[-1], (0, len(macro))))
     upcoming = next_macro if len(macro) and calibration.settings.lag else None
-    economy = Economy(outlook.model, dynamics, today, PER_YEAR.get(outlook.unit, 1), upcoming)
+    economy = Economy(forecast.model, dynamics, today, PER_YEAR.get(forecast.unit, 1), upcoming)
     undated = "The rating history's periods are not dated, so each counts as a year."
-    return RatingModel(economy, migrations.counts, fit.name, () if outlook.unit in PER_YEAR else (undated,))
+    return RatingModel(economy, migrations.counts, fit.name, () if forecast.unit in PER_YEAR else (undated,))
 
 
 def _plan(model: RatingModel, periods: int, settings: ValuationSettings, seed: int) -> GridPlan:
@@ -107,7 +107,7 @@ def compare_on_unit_loans(
 
 
 def value_book(
-    portfolio: Portfolio,
+    portfolio: Book,
     model: RatingModel,
     settings: ValuationSettings,
     context: Context,
@@ -118,7 +118,7 @@ def value_book(
     # Whole years, so that one grid serves a book for as long as its longest loan ends in the same year.
     years = max(math.ceil(book.loans.periods.max() / per_year), settings.horizon + 1)
     plan = _plan(model, (years - settings.horizon) * per_year, settings, context.seed)
-    forecast = Forecast(model.economy, settings.collateral, years * per_year, context.seed)
+    forecast = EclModel(model.economy, settings.collateral, years * per_year, context.seed)
     provisions = provisions_for(book, forecast, settings, context.executor)
 
     grid = stored_grid(plan, context.workspace, context.executor)
@@ -130,6 +130,6 @@ def value_book(
     promised = promised_value(performing, settings.discount_rate, per_year)
     secured, from_recovery = int(book.loans.secured.sum()), book.lgd_law is not None
     valued = BookValuation(provisions, losses, promised - revaluation.reference_loss, secured, from_recovery)
-    doubts = doubts_about(book, provisions, settings, per_year)
+    doubts = diagnose(book, provisions, settings, per_year)
     warnings = (*model.warnings, *book.warnings, *doubts, *grid.warnings)
     return ValuationResult(settings, GridFacts.of(model.name, plan, grid), comparison, valued, warnings)

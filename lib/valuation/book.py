@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.valuation import ValuationSettings
+from ..credit.book import Book
+from ..credit.lgd import LgdLaw
 from ..errors import InputError
 from ..io.cells import label_key
 from ..numerics.arrays import Bools, Floats, Ints
-from ..portfolio.book import Portfolio
-from ..portfolio.interfaces import LgdLaw
 from .cashflows import SCHEDULES, Loans, discount_factors
 from .economy import Economy
 
@@ -24,14 +24,14 @@ _OTHER_SCHEDULES = {
 
 
 @dataclass(frozen=True)
-class Book:
-    portfolio: Portfolio
+class BookTerms:
+    portfolio: Book
     loans: Loans
     lgd_law: LgdLaw | None  # of the unsecured loans, where `[recovery]` supplies it
     warnings: tuple[str, ...]
 
 
-def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings, law: LgdLaw | None) -> Book:
+def book_of(portfolio: Book, economy: Economy, settings: ValuationSettings, law: LgdLaw | None) -> BookTerms:
     per_year, warnings = economy.periods_per_year, list(portfolio.warnings)
     column, maturity = portfolio.rating_column, portfolio.numbers("maturity")
     grade = portfolio.grades(column, economy.grades, "the migration model")
@@ -54,10 +54,10 @@ def book_of(portfolio: Portfolio, economy: Economy, settings: ValuationSettings,
         log_cover=np.log((1 - settings.collateral.haircut) / ltv),
         lgd=lgd,
     )
-    return Book(portfolio, loans, law, tuple(warnings))
+    return BookTerms(portfolio, loans, law, tuple(warnings))
 
 
-def _ltv(portfolio: Portfolio, settings: ValuationSettings) -> Floats:
+def _ltv(portfolio: Book, settings: ValuationSettings) -> Floats:
     """NaN for a loan whose LGD does not come from collateral."""
     if settings.lgd == "collateral":
         problem = 'lgd = "collateral" needs every ltv. Fill it in, or give lgd = "auto".'
@@ -68,7 +68,7 @@ def _ltv(portfolio: Portfolio, settings: ValuationSettings) -> Floats:
 
 
 def _unsecured_lgd(
-    portfolio: Portfolio, unsecured: Bools, settings: ValuationSettings, law: LgdLaw | None
+    portfolio: Book, unsecured: Bools, settings: ValuationSettings, law: LgdLaw | None
 ) -> tuple[Floats, LgdLaw | None]:
     if not unsecured.any():
         return np.full(len(portfolio), np.nan), None
@@ -88,7 +88,7 @@ def _unsecured_lgd(
     )
 
 
-def _schedules(portfolio: Portfolio, usual: str) -> Ints:
+def _schedules(portfolio: Book, usual: str) -> Ints:
     if not portfolio.has("schedule"):
         return np.full(len(portfolio), SCHEDULES.index(usual))
     given = portfolio.frame["schedule"].fill_null(usual)

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..credit.distribution import LossDistribution
+from ..credit.lgd import LgdLaw
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
-from ..portfolio.distribution import LossDistribution
-from ..portfolio.interfaces import LgdLaw
 from .cashflows import Loans, cash_flows
 from .collateral import lognormal_lgd
 from .horizon import BLOCK, Horizon, Scenarios
 from .loss_kernels import COVERS, Exposures, States, draw_losses
-from .nested import Curves
+from .nested import PdCurves
 from .pool import Pool
 from .surrogate import Surrogate
 
@@ -51,7 +51,7 @@ class Revaluation:
         central = self.pool.horizon.central()
         return float(np.trace(self.pool.later(central, self.surrogate(central.factors)))[0])
 
-    def expected_losses(self, scenarios: Scenarios, curves: Curves) -> Floats:
+    def expected_losses(self, scenarios: Scenarios, curves: PdCurves) -> Floats:
         """(1, scenarios): the total loss, averaged over the obligors' own luck."""
         gross = self.pool.up_to_horizon(scenarios) + self.pool.after_horizon(scenarios, curves)
         return np.asarray(gross.sum(axis=0, keepdims=True) - self.reference_loss)
@@ -109,11 +109,11 @@ def _simulate(revaluation: Revaluation, chunk: tuple[int, np.random.Generator]) 
     return np.stack([default, moves + unmoved, scenarios.weights])
 
 
-def _states(horizon: Horizon, scenarios: Scenarios, curves: Curves) -> States:
+def _states(horizon: Horizon, scenarios: Scenarios, curves: PdCurves) -> States:
     nothing = np.zeros((*scenarios.reached.shape[:2], 1))
     chances = np.concatenate([nothing, scenarios.defaulted, scenarios.reached[..., ::-1]], axis=-1)
     cuts = chances.cumsum(axis=-1)
     cuts[..., -1] = 2  # beyond any uniform draw, whatever the rounding
     prices = horizon.expected_log_prices(scenarios, curves)
-    flows = np.moveaxis(curves.flows, -1, 0).copy()
-    return States(cuts, scenarios.log_prices, flows, np.moveaxis(prices, -1, 0).copy())
+    marginal_pd = np.moveaxis(curves.marginal_pd, -1, 0).copy()
+    return States(cuts, scenarios.log_prices, marginal_pd, np.moveaxis(prices, -1, 0).copy())

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..credit.distribution import LossDistribution
 from ..numerics.arrays import Floats
 from ..numerics.chunks import split
-from ..portfolio.distribution import LossDistribution
 from .grid import SCENARIOS_AT_ONCE, GridPlan, ValuationGrid
 from .horizon import Scenarios
-from .nested import Curves
+from .nested import PdCurves
 
-Losses = Callable[[Scenarios, Curves], Floats]  # -> (series, scenarios)
+Losses = Callable[[Scenarios, PdCurves], Floats]  # -> (series, scenarios)
 
 
 @dataclass(frozen=True)
-class Comparison:
+class GridAccuracy:
     """Figures are (series, measures): the expected loss, and then VaR at each level."""
 
     series: tuple[str, ...]  # the ratings of unit loans, or the one book
@@ -38,7 +38,7 @@ class Comparison:
 
 def compare(
     plan: GridPlan, grid: ValuationGrid, losses: Losses, series: Sequence[str], levels: Sequence[float]
-) -> Comparison:
+) -> GridAccuracy:
     scenarios = plan.held_out()
     parts = [(scenarios.take(rows), rows) for rows in split(len(scenarios), SCENARIOS_AT_ONCE)]
 
@@ -51,4 +51,4 @@ def compare(
         method: measures([losses(some, surrogate(some.factors)) for some, _ in parts])
         for method, surrogate in grid.surrogates.items()
     }
-    return Comparison(tuple(series), tuple(levels), nested, estimates, grid.pd_errors, plan.choice(grid))
+    return GridAccuracy(tuple(series), tuple(levels), nested, estimates, grid.pd_errors, plan.choice(grid))

@@ -19,7 +19,7 @@ from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .economy import Economy, Normal
 from .horizon import Horizon, Scenarios
-from .nested import Curves, NestedSimulation
+from .nested import NestedSimulation, PdCurves
 from .projection import BayesianProjection, LinearProjection, Projection
 from .surrogate import Surrogate
 
@@ -124,8 +124,8 @@ class GridPlan:
 @dataclass(frozen=True)
 class ValuationGrid:
     points: Floats
-    curves: Curves  # at `points`
-    truth: Curves  # at the plan's held-out scenarios
+    curves: PdCurves  # at `points`
+    truth: PdCurves  # at the plan's held-out scenarios
     surrogates: dict[str, Surrogate]
     pd_errors: dict[str, Floats]  # (grades, periods): mean relative error in cumulative PD, held out
     warnings: tuple[str, ...] = ()
@@ -150,9 +150,9 @@ def build_grid(plan: GridPlan, executor: Executor | None = None) -> ValuationGri
     return ValuationGrid(points, curves, truth, surrogates, errors, tuple(warnings))
 
 
-def pd_error(surrogate: Surrogate, scenarios: Scenarios, truth: Curves) -> Floats:
+def pd_error(surrogate: Surrogate, scenarios: Scenarios, truth: PdCurves) -> Floats:
     """The mean relative error in cumulative PD, by grade and period."""
-    total = np.zeros(truth.flows.shape[:2])
+    total = np.zeros(truth.marginal_pd.shape[:2])
     for rows in split(len(scenarios), SCENARIOS_AT_ONCE):
         some, exact = scenarios.take(rows), truth.take(rows).cumulative_pd
         error = np.abs(surrogate(some.factors).cumulative_pd - exact) / np.maximum(exact, _SMALL_PD)
@@ -165,9 +165,9 @@ class _Training:
     plan: GridPlan
     points: Floats
     weights: Floats
-    curves: Curves
+    curves: PdCurves
     scenarios: Scenarios
-    truth: Curves
+    truth: PdCurves
 
 
 def _train(given: _Training, method: str) -> tuple[Surrogate, Floats] | str:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.settings.valuation import CollateralSettings
+from ..credit.sampling import Proposal
 from ..numerics.arrays import Floats
-from ..portfolio.sampling import Proposal
 from .collateral import log_price_mean, log_price_variance, simulate_returns
 from .economy import Economy, unit_vector
-from .nested import Curves
+from .nested import PdCurves
 
 _SHIFTS, _SHARES = np.array([0.0, 1.8, 3.0]), np.array([0.4, 0.3, 0.3])
 BLOCK = 50  # consecutive scenarios that cover the strata once
@@ -53,11 +53,11 @@ class Horizon:
         normals = np.zeros((1, (self.periods + 1) * self.economy.factors))
         return self._scenarios(normals, np.zeros((1, self.periods)), np.ones(1))
 
-    def expected_log_prices(self, scenarios: Scenarios, curves: Curves) -> Floats:
+    def expected_log_prices(self, scenarios: Scenarios, curves: PdCurves) -> Floats:
         """(grades, periods after the horizon, scenarios): the mean of log(c_k / c_0), given default in k."""
         collateral = self.collateral
-        ahead = log_price_mean(collateral, curves.flows.shape[1], scenarios.returns[:, -1])
-        means = np.broadcast_to(ahead.T + scenarios.log_prices[:, -1], curves.flows.shape).copy()
+        ahead = log_price_mean(collateral, curves.marginal_pd.shape[1], scenarios.returns[:, -1])
+        means = np.broadcast_to(ahead.T + scenarios.log_prices[:, -1], curves.marginal_pd.shape).copy()
         if curves.tilts is not None:
             means -= collateral.correlation * collateral.volatility * curves.tilts
         return means

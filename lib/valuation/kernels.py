@@ -6,7 +6,7 @@ compiler, the matrices then stay in registers. Everything is single precision, w
 below the Monte Carlo error.
 
 Both kernels add to `sums` (blocks, 2, grades, periods, LANES): each path's probability of default in
-each period, and that times `drivers` (paths, periods). `nested.default_flows` is their plain version.
+each period, and that times `drivers` (paths, periods). `nested.marginal_pds` is their plain version.
 """
 
 import math
@@ -134,7 +134,7 @@ def _record(sums: Singles, first: int, alive: Any, driver: float, size: Size) ->
 
 
 @njit(nogil=True, cache=True)
-def logit_flows(starts: Singles, noise: Singles, drivers: Singles, sums: Singles, size: Size) -> None:
+def logit_marginal_pds(starts: Singles, noise: Singles, drivers: Singles, sums: Singles, size: Size) -> None:
     """The odds g exp(K x_k) are `starts` (blocks, periods, grades, grades + 1, LANES) times `noise`
     (paths, periods, grades, grades + 1), so no exponential is left in the loop."""
     grades, (paths, periods) = len(size), drivers.shape
@@ -156,7 +156,7 @@ def logit_flows(starts: Singles, noise: Singles, drivers: Singles, sums: Singles
 
 
 @njit(nogil=True, cache=True, fastmath=True)
-def probit_flows(
+def probit_marginal_pds(
     table: Singles, starts: Singles, noise: Singles, drivers: Singles, sums: Singles, size: Size
 ) -> None:
     """`table` (nodes, grades, grades + 1) has the moves given survival along the migration signal and,

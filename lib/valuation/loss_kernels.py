@@ -43,7 +43,7 @@ class States(NamedTuple):
 
     cuts: Floats  # (scenarios, grades, outcomes + 1)
     log_prices: Floats  # (scenarios, horizon)
-    flows: Singles  # (scenarios, grades, periods after the horizon)
+    marginal_pd: Singles  # (scenarios, grades, periods after the horizon)
     expected_log_prices: Floats  # the same shape: given default in that period from that grade
 
 
@@ -55,19 +55,19 @@ def _locate(log_cover: float) -> tuple[np.uint64, float]:
 
 
 @njit(nogil=True, cache=True, fastmath=True)
-def add_pooled(tables: Floats, flows: Singles, log_prices: Floats, losses: Floats) -> None:
-    """losses[i, j, s] += the sum over periods k of flows[j, k, s] * tables[i, k] at log_prices[j, k, s].
+def add_pooled(tables: Floats, marginal_pd: Singles, log_prices: Floats, losses: Floats) -> None:
+    """losses[i, j, s] += the sum over k of marginal_pd[j, k, s] * tables[i, k] at log_prices[j, k, s].
 
     `tables` also has the periods up to the horizon, which are skipped.
     """
-    horizon = tables.shape[1] - flows.shape[1]
-    for j in range(flows.shape[0]):
-        for k in range(flows.shape[1]):
-            for s in range(flows.shape[2]):
+    horizon = tables.shape[1] - marginal_pd.shape[1]
+    for j in range(marginal_pd.shape[0]):
+        for k in range(marginal_pd.shape[1]):
+            for s in range(marginal_pd.shape[2]):
                 node, share = _locate(log_prices[j, k, s])
                 for i in range(len(tables)):
                     low, high = tables[i, horizon + k, node], tables[i, horizon + k, node + np.uint64(1)]
-                    losses[i, j, s] += flows[j, k, s] * (low + share * (high - low))
+                    losses[i, j, s] += marginal_pd[j, k, s] * (low + share * (high - low))
 
 
 @njit(inline="always")
@@ -81,7 +81,7 @@ def _later_loss(book: Exposures, states: States, loan: int, scenario: int, grade
             node, share = _locate(book.log_cover[first + k] + states.expected_log_prices[scenario, grade, k])
             low, high = book.lgd_tables[horizon + k, node], book.lgd_tables[horizon + k, node + np.uint64(1)]
             loss += book.at_risk[first + k] * (low + share * (high - low))
-        total += states.flows[scenario, grade, k] * loss
+        total += states.marginal_pd[scenario, grade, k] * loss
     return total
 
 

@@ -21,7 +21,7 @@ from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
 from .collateral import driver
 from .economy import Economy, matched_normals
-from .kernels import LANES, Singles, aligned_zeros, logit_flows, probit_flows
+from .kernels import LANES, Singles, aligned_zeros, logit_marginal_pds, probit_marginal_pds
 
 _PATH_SETS = 16
 _CELLS_AT_ONCE = 1 << 22  # matrix cells of a chunk's start points
@@ -30,19 +30,19 @@ _TABLE_NODES, _TABLE_REACH = 2049, 8.0  # long-run standard deviations either wa
 
 
 @dataclass(frozen=True)
-class Curves:
+class PdCurves:
     """Term structures (grades, periods, points) after the horizon."""
 
-    flows: Singles  # the probability of default in that period
+    marginal_pd: Singles  # the probability of default in that period
     tilts: Singles | None = None  # the mean of the collateral's driver, given that default
 
     @property
     def cumulative_pd(self) -> Floats:
-        return self.flows.cumsum(axis=1, dtype=np.float64)
+        return self.marginal_pd.cumsum(axis=1, dtype=np.float64)
 
-    def take(self, points: range) -> "Curves":
+    def take(self, points: range) -> "PdCurves":
         at = np.s_[..., points.start : points.stop]
-        return Curves(self.flows[at], None if self.tilts is None else self.tilts[at])
+        return PdCurves(self.marginal_pd[at], None if self.tilts is None else self.tilts[at])
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class NestedSimulation:
 
     def curves(
         self, starts: Floats, seed: int, label: str = "nested simulation", executor: Executor | None = None
-    ) -> Curves:
+    ) -> PdCurves:
         """From `starts` (points, factors). `label` also names the random stream."""
         grades = len(self.economy.grades)
         most = max(_CELLS_AT_ONCE // (self.periods * grades * (grades + 1)), LANES)
@@ -64,10 +64,10 @@ class NestedSimulation:
         means = np.empty((moments, grades, self.periods, len(starts)), np.float32)
         for i, found in enumerate(map_chunks(_average, self, chunks, executor, label)):
             means[..., i::count] = found[:moments]
-        return Curves(means[0], means[1] / np.maximum(means[0], 1e-30) if moments == 2 else None)
+        return PdCurves(means[0], means[1] / np.maximum(means[0], 1e-30) if moments == 2 else None)
 
 
-def default_flows(economy: Economy, paths: Floats) -> Iterator[Floats]:
+def marginal_pds(economy: Economy, paths: Floats) -> Iterator[Floats]:
     """For each period of `paths` (..., periods, factors), the chance (..., grades) of default in it."""
     alive = np.eye(len(economy.grades))
     for period in range(paths.shape[-2]):
@@ -118,7 +118,7 @@ def _logit(economy: Economy, model: LogitModel, means: Floats) -> _Prepared:
     def noise_odds(noise: Floats) -> Singles:
         return _exponentiate(noise.astype(np.float32) @ flat.T).reshape(*noise.shape[:2], *possible.shape)
 
-    return partial(logit_flows, starts), noise_odds
+    return partial(logit_marginal_pds, starts), noise_odds
 
 
 def _exponentiate(signals: Singles) -> Singles:
@@ -137,5 +137,5 @@ def _probit(economy: Economy, model: ProbitModel, means: Floats) -> _Prepared:
     table[..., :-1] = unit.matrices(without_defaults)[..., :-1]
     to_nodes = slopes * (_TABLE_NODES // 2 / reach)[:, None]
     starts = np.ascontiguousarray(to_nodes @ means + _TABLE_NODES // 2, np.float32)
-    kernel = partial(probit_flows, table.astype(np.float32), starts)
+    kernel = partial(probit_marginal_pds, table.astype(np.float32), starts)
     return kernel, lambda noise: (noise @ to_nodes.T).astype(np.float32)

@@ -9,7 +9,7 @@ from ..numerics.arrays import Floats
 from .collateral import lognormal_lgd
 from .horizon import Horizon, Scenarios
 from .loss_kernels import COVERS, Exposures, add_pooled
-from .nested import Curves
+from .nested import PdCurves
 
 
 @dataclass(frozen=True)
@@ -41,16 +41,16 @@ class Pool:
             tables.append(held[:, used] @ sliding_window_view(lognormal_lgd(sums, variance), nodes)[used])
         return cls(horizon, certain, np.stack(tables, axis=1))
 
-    def later(self, scenarios: Scenarios, curves: Curves) -> Floats:
+    def later(self, scenarios: Scenarios, curves: PdCurves) -> Floats:
         """(grades today, grades at the horizon, scenarios): the loss after it, if all made that move."""
-        certain = self.certain[:, self.horizon.periods :].astype(np.float32) @ curves.flows
+        certain = self.certain[:, self.horizon.periods :].astype(np.float32) @ curves.marginal_pd
         losses = np.ascontiguousarray(certain.swapaxes(0, 1), np.float64)
         if self.secured is not None:
             prices = self.horizon.expected_log_prices(scenarios, curves)
-            add_pooled(self.secured, np.ascontiguousarray(curves.flows), prices, losses)
+            add_pooled(self.secured, np.ascontiguousarray(curves.marginal_pd), prices, losses)
         return losses
 
-    def after_horizon(self, scenarios: Scenarios, curves: Curves) -> Floats:
+    def after_horizon(self, scenarios: Scenarios, curves: PdCurves) -> Floats:
         """(grades today, scenarios): the loss after the horizon, averaged over the moves up to it."""
         return np.asarray(np.einsum("sij,ijs->is", scenarios.reached, self.later(scenarios, curves)))
 

@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.valuation import StagingSettings, ValuationSettings
+from ..credit.scales import match_grade
 from ..errors import InputError
 from ..io.faults import listing
-from ..migration.scales import match_grade
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks
-from ..numerics.sums import steady_sum
-from .book import Book
-from .ecl import ALL_PATHS, Forecast, LoanFigures, impaired_loss, lifetime_pd, loan_figures
+from ..numerics.sums import deterministic_sum
+from .book import BookTerms
+from .ecl import ALL_PATHS, EclModel, LoanFigures, impaired_loss, lifetime_pd, loan_figures
 
 IN_DEFAULT = "default"  # in place of a grade; an in-house scale may have a grade D
 
@@ -28,22 +28,22 @@ class Provisions:
     cumulative_pd: Floats  # (grades, periods), weighted over the scenarios
 
     def totals(self, by: str) -> pl.DataFrame:
-        sums = [steady_sum(pl.col(name)) for name in ("ead", "ecl", "value")]
+        sums = [deterministic_sum(pl.col(name)) for name in ("ead", "ecl", "value")]
         return self.loans.group_by(by, maintain_order=True).agg(pl.len().alias("loans"), *sums)
 
 
 def provisions_for(
-    book: Book, forecast: Forecast, settings: ValuationSettings, executor: Executor | None = None
+    book: BookTerms, forecast: EclModel, settings: ValuationSettings, executor: Executor | None = None
 ) -> Provisions:
     scenarios, loans, grades = settings.macro or (ALL_PATHS,), book.loans, forecast.economy.grades
     weights = np.array([scenario.weight for scenario in scenarios])
-    outlooks = list(map_chunks(Forecast.outlook, forecast, scenarios, executor, "macro scenarios"))
+    structures = list(map_chunks(EclModel.term_structures, forecast, scenarios, executor, "macro scenarios"))
     figures = loan_figures(
-        loans, outlooks, settings.discount_rate, forecast.economy.periods_per_year, executor
+        loans, structures, settings.discount_rate, forecast.economy.periods_per_year, executor
     )
-    flows = np.tensordot(weights, [outlook.flows for outlook in outlooks], 1)
-    year_pd = flows[:, : forecast.economy.periods_per_year].sum(axis=1)
-    stages = _stages(book, grades, flows, year_pd, settings.staging)
+    marginal_pd = np.tensordot(weights, [structure.marginal_pd for structure in structures], 1)
+    year_pd = marginal_pd[:, : forecast.economy.periods_per_year].sum(axis=1)
+    stages = _stages(book, grades, marginal_pd, year_pd, settings.staging)
 
     stage, lost = stages["stage"].to_numpy(), impaired_loss(loans)
     certain = np.ones(len(loans))
@@ -64,11 +64,13 @@ def provisions_for(
         }
     )
     totals = {scenario.name: float(ecl[i].sum()) for i, scenario in enumerate(scenarios)}
-    return Provisions(table, {each.name: each.weight for each in scenarios}, totals, flows.cumsum(axis=1))
+    return Provisions(
+        table, {each.name: each.weight for each in scenarios}, totals, marginal_pd.cumsum(axis=1)
+    )
 
 
 def _stages(
-    book: Book, grades: Sequence[str], flows: Floats, year_pd: Floats, rule: StagingSettings
+    book: BookTerms, grades: Sequence[str], marginal_pd: Floats, year_pd: Floats, rule: StagingSettings
 ) -> pl.DataFrame:
     """Each loan's `stage` and the `stage_reason`: the first trigger that it meets."""
     portfolio, loans, worst = book.portfolio, book.loans, len(grades) - 1
@@ -78,7 +80,7 @@ def _stages(
         found = portfolio.grades("origination_rating", grades, "the migration model")
         original = np.where(found < 0, now, np.minimum(found, worst))
     risky = year_pd[now] >= rule.low_risk_pd
-    pd_now, pd_original = (lifetime_pd(loans, grade, flows) for grade in (now, original))
+    pd_now, pd_original = (lifetime_pd(loans, grade, marginal_pd) for grade in (now, original))
     triggers = [
         (3, "in default", loans.grade > worst),
         *((stage, "given in the book", given == stage) for stage in (1, 2, 3)),

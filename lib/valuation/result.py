@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.valuation import ValuationSettings
-from ..analysis import Result, level_key
-from ..numerics.sums import steady_total
-from ..report.blocks import Section
+from ..analysis import Result
+from ..formats import level_key
+from ..numerics.sums import deterministic_total
 from .capital import CapitalLosses
-from .comparison import Comparison
+from .comparison import GridAccuracy
 from .ecl import LoanFigures
 from .grid import GridPlan, ValuationGrid
 from .provisions import Provisions
@@ -51,7 +51,7 @@ class BookValuation:
     lgd_from_recovery: bool
 
     def total(self, column: str) -> float:
-        return steady_total(self.provisions.loans[column])
+        return deterministic_total(self.provisions.loans[column])
 
     def summary(self, levels: Sequence[float]) -> dict[str, Any]:
         total, parts = self.losses.total, {"default": self.losses.default, "migration": self.losses.migration}
@@ -81,7 +81,7 @@ class BookValuation:
 class ValuationResult(Result):
     settings: ValuationSettings
     grid: GridFacts
-    comparison: Comparison
+    comparison: GridAccuracy
     book: BookValuation | None  # None where the methods were compared on unit loans
     warnings: tuple[str, ...] = ()
 
@@ -141,11 +141,6 @@ class ValuationResult(Result):
             }
             coordinates["period"] = np.arange(1, provisions.cumulative_pd.shape[1] + 1)
         return xr.Dataset(arrays, coordinates, {"model": self.grid.model, "method": comparison.chosen})
-
-    def section(self) -> Section:
-        from .section import valuation_section  # which imports this module
-
-        return valuation_section(self)
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         return {} if self.book is None else {"ecl": self.book.provisions.loans}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import StorageError
-from ..io.aside import written_aside
+from ..io.atomic import atomic_folder
 from ..io.plain import plain
 from ..io.workspace import kept_entry
 from ..migration.models import LogitModel
@@ -18,7 +18,7 @@ from ..numerics.arrays import Floats
 from ..numerics.statespace import Autoregression
 from .economy import Economy, Normal
 from .grid import GridPlan, ValuationGrid, build_grid
-from .nested import Curves
+from .nested import PdCurves
 from .polynomial import Polynomial
 from .projection import BayesianProjection, Projection
 from .surrogate import Surrogate
@@ -40,7 +40,7 @@ def stored_grid(plan: GridPlan, workspace: Path, executor: Executor | None = Non
             shutil.rmtree(path, ignore_errors=True)
     grid = build_grid(plan, executor)
     try:
-        with written_aside(path) as folder:
+        with atomic_folder(path) as folder:
             _write(plan, grid, folder)
     except StorageError as error:
         return replace(grid, warnings=(*grid.warnings, f"The grid is not kept for later runs. {error}"))
@@ -67,7 +67,7 @@ def _describe(name: str, fitted: Surrogate, pd_error: Floats) -> dict[str, Any]:
     return {
         "name": name,
         "low_model": asdict(projection.low) if isinstance(projection, BayesianProjection) else None,
-        "log_flows": asdict(fitted.log_flows),
+        "log_marginal_pd": asdict(fitted.log_marginal_pd),
         "tilts": fitted.tilts and asdict(fitted.tilts),
         "pd_error": pd_error,
     }
@@ -82,12 +82,14 @@ def _read(plan: GridPlan, path: Path) -> ValuationGrid:
     # Zarr fills in a missing chunk without a word.
     if {name: _checksum(values) for name, values in arrays.items()} != about["checksums"]:
         raise ValueError("the arrays are not those that were written")
-    curves, truth = (Curves(arrays[f"{n}_flows"], arrays.get(f"{n}_tilts")) for n in ("grid", "held_out"))
+    curves, truth = (
+        PdCurves(arrays[f"{n}_marginal_pd"], arrays.get(f"{n}_tilts")) for n in ("grid", "held_out")
+    )
     surrogates = {
         method["name"]: Surrogate(
             _projection(plan, method),
-            len(curves.flows),
-            Polynomial(**_arrays(method["log_flows"])),
+            len(curves.marginal_pd),
+            Polynomial(**_arrays(method["log_marginal_pd"])),
             method["tilts"] and Polynomial(**_arrays(method["tilts"])),
         )
         for method in about["methods"]

@@ -13,7 +13,8 @@ from obligor.lib.io.study_file import dated
 from obligor.lib.io.workspace import WORKSPACE, trim
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.registry import narrowed, run_inline
-from obligor.lib.runs.plan import Plan, plan_run
+from obligor.lib.report.sections import section_of
+from obligor.lib.runs.plan import RunPlan, plan_run
 from obligor.schemas.settings.study import Study
 
 ToJson = Callable[[Mapping[str, dict[str, Any]]], dict[str, Any]]
@@ -45,7 +46,7 @@ def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> 
     display = Display(output.json)
     with display.progress():
         results, places = _tracked(study, name, output) if output.track else _untracked(study, output)
-    sections, asked = [result.section() for result in results.values()], list(results).index(name)
+    sections, asked = [section_of(result) for result in results.values()], list(results).index(name)
     display.sections(sections[asked:], in_brief=sections[:asked])
     if places:
         display.line(f"\nReport: {places['output']}/report.html")
@@ -58,8 +59,8 @@ def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict
     as_of = day(output.as_of)
     study = dated(study, as_of)
     if output.out:
+        from obligor.lib.io.results import check_writable
         from obligor.lib.runs.publish import publish
-        from obligor.lib.runs.store import check_writable
 
         manifest = _plan(study, output).manifest(uuid.uuid4().hex)
         check_writable(output.out)
@@ -78,7 +79,7 @@ def _tracked(study: Study, name: str, output: Output) -> tuple[Mapping[str, Resu
     return run.results, {"run_id": run.run_id, "output": run.output}
 
 
-def _plan(study: Study, output: Output) -> Plan:
+def _plan(study: Study, output: Output) -> RunPlan:
     """A question needs all its sections, so any missing file stops it at once."""
     plan = plan_run(study, day(output.as_of))
     for error in plan.unreadable.values():

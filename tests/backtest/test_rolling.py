@@ -10,11 +10,12 @@ from obligor.lib.analysis import Context
 from obligor.lib.backtest.analysis import analyse, compare_models
 from obligor.lib.backtest.comparison import confidence_set, count_sample
 from obligor.lib.backtest.rolling import roll
+from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.defaults.forecasters import ClassicalForecaster, FactorForecaster
 from obligor.lib.defaults.generate import generate_history
-from obligor.lib.defaults.history import read_default_counts
 from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.lib.errors import FitError, InputError
+from obligor.lib.report.sections import section_of
 from obligor.schemas.settings.backtest import BacktestSettings
 
 HISTORY = generate_history([-4.5, -3.5], [0.7, 0.5], 32, 0.9, np.outer(np.arange(10, 42), [30, 10]))[0]
@@ -68,7 +69,7 @@ def test_a_missing_count_is_left_out_of_both_loss_and_forecast():
 def test_failed_windows_are_reported_and_left_out_of_the_ranking():
     models = {"classical": ClassicalForecaster(), "never": Failing(1), "shaky": Failing(4)}
     result = compare_models(HISTORY, models, SETTINGS)
-    comparison, section = result.summary()["comparison"], result.section()
+    comparison, section = result.summary()["comparison"], section_of(result)
     assert (comparison["failed_windows"], comparison["n"]) == ({"classical": 0, "never": 12, "shaky": 3}, 9)
     assert comparison["confidence_set"] == {"classical": 1.0, "shaky": 1.0}
     assert "3 of 12 windows" in section.warnings[1] and "It diverged." in section.warnings[1]

@@ -8,6 +8,7 @@ from scipy import stats
 from obligor.lib.backtest.battery import TESTS
 from obligor.lib.backtest.single import backtest
 from obligor.lib.errors import InputError
+from obligor.lib.report.sections import section_of
 from obligor.schemas.settings.backtest import BacktestSettings
 
 QUICK = BacktestSettings(simulations=99)
@@ -50,19 +51,19 @@ def test_right_forecasts_are_seldom_rejected_and_low_ones_mostly():
     ],
 )
 def test_the_verdict_names_the_fault(given, words):
-    assert words in backtest(**given, level=0.9, settings=QUICK).section().blocks[0].text
+    assert words in section_of(backtest(**given, level=0.9, settings=QUICK)).blocks[0].text
 
 
 def test_many_scattered_breaches_are_not_called_clustered():
     result = backtest(1.0 * np.isin(np.arange(10), [0, 8, 9]), 0.5, 0.98, settings=QUICK)
     assert result.battery.tests["ind"].p_value_exact < 0.02 < 0.3 < result.battery.tests["ind"].p_value
-    assert "backtest: the VaR is too low (" in result.section().blocks[0].text
+    assert "backtest: the VaR is too low (" in section_of(result).blocks[0].text
 
 
 def test_a_short_sample_still_names_the_tests_that_fail():
     given = series(12)
     given["loss"][5] = 1000.0
-    text = backtest(**given, level=0.9, settings=QUICK).section().blocks[0].text
+    text = section_of(backtest(**given, level=0.9, settings=QUICK)).blocks[0].text
     assert "too short to tell" in text and "Acerbi-Szekely" in text
 
 
@@ -93,7 +94,7 @@ def test_every_edge_case_gives_a_number_or_a_reason(periods, shape):
     json.dumps(result.summary(), allow_nan=False)
     for test in result.summary()["tests"].values():
         assert test.get("reason") or 0 <= test["p_value_exact"] <= 1
-    assert len(result.section().blocks[1].rows) == len(TESTS)
+    assert len(section_of(result).blocks[1].rows) == len(TESTS)
 
 
 def test_thousands_of_periods_and_any_number_of_workers():

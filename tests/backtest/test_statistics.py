@@ -12,10 +12,10 @@ from scipy import stats
 from scipy.optimize import linprog, minimize
 
 from obligor.lib.backtest import clustering, coverage, shortfall
-from obligor.lib.backtest.counts import binomial_total, poisson_total
 from obligor.lib.backtest.lines import quantile_lines, shortfall_lines
 from obligor.lib.backtest.null import TAIL_SHAPES, ResidualNull
 from obligor.lib.backtest.sample import Sample
+from obligor.lib.credit.counts import binomial_total, poisson_total
 from obligor.lib.numerics.bandwidth import sheather_jones
 
 

@@ -14,7 +14,7 @@ from obligor.lib.climate.holdout import design_validation
 from obligor.lib.climate.minima import THRESHOLDS, empirical_cdf, twcrps
 from obligor.lib.climate.references import well_observed
 from obligor.lib.climate.validation import run_trials
-from obligor.lib.defaults.covariates import read_covariates
+from obligor.lib.credit.covariates import read_covariates
 from obligor.lib.errors import InputError
 from obligor.schemas.settings.sst import SstSettings
 from obligor.tasks import codec

@@ -6,10 +6,10 @@ from scipy import integrate, sparse, stats
 from scipy.sparse.linalg import splu
 
 from obligor.lib.climate.cholesky import elimination_order, factorise, solve
-from obligor.lib.climate.lanes import LANES, as_lanes, empty_lanes
 from obligor.lib.climate.minima import THRESHOLDS, empirical_cdf, sample_twcrps, twcrps
 from obligor.lib.climate.poisson import CANDIDATES, GapFiller
 from obligor.lib.climate.sea import Sea
+from obligor.lib.climate.simd import LANES, as_lanes, empty_lanes
 
 seeds = st.integers(0, 2**32)
 

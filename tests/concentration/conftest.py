@@ -7,7 +7,7 @@ import pytest
 from obligor.lib.concentration.loans import names_of
 from obligor.lib.concentration.neural.sampler import paper_book
 from obligor.lib.concentration.transitions import sovereign_matrix
-from obligor.lib.portfolio.book import Portfolio, read_portfolio
+from obligor.lib.credit.book import Book, read_portfolio
 from obligor.schemas.settings.concentration import LossModel
 
 
@@ -27,7 +27,7 @@ def book():
 
     def make(ead, **columns):
         numbered = [f"name {i}" for i in range(len(ead))]
-        return Portfolio(pl.DataFrame({"obligor": numbered, "ead": np.array(ead, dtype=float)} | columns))
+        return Book(pl.DataFrame({"obligor": numbered, "ead": np.array(ead, dtype=float)} | columns))
 
     return make
 

@@ -9,7 +9,7 @@ from obligor.lib.analysis import Context
 from obligor.lib.concentration.analysis import analyse, measure_concentration
 from obligor.lib.concentration.transitions import fitted_matrix
 from obligor.lib.errors import InputError
-from obligor.lib.runs.store import open_result
+from obligor.lib.io.results import open_result
 from obligor.schemas.settings.concentration import ConcentrationSettings
 from obligor.schemas.settings.inputs import Inputs
 

@@ -7,8 +7,8 @@ from scipy import stats
 from obligor.lib.concentration.analysis import measure_concentration
 from obligor.lib.concentration.bonds import Bonds, discount, value_bonds
 from obligor.lib.concentration.transitions import sovereign_matrix
-from obligor.lib.migration.matrices import read_transition_matrix
-from obligor.lib.portfolio.distribution import LossDistribution
+from obligor.lib.credit.distribution import LossDistribution
+from obligor.lib.credit.matrices import read_transition_matrix
 from obligor.schemas.settings.concentration import LossModel
 
 MATRIX, RATE = sovereign_matrix(), 0.04

@@ -13,7 +13,7 @@ from obligor.lib.concentration.exact import fine_grained, solve, solve_on
 from obligor.lib.concentration.first_order import first_order
 from obligor.lib.concentration.lattice import state_lattices
 from obligor.lib.concentration.names import ActuarialNames, MarketNames
-from obligor.lib.portfolio.distribution import LossDistribution
+from obligor.lib.credit.distribution import LossDistribution
 
 GAMMA = stats.gamma(0.25, scale=4)
 

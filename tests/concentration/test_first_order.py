@@ -9,7 +9,7 @@ from obligor.lib.concentration.book import book_from
 from obligor.lib.concentration.first_order import gordy_luetkebohmert, gordy_marrone
 from obligor.lib.concentration.loans import irb_omega, names_of
 from obligor.lib.concentration.transitions import sovereign_matrix
-from obligor.lib.portfolio.irb import basel_correlation, irb_capital
+from obligor.lib.credit.irb import basel_correlation, irb_capital
 from obligor.schemas.settings.concentration import ConcentrationSettings
 
 PAPER_CURVE = (3.958127e-6, 5.056691205, -169.651342441, 175.470340787, 9.102339642, 9.540623251)

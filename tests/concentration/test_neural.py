@@ -13,8 +13,8 @@ from obligor.lib.concentration.neural.network import read_network, shipped_netwo
 from obligor.lib.concentration.neural.sampler import paper_book
 from obligor.lib.concentration.neural.training import evaluate, fit, label
 from obligor.lib.concentration.transitions import sovereign_matrix
+from obligor.lib.credit.matrices import TransitionMatrix
 from obligor.lib.errors import InputError
-from obligor.lib.migration.matrices import TransitionMatrix
 from obligor.schemas.settings.concentration import LossModel, TrainingSettings
 
 MODELS = pytest.mark.parametrize("model", ["actuarial", "mtm"])

@@ -5,9 +5,9 @@ import numpy as np
 from obligor.lib.analysis import Context
 from obligor.lib.defaults.generate import generate_history
 from obligor.lib.io.plain import plain
+from obligor.lib.io.results import open_result
 from obligor.lib.io.settings import validated
 from obligor.lib.registry import run_inline
-from obligor.lib.runs.store import open_result
 from obligor.schemas.settings.study import Study
 from obligor.tasks import codec
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from obligor.lib.defaults.covariates import read_covariates
-from obligor.lib.defaults.history import read_default_counts
+from obligor.lib.credit.covariates import read_covariates
+from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.errors import InputError
 
 LAYOUTS = {

@@ -5,15 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import orthogonal_procrustes
 
-from obligor.lib.defaults.covariates import Covariates
+from obligor.lib.credit.covariates import Covariates
+from obligor.lib.credit.default_counts import read_default_counts
+from obligor.lib.credit.models import CountModel
 from obligor.lib.defaults.estimation import Objective
 from obligor.lib.defaults.generate import generate_history
-from obligor.lib.defaults.history import read_default_counts
 from obligor.lib.defaults.likelihood import Panel
 from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.lib.defaults.uncertainty import posterior_draws
 from obligor.lib.errors import FitError, InputError
-from obligor.lib.portfolio.interfaces import CountModel
 
 
 @pytest.mark.parametrize("method", ["ml", "em"])

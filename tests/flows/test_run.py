@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import obligor
 from obligor.lib.io import files
 from obligor.lib.registry import Analysis
-from obligor.tasks.steps import is_passing
+from obligor.tasks.steps import is_transient
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 
@@ -131,7 +131,7 @@ def test_a_passing_read_fault_is_retried(cli, study, monkeypatch):
 def test_a_passing_fault_is_retried_even_where_a_reader_blames_the_file(code, retried):
     error = obligor.InputError("The file is damaged.")
     error.__context__ = OSError(code, "fault")
-    assert is_passing(error) == retried
+    assert is_transient(error) == retried
 
 
 def test_a_full_disk_leaves_earlier_results_alone(cli, study, mlflow_runs, monkeypatch, tmp_path):

@@ -3,9 +3,9 @@
 import pytest
 
 from obligor.lib.backtest.forecasts import read_forecasts
-from obligor.lib.defaults.covariates import read_covariates
-from obligor.lib.defaults.history import read_default_counts
-from obligor.lib.portfolio.correlation import read_correlation
+from obligor.lib.credit.correlation import read_correlation
+from obligor.lib.credit.covariates import read_covariates
+from obligor.lib.credit.default_counts import read_default_counts
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,12 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
+from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.correlation import read_correlation
 from obligor.lib.errors import InputError
 from obligor.lib.io import parquet
 from obligor.lib.io.settings import source_of
 from obligor.lib.io.table import read_table
-from obligor.lib.portfolio.book import read_portfolio
-from obligor.lib.portfolio.correlation import read_correlation
 from obligor.schemas.tables.points import PointsSchema
 
 

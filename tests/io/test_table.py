@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from obligor.lib.credit.book import read_portfolio
 from obligor.lib.errors import InputError
 from obligor.lib.io import files, raw, text
-from obligor.lib.portfolio.book import read_portfolio
 
 CLEAN = "obligor,ead,lgd,pd\n007,1234567.5,0.45,0.011\nNA,2000,1,0\nCôte,3.125,0.6,0.25\n"
 EXPECTED = {

@@ -8,10 +8,10 @@ import openpyxl
 import pytest
 import xlsxwriter
 
+from obligor.lib.credit.book import read_portfolio
 from obligor.lib.errors import InputError
 from obligor.lib.io.settings import source_of
 from obligor.lib.io.table import read_table
-from obligor.lib.portfolio.book import read_portfolio
 from obligor.schemas.tables.points import PointsSchema
 
 

@@ -7,14 +7,15 @@ import pytest
 from matplotlib.figure import Figure
 
 from obligor.lib.analysis import Context
+from obligor.lib.credit.matrices import read_transition_matrix
+from obligor.lib.credit.models import CreditModel, MigrationModel
 from obligor.lib.io.settings import validated
 from obligor.lib.migration.analysis import calibrate
 from obligor.lib.migration.generate import example_model, generate_rating_actions
-from obligor.lib.migration.matrices import read_transition_matrix
 from obligor.lib.migration.reading import read_migrations
-from obligor.lib.portfolio.interfaces import CreditModel, MigrationModel
 from obligor.lib.registry import run_inline
 from obligor.lib.report.blocks import Chart
+from obligor.lib.report.sections import section_of
 from obligor.schemas.settings.study import Study
 from obligor.tasks import codec
 
@@ -69,7 +70,7 @@ def test_the_result_is_stored_drawn_and_exported(result, tmp_path):
     result.exports()["through_the_cycle_matrix"].write_csv(tmp_path / "matrix.csv")
     matrix = read_transition_matrix(tmp_path / "matrix.csv")
     assert matrix.probabilities == pytest.approx(result.projection.through_the_cycle)
-    for chart in (block for block in result.section().blocks if isinstance(block, Chart)):
+    for chart in (block for block in section_of(result).blocks if isinstance(block, Chart)):
         chart.draw(figure := Figure())
         figure.savefig(io.BytesIO(), format="svg")
         assert all(axes.has_data() for axes in figure.axes)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from obligor.lib.errors import FitError, InputError
 from obligor.lib.migration import fitting
 from obligor.lib.migration.fitting import fit_counts
+from obligor.lib.migration.forecast import forecast_of
 from obligor.lib.migration.macro import Macro
 from obligor.lib.migration.models import LogitModel
-from obligor.lib.migration.outlook import outlook_of
 from obligor.lib.numerics.maximise import maximise
 from obligor.lib.numerics.statespace import Autoregression
 from obligor.schemas.settings.calibrate import CalibrateSettings
@@ -54,7 +54,7 @@ def test_the_cycles_bands_cover_the_true_factors(low_default):
 @pytest.mark.parametrize("model", ["two-factor", "logit"])
 def test_matched_thresholds_give_the_average_rates(history, model):
     counts = history[0][:40]
-    average = outlook_of(fit(counts, model=model, thresholds="matched"), "year").through_the_cycle()
+    average = forecast_of(fit(counts, model=model, thresholds="matched"), "year").through_the_cycle()
     rates = counts.sum(axis=0) / counts.sum(axis=(0, 2))[:, None]
     assert average.expected_matrix() == pytest.approx(rates, rel=0.02)
 
@@ -90,9 +90,9 @@ def test_a_macro_factor_is_found_and_moves_the_forecast(two_factor, model):
     if model != "logit":
         values, errors = of_kind(found, "macro loading")
         assert (np.abs(values - [-0.25, -0.1][: len(values)]) < 3 * errors).all()
-    slump, boom = (outlook_of(found, "year", replace(macro, upcoming=np.array([u]))) for u in (-2.0, 2.0))
+    slump, boom = (forecast_of(found, "year", replace(macro, upcoming=np.array([u]))) for u in (-2.0, 2.0))
     assert (slump.expected_matrix()[:, -1] > 2 * boom.expected_matrix()[:, -1]).all()
-    assert outlook_of(found, "year", macro).factor_names[-1] == "growth"  # not yet known, so it is drawn
+    assert forecast_of(found, "year", macro).factor_names[-1] == "growth"  # not yet known, so it is drawn
 
 
 def test_auto_takes_the_filter_only_where_laplace_is_off(grid_filter, history, low_default):
@@ -111,7 +111,7 @@ def test_auto_takes_the_filter_only_where_laplace_is_off(grid_filter, history, l
 
 def test_term_structures_match_simulated_obligors(history):
     found = fit(history[0][:40])
-    outlook, rng = outlook_of(found, "year"), np.random.default_rng(1)
+    forecast, rng = forecast_of(found, "year"), np.random.default_rng(1)
     first = rng.multivariate_normal(found.cycle[-1], found.cycle_covariance[-1], 60_000)
     dynamics, state, dead, simulated = found.model.dynamics, np.arange(60_000) % 3, np.zeros(60_000, bool), []
     for _ in range(4):
@@ -119,7 +119,7 @@ def test_term_structures_match_simulated_obligors(history):
         state = rng.multinomial(1, found.model.matrices(first)[np.arange(60_000), state]).argmax(axis=1)
         dead, state = dead | (state == 3), state.clip(max=2)
         simulated.append(dead.reshape(-1, 3).mean(axis=0))
-    assert outlook.cumulative_pd(4, rng) == pytest.approx(np.array(simulated), abs=0.008)
+    assert forecast.cumulative_pd(4, rng) == pytest.approx(np.array(simulated), abs=0.008)
 
 
 @pytest.mark.parametrize("model", ["two-factor", "logit"])
@@ -128,7 +128,7 @@ def test_a_floor_lifts_only_the_pds_below_it(history, model):
     counts[:, 0, -1] = 0
     found = fit(counts, model=model)
     bare, lifted = (
-        outlook_of(found, "year", None, f).through_the_cycle().expected_matrix() for f in (0, 0.003)
+        forecast_of(found, "year", None, f).through_the_cycle().expected_matrix() for f in (0, 0.003)
     )
     assert bare[0, -1] == 0
     assert lifted[:, -1] == pytest.approx([0.003, *bare[1:, -1]], rel=1e-3)

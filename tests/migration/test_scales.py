@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 
-from obligor.lib.errors import InputError
-from obligor.lib.migration.matrices import read_transition_matrix
-from obligor.lib.migration.reading import read_migrations
-from obligor.lib.migration.scales import (
+from obligor.lib.credit.matrices import read_transition_matrix
+from obligor.lib.credit.scales import (
     LETTERS,
     MOODYS_NOTCHES,
     NOTCHES,
@@ -13,6 +11,8 @@ from obligor.lib.migration.scales import (
     match_grade,
     notch,
 )
+from obligor.lib.errors import InputError
+from obligor.lib.migration.reading import read_migrations
 
 MOODYS_STUDY = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca-C")
 

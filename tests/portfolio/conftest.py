@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 from scipy.special import ndtr, ndtri
 
-from obligor.lib.migration.matrices import TransitionMatrix
-from obligor.lib.portfolio.bonds import Curves
-from obligor.lib.portfolio.book import Portfolio
-from obligor.lib.portfolio.correlation import SectorCorrelation
-from obligor.lib.portfolio.interfaces import LgdLaw
+from obligor.lib.credit.book import Book
+from obligor.lib.credit.correlation import SectorCorrelation
+from obligor.lib.credit.curves import Curves
+from obligor.lib.credit.lgd import LgdLaw
+from obligor.lib.credit.matrices import TransitionMatrix
 
 GRADES = ("A", "BB", "B")
 MATRIX = np.array([[0.90, 0.07, 0.025, 0.005], [0.06, 0.82, 0.10, 0.02], [0.01, 0.11, 0.80, 0.08]])
@@ -58,7 +58,7 @@ def make_book():
     def make(size, **columns):
         columns = {"obligor": [f"o{i}" for i in range(size)], "ead": 1.0, "lgd": 1.0} | columns
         filled = {name: np.resize(value, size) for name, value in columns.items() if value is not None}
-        return Portfolio(pl.DataFrame(filled))
+        return Book(pl.DataFrame(filled))
 
     return make
 

@@ -6,10 +6,11 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from obligor.lib.analysis import Context
+from obligor.lib.credit.irb import stressed_pd
 from obligor.lib.errors import InputError
 from obligor.lib.portfolio import analysis as capital
 from obligor.lib.portfolio.bridge import analysis as bridge
-from obligor.lib.portfolio.irb import stressed_pd
+from obligor.lib.report.sections import section_of
 from obligor.schemas.settings.bridge import BridgeSettings
 from obligor.schemas.settings.capital import CapitalSettings
 from obligor.schemas.settings.inputs import Inputs
@@ -51,7 +52,7 @@ def test_the_steps_lead_from_irb_to_capitals_own_figures(study, mixed_book, rati
         assert sign * steps[key]["es_change"] > 3 * steps[key]["es_change_se"] > 0
 
     assert result.to_dataset()["var"].sel(step="names") == steps["names"]["var"]
-    section = result.section()
+    section = section_of(result)
     assert any("depend on their order" in block for block in section.blocks if isinstance(block, str))
     section.blocks[0].draw(figure := Figure())
     assert len(figure.axes[0].patches) == len(steps) + 1
@@ -99,7 +100,7 @@ def test_mortgages_have_no_maturity_step(study, make_book):
     assert list(steps) == ["irb", "expected_loss", "cycle", "names"]
     assert steps["cycle"]["var"] == pytest.approx(50 * stressed_pd(0.02, 0.999, 0.15))
     assert steps["irb"]["var"] == pytest.approx(steps["cycle"]["var"] - 1)
-    assert result.section().headlines[0].note == "mortgage formula on the book's PDs"
+    assert section_of(result).headlines[0].note == "mortgage formula on the book's PDs"
 
 
 @pytest.mark.parametrize(("mixes", "shown"), [([[0.6, 0.8]] * 2, False), ([[0.6, 0.8], [0.8, 0.6]], True)])
@@ -111,7 +112,7 @@ def test_further_factors_are_a_step_only_if_they_move_the_loss(study, make_book,
     )
     result = study({"portfolio": make_book(40, rating=["A", "B"])}, {"calibrate": {"model": model}})[1]
     assert ("sectors" in result.summary()["steps"]) == shown
-    assert ("Further factors" in [row[0] for row in result.section().blocks[1].rows]) == shown
+    assert ("Further factors" in [row[0] for row in section_of(result).blocks[1].rows]) == shown
 
 
 def test_the_bridge_warns_where_default_is_a_gain(study, make_book, rating_model):

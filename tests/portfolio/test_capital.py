@@ -10,11 +10,13 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from obligor.lib.analysis import Context
+from obligor.lib.credit.curves import horizon_values, read_curves
 from obligor.lib.errors import InputError
+from obligor.lib.formats import amount
 from obligor.lib.portfolio.analysis import analyse
-from obligor.lib.portfolio.bonds import horizon_values, read_curves
-from obligor.lib.portfolio.section import with_error
-from obligor.lib.report.blocks import Chart, Table, amount
+from obligor.lib.report.blocks import Chart, Table
+from obligor.lib.report.sections import section_of
+from obligor.lib.report.sections.capital import with_error
 from obligor.schemas.settings.capital import CapitalSettings
 from obligor.schemas.settings.inputs import Inputs
 
@@ -116,7 +118,7 @@ def test_charts_of_degenerate_results_can_be_drawn(capital, make_book, count_mod
     ]
     results.append(capital(None, {"defaults": {"model": count_model()}}))
     for result in results:
-        for chart in (block for block in result.section().blocks if isinstance(block, Chart)):
+        for chart in (block for block in section_of(result).blocks if isinstance(block, Chart)):
             chart.draw(figure := Figure(layout="constrained"))
             assert np.isfinite(figure.axes[0].get_xlim()).all()
 
@@ -309,7 +311,7 @@ def test_a_loan_in_default_has_no_irb_capital(capital, make_book, rating_model):
 
 def test_headlines_say_what_they_rest_on(capital, mixed_book, rating_model):
     result = capital(mixed_book, {"calibrate": {"model": rating_model(unit="quarter")}}, contributions=False)
-    var, _, el, irb = result.section().headlines[:4]
+    var, _, el, irb = section_of(result).headlines[:4]
     assert var.label == "VaR 99.9%, one quarter" and var.note.endswith("migration model on fitted PDs")
     law = result.distribution
     assert el.value == amount(law.mean)
@@ -320,7 +322,7 @@ def test_headlines_say_what_they_rest_on(capital, mixed_book, rating_model):
 
 
 def test_digits_that_mean_nothing_are_not_shown(capital, make_book):
-    blocks = capital(make_book(2, pd=[0.1, 1e-90])).section().blocks
+    blocks = section_of(capital(make_book(2, pd=[0.1, 1e-90]))).blocks
     names = next(block for block in blocks if isinstance(block, Table) and "Largest" in block.title)
     assert [row[2] for row in names.rows] == ["0.1000", "0", "0.1000"]
     assert with_error(-0.002807, 4.5, signed=True) == "0 ± 4.5"

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtri
 
+from obligor.lib.credit.distribution import LossDistribution
+from obligor.lib.credit.irb import irb_capital
+from obligor.lib.credit.sampling import Proposal, tune
 from obligor.lib.errors import InputError
-from obligor.lib.portfolio.distribution import LossDistribution
-from obligor.lib.portfolio.irb import irb_capital
-from obligor.lib.portfolio.sampling import Proposal, tune
 
 atoms = st.lists(st.tuples(st.integers(-5, 20), st.integers(1, 9)), min_size=1, max_size=12)
 

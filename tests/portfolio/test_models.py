@@ -8,14 +8,14 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
+from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.correlation import SectorCorrelation, read_correlation
+from obligor.lib.credit.distribution import LossDistribution
+from obligor.lib.credit.lgd import BetaLgd
 from obligor.lib.errors import FitError, InputError
-from obligor.lib.portfolio.book import read_portfolio
-from obligor.lib.portfolio.correlation import SectorCorrelation, read_correlation
-from obligor.lib.portfolio.distribution import LossDistribution
 from obligor.lib.portfolio.models.copula import Copula
 from obligor.lib.portfolio.models.creditrisk import CreditRiskPlus
 from obligor.lib.portfolio.models.fitted import Fitted
-from obligor.lib.portfolio.severity import BetaLgd
 from obligor.lib.portfolio.simulation import risk_contributions, simulate
 from obligor.lib.portfolio.specification import Specification
 

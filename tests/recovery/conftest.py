@@ -2,8 +2,8 @@
 
 import pytest
 
-from obligor.lib.recovery.loans.generate import generate_loan_files
-from obligor.lib.recovery.loans.tape import read_loans
+from obligor.lib.loans.generate import generate_loan_files
+from obligor.lib.loans.tape import read_loans
 
 
 class LoanFiles:

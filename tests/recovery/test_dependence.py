@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from obligor.lib.errors import InputError
-from obligor.lib.recovery.dependence import gibbs, section
+from obligor.lib.recovery.dependence import gibbs
 from obligor.lib.recovery.dependence.checks import held_out
 from obligor.lib.recovery.dependence.convergence import r_hat_and_draws
 from obligor.lib.recovery.dependence.levels import Levels
 from obligor.lib.recovery.dependence.loan_models import fractional_logit, pairs_of, poisson_regression
 from obligor.lib.recovery.dependence.model import count_pairs, fit_dependence
 from obligor.lib.recovery.dependence.priors import elicit
+from obligor.lib.report.sections import dependence as section
 
 
 def next_level(balls, seen):
@@ -59,7 +60,7 @@ def test_the_hamiltonian_move_keeps_the_posterior():
     shapes, rng = balls + np.array([[63, 0], [63, 0], [3, 60]]), np.random.default_rng(2)
     before, after = rng.standard_gamma(shapes, (20_000, 3, 2)), []
     for weights in before:
-        trial, gain = gibbs._glide(cells, balls, weights, rng.standard_normal(6), 3)
+        trial, gain = gibbs._leapfrog(cells, balls, weights, rng.standard_normal(6), 3)
         after.append(trial if gain > -rng.exponential() else weights)
     assert np.mean(np.array(after)[:, 2, 1] != before[:, 2, 1]) > 0.8
     np.testing.assert_allclose(np.mean(after, axis=0), shapes, rtol=0.02)

@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from obligor.lib.errors import InputError
-from obligor.lib.recovery.loans import archives, follow, performance, store
-from obligor.lib.recovery.loans import tape as tape_module
-from obligor.lib.recovery.loans.generate import generate_loan_files
-from obligor.lib.recovery.loans.layouts import layout_of
+from obligor.lib.loans import archives, follow, performance, store
+from obligor.lib.loans import tape as tape_module
+from obligor.lib.loans.generate import generate_loan_files
+from obligor.lib.loans.layouts import layout_of
 
 SMALL = {"loans": 250, "seed": 5, "years": range(2007, 2008), "cut_off": date(2011, 6, 30)}
 

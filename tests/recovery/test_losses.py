@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from obligor.lib.errors import InputError
-from obligor.lib.recovery.loans.book import default_history, live_book
+from obligor.lib.loans.book import default_history, live_book
 from obligor.lib.recovery.workouts.trajectories import workouts_of
 
 both_layouts = pytest.mark.parametrize("new", [False, True])

@@ -121,7 +121,7 @@ def paths(draw):
 @given(st.lists(paths(), min_size=1, max_size=8), st.sampled_from(["empirical", "uniform", "flat"]))
 def test_any_workouts_give_a_law_whose_means_agree_with_the_backward_recursion(sample, prior):
     model = fit_recovery(workouts(sample), prior=prior, steps=4)
-    law, (months, recovery, _) = model.predict(), model.urns["all"].outlook()
+    law, (months, recovery, _) = model.predict(), model.urns["all"].prospects()
     assert law.probabilities.min() >= 0 and law.probabilities.sum() == pytest.approx(1)
     assert (law.mean_months, law.mean_recovery) == pytest.approx((months[0, 0], recovery[0, 0]))
     assert 1 - law.mean_recovery <= law.mean_lgd + 1e-12 <= 1 + 2e-12

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import obligor
-from obligor.lib.io.aside import written_aside
+from obligor.lib.io.atomic import atomic_folder
 from obligor.lib.io.plain import flatten
+from obligor.lib.io.results import folder_name, previous_run
 from obligor.lib.io.settings import validated
-from obligor.lib.runs.store import folder_name, previous_run
 from obligor.schemas.settings.study import Study
 
 DEMO = Path(__file__).parents[2] / "data" / "demo"
@@ -82,12 +82,12 @@ def test_an_unwritable_folder_is_named_before_the_work(cli, tmp_path):
 
 
 def test_leftovers_of_a_killed_writer_go_and_those_of_a_live_one_stay(tmp_path):
-    script = "import os, sys, pathlib; from obligor.lib.io.aside import written_aside\n"
-    script += "with written_aside(pathlib.Path(sys.argv[1])): os._exit(9)"
+    script = "import os, sys, pathlib; from obligor.lib.io.aside import atomic_folder\n"
+    script += "with atomic_folder(pathlib.Path(sys.argv[1])): os._exit(9)"
     subprocess.run([sys.executable, "-P", "-c", script, tmp_path / "killed"], check=False)
     [leftover] = tmp_path.iterdir()
-    with written_aside(tmp_path / "first") as live:
-        with written_aside(tmp_path / "second"):
+    with atomic_folder(tmp_path / "first") as live:
+        with atomic_folder(tmp_path / "second"):
             pass
         assert live.exists() and not leftover.exists()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first", "second"]

@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 from obligor.lib.analysis import Context
+from obligor.lib.credit.book import Book
 from obligor.lib.migration.models import ProbitModel
 from obligor.lib.numerics.statespace import Autoregression
-from obligor.lib.portfolio.book import Portfolio
 from obligor.lib.valuation.analysis import RatingModel, value_book
 from obligor.lib.valuation.economy import Economy, Normal
 from obligor.lib.valuation.experiment import paper_economy
@@ -53,6 +53,6 @@ def value(tmp_path):
         frame = pl.DataFrame({name: cells for name, cells in given.items() if cells is not None})
         settings = {"scenarios": 1000, **settings, "grid": SMALL_GRID | settings.get("grid", {})}
         context = context or Context(workspace=tmp_path)
-        return value_book(Portfolio(frame), model, ValuationSettings(**settings), context, lgd_law)
+        return value_book(Book(frame), model, ValuationSettings(**settings), context, lgd_law)
 
     return run

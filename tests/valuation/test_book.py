@@ -9,8 +9,9 @@ import pytest
 from scipy.special import ndtr
 
 from obligor.lib.analysis import Context
+from obligor.lib.credit.lgd import LgdLaw
 from obligor.lib.errors import InputError
-from obligor.lib.portfolio.interfaces import LgdLaw
+from obligor.lib.report.sections import section_of
 
 MIXED = {
     "rating": ["P1", "P2", "P3", "P2", "P3", "P3"],
@@ -210,7 +211,7 @@ def test_a_book_in_default_needs_no_capital(value, still):
     result = value(still, {"rating": ["D", "D"], "ltv": [2.0, None]})
     assert result.summary()["ecl"]["total"] == pytest.approx(500 + 400)
     assert result.summary()["capital"]["0.999"] == 0
-    assert result.section().headlines
+    assert section_of(result).headlines
 
 
 def test_the_numbers_do_not_depend_on_the_workers(value, paper, tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from obligor.lib.runs.store import open_result
+from obligor.lib.io.results import open_result
 from obligor.tasks import codec
 
 STUDY = """

@@ -15,7 +15,7 @@ from obligor.lib.valuation.collateral import driver
 from obligor.lib.valuation.economy import Economy, Normal, matched_normals
 from obligor.lib.valuation.grid import GridPlan, build_grid
 from obligor.lib.valuation.horizon import Horizon
-from obligor.lib.valuation.nested import NestedSimulation, default_flows
+from obligor.lib.valuation.nested import NestedSimulation, marginal_pds
 from obligor.lib.valuation.polynomial import Polynomial
 from obligor.lib.valuation.projection import LinearProjection
 from obligor.schemas.settings.valuation import CollateralSettings, GridSettings
@@ -46,10 +46,10 @@ def test_kernels_agree_with_plain_matrix_products(request, name, tolerance, exte
     starts = points[::16]  # the first of 16 chunks: one whole block of lanes, and part of another
 
     shocks = matched_normals(seeded_rng(3, "test"), 250, 8, economy.factors)
-    flows = np.array([*default_flows(economy, economy.paths(starts[:, None], shocks))])
+    flows = np.array([*marginal_pds(economy, economy.paths(starts[:, None], shocks))])
     drivers = driver(shocks @ economy.adverse_shock(), 0.73)
     plain = flows.mean(axis=2).transpose(2, 0, 1)
-    assert curves.flows[..., ::16] == pytest.approx(plain, rel=tolerance)
+    assert curves.marginal_pd[..., ::16] == pytest.approx(plain, rel=tolerance)
     tilts = np.einsum("kspg,pk->gks", flows, drivers) / 250 / plain
     assert curves.tilts[..., ::16] == pytest.approx(tilts, abs=10 * tolerance)
 
@@ -147,10 +147,10 @@ def test_a_stored_grid_is_reused_exactly_and_rebuilt_if_damaged(paper, tmp_path,
     assert len(builds) == 1
     for method, surrogate in built.surrogates.items():
         ours, theirs = surrogate(built.points), reused.surrogates[method](built.points)
-        assert (ours.flows == theirs.flows).all() and (ours.tilts == theirs.tilts).all()
+        assert (ours.marginal_pd == theirs.marginal_pd).all() and (ours.tilts == theirs.tilts).all()
 
     shutil.rmtree(store.grid_path(plan, tmp_path) / "held_out_flows" / "c")
-    assert (store.stored_grid(plan, tmp_path).truth.flows == built.truth.flows).all()
+    assert (store.stored_grid(plan, tmp_path).truth.marginal_pd == built.truth.marginal_pd).all()
     assert len(builds) == 2
 
 

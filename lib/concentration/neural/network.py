@@ -11,11 +11,11 @@ import numpy as np
 
 from ....data import concentration as reference
 from ....schemas.settings.concentration import LossModel, TrainingSettings
+from ...credit.matrices import TransitionMatrix
 from ...errors import InputError
-from ...io.aside import scratch_folder, storage_errors
-from ...migration.matrices import TransitionMatrix
+from ...formats import number
+from ...io.atomic import scratch_folder, storage_errors
 from ...numerics.arrays import Floats
-from ...report.blocks import number
 from ..loans import Loans, by_borrower
 from ..names import Names
 from ..transitions import sovereign_matrix
@@ -60,7 +60,7 @@ class Network:
             )
         return float(self.output(features.values[None, :])[0]) * features.unit
 
-    def doubts(self, loans: Loans, matrix: TransitionMatrix, model: LossModel) -> list[str]:
+    def diagnostics(self, loans: Loans, matrix: TransitionMatrix, model: LossModel) -> list[str]:
         """How the book or the settings lie outside what the network was trained on."""
         found = [
             f"{key} is {getattr(model, key)}, not {getattr(self.settings, key)}"

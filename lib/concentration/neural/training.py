@@ -11,7 +11,6 @@ from ....schemas.settings.concentration import TrainingSettings
 from ...errors import FitError
 from ...numerics.arrays import Floats
 from ...numerics.chunks import map_chunks, report_progress, seeded_rng, split
-from ...report.blocks import Table, number
 from ..convolution import convolve, plan_grid
 from ..exact import fine_grained_var, solve, solve_on
 from ..first_order import first_order
@@ -52,15 +51,6 @@ class Training:
     def summary(self) -> dict[str, Any]:
         settings = self.network.settings
         return {"model": settings.model, "architecture": settings.architecture, "error": self.errors}
-
-    def table(self) -> Table:
-        keys = {"mean": "Mean", "median": "Median", "max": "Largest", "small_books": "Mean, under 25 names"}
-        rows = [
-            [title, *(number(self.errors[method].get(key), 2) for key in keys)]
-            for method, title in (("neural", "Network"), ("first_order", "First-order formula"))
-        ]
-        books = self.network.settings.test_portfolios
-        return Table(f"Absolute error on {books:,} fresh generated books", ["Method", *keys.values()], rows)
 
 
 def label(settings: TrainingSettings, executor: Executor | None = None, test: bool = False) -> Examples:

@@ -12,17 +12,17 @@ import numpy as np
 from ....schemas.settings.bridge import BridgeSettings
 from ....schemas.settings.capital import CapitalSettings
 from ...analysis import Context
+from ...credit.distribution import LossDistribution
+from ...credit.irb import basel_correlation, irb_capital
+from ...credit.lgd import LgdLaw
+from ...credit.obligors import Obligors
 from ...errors import InputError
 from ..allocation import loan_irb, yearly_pd
-from ..distribution import LossDistribution
-from ..engine import Plan, Sampler, plan_for, run, usual_scenarios
-from ..interfaces import LgdLaw
-from ..irb import basel_correlation, irb_capital
+from ..engine import Sampler, ScenarioPlan, plan_for, run, usual_scenarios
 from ..models.copula import Copula
 from ..models.fitted import Fitted, segment_column
-from ..obligors import Obligors
 from ..result import CapitalResult
-from ..specification import Lending, Specification
+from ..specification import DefaultRisk, Specification
 from ..study import specification_of
 from .granular import GranularBook
 from .result import BridgeResult, Figure, Step
@@ -76,7 +76,7 @@ def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
 
 def _plan(
     sampler: Sampler, settings: BridgeSettings, capital: CapitalResult | None, context: Context
-) -> Plan:
+) -> ScenarioPlan:
     """Capital's own scenarios where they will do, so that the bridge ends at its very figures."""
     theirs = capital.plan if capital else None
     if capital and theirs and settings.scenarios is None and settings.level <= capital.settings.levels[-1]:
@@ -85,7 +85,7 @@ def _plan(
     return plan_for(sampler, scenarios, context.seed).tuned(sampler, [settings.level], context.executor)
 
 
-def _basel_steps(lending: Lending, period: str, level: float) -> tuple[list[Step], LossDistribution]:
+def _basel_steps(lending: DefaultRisk, period: str, level: float) -> tuple[list[Step], LossDistribution]:
     """From IRB capital to the quantile of the loss in the model behind it, which is also returned."""
     book, pd = lending.obligors.book, yearly_pd(lending, period)
     ead, loans = book.numbers("ead"), np.arange(len(book))
@@ -106,7 +106,7 @@ def _basel_steps(lending: Lending, period: str, level: float) -> tuple[list[Step
 
 
 def _stages(
-    final: Specification, lending: Lending, level: float
+    final: Specification, lending: DefaultRisk, level: float
 ) -> Iterator[tuple[str, LossDistribution | Sampler]]:
     """Each assumption in which `final` departs from Basel, with the book once it has been adopted."""
     model, lgd = final.model, final.lgd

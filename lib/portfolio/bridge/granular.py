@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ...credit.distribution import LossDistribution
 from ...numerics.arrays import Floats
 from ...numerics.chunks import seeded_rng, split
-from ..distribution import LossDistribution
 from ..engine import Events, Shape
 from ..hazards import Factors, Hazards
 from ..kernels import Drivers

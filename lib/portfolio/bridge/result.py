@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...analysis import Result
-from ...report.blocks import Section
-from ..distribution import MEASURES, LossDistribution, Measure
+from ...credit.distribution import MEASURES, LossDistribution, Measure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,8 +77,3 @@ class BridgeResult(Result):
         }
         keys = np.array([step.key for step in self.steps], dtype=object)
         return xr.Dataset(variables, {"step": keys}, {"level": self.level, "scenarios": self.scenarios})
-
-    def section(self) -> Section:
-        from .section import bridge_section
-
-        return bridge_section(self)

@@ -10,14 +10,14 @@ from numbers import Real
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ...credit.correlation import SectorCorrelation, require_correlation
+from ...credit.irb import basel_correlation
+from ...credit.obligors import Obligors
 from ...errors import InputError, require
 from ...numerics.arrays import Floats, Ints
-from ..correlation import SectorCorrelation, require_correlation
+from ...numerics.gamma import log_unit_gamma
 from ..hazards import CERTAIN, Hazards
-from ..irb import basel_correlation
 from ..kernels import Drivers
-from ..obligors import Obligors
-from .gamma import log_unit_gamma
 from .sectors import ONE_FACTOR, unused_sectors, weight_columns, weighted_sectors
 
 MAX_SECTOR_MIXES = 5000

@@ -10,13 +10,13 @@ from numbers import Real
 
 import numpy as np
 
+from ...credit.correlation import SectorCorrelation, require_correlation
+from ...credit.obligors import Obligors
 from ...errors import InputError, require
 from ...numerics.arrays import Floats
-from ..correlation import SectorCorrelation, require_correlation
+from ...numerics.gamma import log_unit_gamma
 from ..hazards import Hazards
 from ..kernels import Drivers
-from ..obligors import Obligors
-from .gamma import log_unit_gamma
 from .sectors import ONE_FACTOR, unused_sectors, weight_columns, weighted_sectors
 
 _USUAL_VARIANCE = 1.0

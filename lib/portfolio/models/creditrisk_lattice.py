@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log1p
 
+from ...credit.distribution import MEASURES, LossDistribution
 from ...numerics.arrays import Floats, Ints
-from ..distribution import MEASURES, LossDistribution
 from ..hazards import Hazards
 from .creditrisk import GammaFactors
 

@@ -13,19 +13,19 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ...credit.book import Book
+from ...credit.correlation import SectorCorrelation
+from ...credit.models import CountModel, CreditModel, horizon_of
+from ...credit.obligors import Obligors, in_default_note
+from ...credit.scales import match_ratings
 from ...errors import FitError, InputError
 from ...io.faults import listing
 from ...io.periods import PER_YEAR
 from ...io.table import match_labels
-from ...migration.scales import match_ratings
 from ...numerics.arrays import Floats, Ints
 from ...numerics.quadrature import normal_nodes
-from ..book import Portfolio
-from ..correlation import SectorCorrelation
 from ..hazards import CERTAIN, Hazards
-from ..interfaces import CountModel, CreditModel, horizon_of
 from ..kernels import Drivers
-from ..obligors import Obligors, in_default_note
 
 SEGMENT_COLUMNS = ("rating", "segment", "sector")
 
@@ -87,7 +87,7 @@ class Fitted:
         kind = {"defaults": "default", "calibrate": "migration"}.get(self.name, "fitted")
         return f"the {kind} model"
 
-    def keeps_pds(self, book: Portfolio) -> bool:
+    def keeps_pds(self, book: Book) -> bool:
         """Whether the mean PDs are the book's own."""
         return self.book_pds or segment_column(book, self.model) is None or not _has_pds(self.model)
 
@@ -132,7 +132,7 @@ class Fitted:
         pd = obligors.numbers("pd")
         return pd if self.period == "year" else 1 - (1 - pd) ** (1 / PER_YEAR[self.period])
 
-    def _assumptions(self, book: Portfolio, column: str | None, own_pds: bool) -> list[str]:
+    def _assumptions(self, book: Book, column: str | None, own_pds: bool) -> list[str]:
         by = f"by {column}" if column else "through its one segment"
         if own_pds:
             notes = [f"PDs move with the cycle of {self.title}, {by}, around the book's own pd column."]
@@ -153,7 +153,7 @@ class Fitted:
         return notes
 
 
-def segment_column(book: Portfolio, model: CreditModel) -> str | None:
+def segment_column(book: Book, model: CreditModel) -> str | None:
     """The column that fits the model's segments best; None if one segment must serve the whole book."""
     matches = _matched_shares(book, model)
     best = max(matches, key=lambda column: matches[column], default=None)
@@ -168,12 +168,12 @@ def segment_column(book: Portfolio, model: CreditModel) -> str | None:
     return best
 
 
-def fit_to(book: Portfolio, model: CreditModel) -> float:
+def fit_to(book: Book, model: CreditModel) -> float:
     """The share of the loans that have one of the model's segments."""
     return max(_matched_shares(book, model).values(), default=0.0)
 
 
-def segment_positions(book: Portfolio, column: str, segments: Sequence[str]) -> pl.Series:
+def segment_positions(book: Book, column: str, segments: Sequence[str]) -> pl.Series:
     """Each loan's segment; `len(segments)` for a default rating; null where there is none.
 
     A sector must match by name: D is also the letter of an industry.
@@ -181,7 +181,7 @@ def segment_positions(book: Portfolio, column: str, segments: Sequence[str]) -> 
     return (match_labels if column == "sector" else match_ratings)(book.frame[column], segments)
 
 
-def _matched_shares(book: Portfolio, model: CreditModel) -> dict[str, float]:
+def _matched_shares(book: Book, model: CreditModel) -> dict[str, float]:
     return {
         column: segment_positions(book, column, model.segments).count() / len(book)
         for column in filter(book.has, SEGMENT_COLUMNS)

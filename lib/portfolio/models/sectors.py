@@ -1,10 +1,10 @@
 """A book's `w_<sector>` weights, as the copulas and CreditRisk+ read them."""
 
+from ...credit.correlation import SectorCorrelation
+from ...credit.obligors import Obligors
 from ...errors import InputError
 from ...io.cells import name_key
 from ...io.faults import listing
-from ..correlation import SectorCorrelation
-from ..obligors import Obligors
 
 ONE_FACTOR = "economy"  # the factor's name where there are no sectors
 

@@ -10,14 +10,12 @@ import polars as pl
 
 from ....schemas.settings.dependence import DependenceSettings
 from ...analysis import Context, Result
+from ...credit.lgd import LgdLaw
 from ...errors import InputError
-from ...portfolio.interfaces import LgdLaw
-from ...report.blocks import Section
-from ..classes import EVERY_LOAN, class_names
+from ...loans.classes import EVERY_LOAN, class_names
 from .checks import MIN_PAIRS, Check, check, held_out
 from .model import DependenceFit, fit_dependence
 from .pairs import Pairs, read_pairs
-from .section import dependence_section
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,9 +69,6 @@ class DependenceResult(Result):
         }
         return xr.Dataset(variables, axes, {"scale": fit.scale, "prior": fit.prior})
 
-    def section(self) -> Section:
-        return dependence_section(self)
-
     def exports(self) -> dict[str, pl.DataFrame]:
         laws = []
         for name, each in self.every_fit:
@@ -120,7 +115,7 @@ def _pairs(context: Context) -> Pairs:
     if context.inputs.pairs is not None:
         return read_pairs(context.inputs.pairs, context.as_of)
     # Imported here, so that a table of pairs does not wait for the loan reader.
-    from ..loans.analysis import LoansResult
+    from ...loans.analysis import LoansResult
     from .loan_models import pairs_of
 
     loans = context.result("loans", LoansResult)

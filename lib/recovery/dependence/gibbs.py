@@ -120,7 +120,9 @@ def _log_density(cells: Ints, totals: Floats, balls: Floats, weights: Floats, sp
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def _glide(cells: Ints, balls: Floats, weights: Floats, speeds: Floats, steps: int) -> tuple[Floats, float]:
+def _leapfrog(
+    cells: Ints, balls: Floats, weights: Floats, speeds: Floats, steps: int
+) -> tuple[Floats, float]:
     """A Hamiltonian proposal by leapfrog steps, and the log of its acceptance ratio.
 
     It moves the roots of the weights above 1, which bounce off 1. The density is too steep below that.
@@ -189,7 +191,7 @@ def sample(
         if sweep % _SWEEPS_PER_GLIDE == 0:
             for at in range(len(speeds)):
                 speeds[at] = rng.standard_normal()
-            trial, gain = _glide(cells, balls, weights, speeds, 1 + int(rng.random() * longest))
+            trial, gain = _leapfrog(cells, balls, weights, speeds, 1 + int(rng.random() * longest))
             if gain > -rng.standard_exponential():
                 weights = trial
         state = sweep * kept // sweeps

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...credit.lgd import LgdLaw
 from ...numerics.arrays import Floats
-from ...portfolio.interfaces import LgdLaw
 from ..workouts.law import quantile_position
 from .levels import Levels
 

@@ -7,10 +7,10 @@ import polars as pl
 from scipy.special import expit, logit
 
 from ...errors import FitError, InputError
+from ...loans.book import MONTHS_AT_RISK, REALISED_LGD
+from ...loans.classes import PAIR_FICO_EDGES, banded
+from ...loans.tape import LoanTape
 from ...numerics.arrays import Floats
-from ..classes import PAIR_FICO_EDGES, banded
-from ..loans.book import MONTHS_AT_RISK, REALISED_LGD
-from ..loans.tape import LoanTape
 from .pairs import Pairs
 
 MIN_DEFAULTS = 30  # with a known loss, for the loan-level models

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....schemas.settings.dependence import DependenceSettings
+from ...credit.lgd import LgdLaw
 from ...errors import InputError
 from ...io.settings import validated
 from ...numerics.arrays import Floats, Ints
 from ...numerics.chunks import map_chunks, seeded_rng
-from ...portfolio.interfaces import LgdLaw
 from .convergence import r_hat_and_draws
 from .gibbs import climb, joint_law, log_likelihood, normalised, sample
 from .law import JointLaw, Moments

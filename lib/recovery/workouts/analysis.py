@@ -10,14 +10,12 @@ import polars as pl
 
 from ....schemas.settings.recovery import RecoverySettings
 from ...analysis import Context, Result
+from ...credit.lgd import LgdLaw
 from ...errors import InputError
 from ...io.periods import last_known
-from ...portfolio.interfaces import LgdLaw
-from ...report.blocks import Section
 from .checks import Checks, run_checks
 from .law import WorkoutLaw
 from .model import RecoveryModel, counted_kinds, fit_recovery
-from .section import recovery_section
 from .stored import model_dataset, read_stored
 from .table import read_recoveries
 from .trajectories import Workouts, workouts_of
@@ -62,9 +60,6 @@ class RecoveryResult(Result):
     def to_dataset(self) -> xr.Dataset:
         dataset, law = model_dataset(self.model), self.lgd_law
         return dataset.assign(lgd_probability=("lgd", law.probabilities[0])).assign_coords(lgd=law.values)
-
-    def section(self) -> Section:
-        return recovery_section(self)
 
     def exports(self) -> dict[str, pl.DataFrame]:
         months, levels = np.nonzero(self.law.probabilities > 1e-9)
@@ -113,7 +108,7 @@ def _new_workouts(settings: RecoverySettings, context: Context) -> Workouts | No
     if context.inputs.recoveries is not None:
         return read_recoveries(context.inputs.recoveries, context.as_of)
     # Imported here, so that a table does not wait for the loan reader.
-    from ..loans.analysis import LoansResult
+    from ...loans.analysis import LoansResult
 
     loans = context.result("loans", LoansResult)
     return None if loans is None else workouts_of(loans.tape, settings.interest)

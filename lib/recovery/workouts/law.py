@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...credit.lgd import LgdLaw
 from ...numerics.arrays import Floats
-from ...portfolio.interfaces import LgdLaw
 
 _LGD_BINS = 50
 

@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from ....schemas.settings.recovery import RecoverySettings
+from ...credit.lgd import LgdLaw
 from ...errors import InputError, require
 from ...io.settings import validated
+from ...loans.classes import class_names, classify
 from ...numerics.arrays import Floats
-from ...portfolio.interfaces import LgdLaw
-from ..classes import class_names, classify
 from .law import WorkoutLaw
 from .levels import CENSORED, RecoveryScale, Sojourns
 from .priors import FLAT_MONTHS, prior_balls, read_expert_kernel, thesis_kernel
@@ -89,7 +89,7 @@ class RecoveryModel:
         unfinished, frames = self.workouts.frame.filter(~pl.col("closed")), []
         for name, urn in self.urns.items():
             frame = unfinished.join(self.classes[name].frame, on=KEY, how="semi", maintain_order="left")
-            sojourns, (months, recovery, ends_here) = Sojourns.of(Workouts(frame), urn.scale), urn.outlook()
+            sojourns, (months, recovery, ends_here) = Sojourns.of(Workouts(frame), urn.scale), urn.prospects()
             last = sojourns.next == CENSORED
             state = sojourns.level[last], np.minimum(sojourns.months[last] + 1, months.shape[1] - 1)
             columns = frame.select("loan", pl.lit(name).alias("class"), "ead", "months", recovered=RECOVERED)

@@ -76,7 +76,7 @@ def _stacked(arrays: list[np.ndarray], axis: int) -> np.ndarray:
 
 def read_stored(folder: str | Path, given: RecoverySettings) -> tuple[Workouts, RecoverySettings]:
     """The workouts of a stored result, and the `given` settings with its own in place of defaults."""
-    from ...runs.store import open_result
+    from ...io.results import open_result
 
     result = open_result(folder)
     try:

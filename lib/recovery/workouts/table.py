@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...io.periods import last_known, period_label
 from ...io.settings import day_of, source_of
 from ...io.table import Table, column_names, read_table
-from ...numerics.sums import steady_sum, steady_total
+from ...numerics.sums import deterministic_sum, deterministic_total
 from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
 
 _OPEN = ("open", "ongoing", "active", "pending", "unresolved", "in workout", "censored")
@@ -40,7 +40,7 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
         said_open=pl.col("status").is_not_null().any() & ~pl.col("said_closed").any(),
         cured=pl.col("cured").any(),
         dated=pl.col("month").is_not_null().any(),
-        costs=steady_sum(pl.col("cost")),
+        costs=deterministic_sum(pl.col("cost")),
     )
     # Asked of the file, since the reader drops an empty column, which here means that all are open.
     if not any(table.cells.find(*column_names(RecoveriesSchema)[name]) for name in ("close_date", "status")):
@@ -68,7 +68,7 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
         rows.drop_nulls("month")
         .sort("month", "net")
         .group_by(*KEY, "month", maintain_order=True)
-        .agg(steady_sum(pl.col("net")), pl.first("ead"))
+        .agg(deterministic_sum(pl.col("net")), pl.first("ead"))
         .select(
             *KEY,
             step_months=pl.col("month") - pl.col("default_month"),
@@ -86,10 +86,10 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
     if (workouts.frame["months"] > MAX_MONTHS).any():
         loan = workouts.frame.filter(pl.col("months") > MAX_MONTHS)["loan"][0]
         table.refuse("loan", rows["loan"] == loan, f"a workout of over {MAX_MONTHS} months. Check its dates.")
-    return replace(workouts, warnings=(*warnings, *_doubts(loans, workouts, cut_off < latest)))
+    return replace(workouts, warnings=(*warnings, *_diagnostics(loans, workouts, cut_off < latest)))
 
 
-def _doubts(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> list[str]:
+def _diagnostics(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> list[str]:
     known = loans.join(workouts.frame.filter("closed"), on=KEY, how="semi")
     undated = pl.col("close_date").is_null()
     doubts = {
@@ -145,7 +145,7 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     refuse("date", pl.col("date").is_null() & (net != 0), "a payment needs its date. Fill it in.")
     no_amount = pl.col("date").is_not_null() & pl.col("amount").is_null() & pl.col("cost").is_null()
     refuse("amount", no_amount, "a dated row needs its amount. Write 0 if nothing was paid.")
-    if (rows["amount"] < 0).sum() > (rows["amount"] > 0).sum() and steady_total(rows["amount"]) < 0:
+    if (rows["amount"] < 0).sum() > (rows["amount"] > 0).sum() and deterministic_total(rows["amount"]) < 0:
         problem = "most amounts are negative. Write a recovery as a positive amount, and a cost under cost."
         refuse("amount", pl.col("amount") < 0, problem)
     for name in ("date", "close_date"):

@@ -11,7 +11,7 @@ from ...errors import InputError, require
 from ...io.faults import quoted
 
 if TYPE_CHECKING:
-    from ..loans.tape import LoanTape
+    from ...loans.tape import LoanTape
 
 MAX_MONTHS = 600  # of a workout
 KEY = ("loan", "default_month")
@@ -107,7 +107,7 @@ def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
     and other recoveries less expenses and, with `interest`, less the interest that went unpaid.
     A repurchase, or a sale whose loss is not disclosed, is censored in the month before.
     """
-    from ..loans.tape import LoanTape  # here, so that a table of recoveries does not load the loan reader
+    from ...loans.tape import LoanTape
 
     require(tape, LoanTape, "tape", "the result of read_loans")
     outcome, months = pl.col("outcome"), pl.col("end_month") - pl.col("default_month")

@@ -81,7 +81,7 @@ class RecoveryUrn:
         kept = np.count_nonzero(closes[0].sum(axis=1)[::-1].cumsum() > _NEGLIGIBLE)
         return WorkoutLaw(closes[0, :kept], closes[0, :kept] * self.values, closes[1, :kept])
 
-    def outlook(self) -> tuple[Floats, Floats, Floats]:
+    def prospects(self) -> tuple[Floats, Floats, Floats]:
         """Per level and month there, before its draw: the expected months to go, the expected final
         recovery, and the probability of closing at that very level."""
         draws = self.draws

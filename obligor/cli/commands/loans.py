@@ -131,7 +131,7 @@ def _inputs(
     paths: list[Path], reading: Reading, table: str, default_days: int | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The `[inputs]` for loan files or for one table, whichever the paths hold; and any `[loans]` section."""
-    from obligor.lib.recovery.loans.archives import holds_loan_files
+    from obligor.lib.loans.archives import holds_loan_files
 
     sources = [reading.source(path) for path in paths]
     if any(map(holds_loan_files, paths)):

@@ -35,6 +35,7 @@ def backfill(
     from obligor.flows.launch import run_backfill
     from obligor.lib.io.periods import period_ends
     from obligor.lib.io.study_file import read_study
+    from obligor.lib.report.sections import section_of
     from obligor.lib.runs.outcome import DatedRun
 
     display, settings = Display(json), read_study(study, seed)
@@ -48,7 +49,7 @@ def backfill(
             settings, dates, scheduler=scheduler, workers=workers, force=force, on_date=announce
         )
     timeline = parent.results["backfill"]
-    display.sections([timeline.section()])
+    display.sections([section_of(timeline)])
     display.line(f"\nReport: {parent.output}/report.html")
     display.json({"run_id": parent.run_id, "output": parent.output, **timeline.summary()})
     if parent.failures:
@@ -66,14 +67,14 @@ def serve(
     """Run a study on a schedule until stopped, as a Prefect deployment."""
     from obligor.lib.io.study_file import read_study
     from obligor.lib.io.workspace import WORKSPACE
-    from obligor.tasks.servers import prefect_server, tethered
+    from obligor.tasks.servers import prefect_server, supervised
 
     name, first = read_study(study).name, _next_firing(cron, timezone)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         server = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=_PREFECT_PORT))
         server.wait()
         arguments = ["-m", "obligor.flows.schedule", str(study.absolute()), cron, timezone, scheduler or ""]
-        runner = stack.enter_context(tethered(arguments, {"PREFECT_API_URL": server.url}))
+        runner = stack.enter_context(supervised(arguments, {"PREFECT_API_URL": server.url}))
         print(f"Serving {name} on '{cron}' ({timezone}). Next run: {first:%Y-%m-%d %H:%M}.")
         print(f"Prefect: {server.url.removesuffix('/api')}\nCtrl-C stops it.", flush=True)
         _watch([server.process, runner])

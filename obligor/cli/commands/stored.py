@@ -20,8 +20,8 @@ def reproduce(
     """Compute a stored run again from its manifest. Exits with 1 if any number differs."""
     from obligor.cli.answer import open_executor
     from obligor.cli.display import Display
+    from obligor.lib.io.results import open_result
     from obligor.lib.runs.reproduce import reproduce_run
-    from obligor.lib.runs.store import open_result
 
     display, stored = Display(json), open_result(run, results)
     with display.progress(), open_executor(workers, scheduler) as executor:
@@ -39,8 +39,8 @@ def compare(
 ) -> None:
     """What moved between two stored runs: figures, settings, inputs and software."""
     from obligor.cli.display import Display
+    from obligor.lib.io.results import open_result
     from obligor.lib.runs.compare import compare_runs
-    from obligor.lib.runs.store import open_result
 
     display, comparison = (
         Display(json),

@@ -25,12 +25,13 @@ def run(
     from obligor.cli.display import Display
     from obligor.flows.launch import run_study
     from obligor.lib.io.study_file import read_study
+    from obligor.lib.report.sections import section_of
 
     display, settings = Display(json), read_study(study, seed)
     with display.progress():
         outcome = run_study(settings, day(as_of), scheduler=scheduler, workers=workers, out=out, force=force)
     if outcome.results:
-        display.sections([], in_brief=[result.section() for result in outcome.results.values()])
+        display.sections([], in_brief=[section_of(result) for result in outcome.results.values()])
         if outcome.cached:
             display.line(f"\nUnchanged, so taken from the cache: {', '.join(outcome.cached)}", "dim")
         display.line(f"\nReport: {outcome.output}/report.html")

@@ -43,8 +43,9 @@ def train(
 ) -> None:
     """Train a network for obligor concentration. The defaults rebuild the shipped weights."""
     from obligor.cli.display import Display
+    from obligor.lib.io.results import check_writable
     from obligor.lib.io.settings import validated
-    from obligor.lib.runs.store import check_writable
+    from obligor.lib.report.sections.training import error_table
     from obligor.schemas.settings.concentration import TrainingSettings
     from obligor.tasks.session import open_session
 
@@ -74,6 +75,6 @@ def train(
         from obligor.flows.train import train_flow
 
         run_id, training = train_flow(settings, out).value
-    display.table(training.table())
+    display.table(error_table(training))
     display.line(f"\nUse it with: obligor concentration BOOK --model {settings.model} --network {out}")
     display.json(training.summary() | {"run_id": run_id, "output": out})

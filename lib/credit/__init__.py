@@ -1,0 +1,1 @@
+"""The nouns that the analyses share, each defined once."""

@@ -1,0 +1,37 @@
+"""What each kind of result shows, in the terminal, the report and a notebook."""
+
+from importlib import import_module
+from typing import Protocol, runtime_checkable
+
+from ...analysis import Result
+from ..blocks import Section
+
+# By the result's class, and named rather than imported, so that a command loads only its own analysis.
+_MODULES = {
+    "BacktestResult": "backtest",
+    "BridgeResult": "bridge",
+    "Calibration": "calibrate",
+    "CapitalResult": "capital",
+    "ComparisonResult": "rolling_backtest",
+    "Concentration": "concentration",
+    "DefaultsResult": "defaults",
+    "DependenceResult": "dependence",
+    "LoansResult": "loans",
+    "RecoveryResult": "recovery",
+    "SstResult": "sst",
+    "ValuationResult": "valuation",
+}
+
+
+@runtime_checkable
+class _OfRuns(Protocol):
+    """A result about whole runs stands above the report, and lays itself out."""
+
+    def layout(self) -> Section: ...
+
+
+def section_of(result: Result) -> Section:
+    if isinstance(result, _OfRuns):
+        return result.layout()
+    section: Section = import_module(f".{_MODULES[type(result).__name__]}", __package__).section(result)
+    return section

@@ -1,0 +1,133 @@
+"""What the terminal and the report show of `[bridge]`: the table of steps and the waterfall."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ...formats import amount, level_label
+from ...portfolio.bridge.result import BridgeResult, Figure
+from ..blocks import ALERT, GOOD, MUTED, PRIMARY, Chart, Headline, Section, Table
+from .capital import with_error
+from .capital_charts import label_amounts
+
+if TYPE_CHECKING:
+    from matplotlib import figure as mpl
+    from matplotlib.axes import Axes
+
+# Key -> the step's name, and what changes in it.
+_STEPS = {
+    "irb": ("Basel IRB capital", "One factor, Basel's correlations, no single name matters, fixed LGD."),
+    "maturity": ("Maturity adjustment out", "Basel's allowance for downgrades leaves."),
+    "expected_loss": ("Expected loss in", "Capital covers unexpected loss only, and VaR the whole loss."),
+    "cycle": ("Fitted cycle", "The model's PDs and dependence replace Basel's, still on one factor."),
+    "sectors": ("Sector structure", "The factors no longer move as one."),
+    "names": ("Name concentration", "The real obligors replace infinitely many small ones."),
+    "tails": ("Student t tails", "The t copula replaces the Gaussian one."),
+    "recovery": ("Random recovery", "LGD varies around its mean, independently of defaults."),
+    "wrong_way": ("Wrong-way risk", "LGD moves with the scenario."),
+    "migration": ("Migration", "Loans that survive are revalued in their new ratings."),
+}
+_WOULD_NEED = {
+    "sectors": "sectors that move apart, by a correlation file or a fitted model",
+    "recovery": "[recovery], or lgd_dispersion under [capital]",
+    "wrong_way": "[dependence]",
+    "migration": "curves under [inputs]",
+}
+_ORDER = (
+    "The steps depend on their order: each is measured with those above it already taken. Another order "
+    "would split the same total differently."
+)
+
+
+def section(result: BridgeResult) -> Section:
+    label, steps = level_label(result.level), result.steps
+    renamed = {} if result.fitted else {"cycle": "Model's correlations"}
+    renamed |= {} if result.has_sectors else {"sectors": "Further factors"}
+    keys = [step.key for step in steps]
+    names = [renamed.get(key, _STEPS[key][0]) for key in keys]
+    first, last = steps[0].var, steps[-1].var
+    largest = max(range(keys.index("cycle"), len(steps)), key=lambda i: abs(steps[i].var.change or 0.0))
+    headlines = [
+        Headline("Basel IRB capital", amount(first.value), result.start, "irb_capital"),
+        Headline(
+            f"From IRB to VaR {label}",
+            with_error(last.value - first.value, last.error, signed=True),
+            result.end,
+        ),
+        Headline("Largest step", _change(steps[largest].var), names[largest].lower()),
+    ]
+    rows = [
+        [
+            name,
+            _change(step.var),
+            amount(step.var.value),
+            _change(step.es),
+            amount(step.es.value) if step.es else "",
+        ]
+        for name, step in zip(names, steps, strict=True)
+    ]
+    header = ["Step", "Change in VaR", f"VaR {label}", "Change in ES", f"ES {label}"]
+    note = (
+        f"± is one standard error, from {result.scenarios:,} scenarios that all steps share. "
+        "ES begins with that of the model behind Basel's formula."
+    )
+    meanings = [[name, _STEPS[step.key][1]] for name, step in zip(names, steps, strict=True)]
+    blocks: list[Table | Chart | str] = [
+        Chart(
+            "From Basel IRB capital to VaR and ES",
+            partial(_draw, result, names),
+            height=1.3 + 0.34 * len(steps),
+        ),
+        Table("Steps", header, rows, note),
+        _ORDER,
+        f"The step for name concentration rests on {result.end}, with a fixed LGD. The granularity "
+        "adjustment of [concentration] has a model of its own, so the two differ.",
+        Table("What each step changes", ["Step", "Meaning"], meanings, detail=True),
+    ]
+    absent = [
+        f"{_STEPS[key][0].lower()} needs {need}" for key, need in _WOULD_NEED.items() if key not in keys
+    ]
+    if absent:
+        blocks.append(f"Not in this study: {'; '.join(absent)}.")
+    return Section("Capital bridge", headlines, blocks, result.warnings, result.assumptions)
+
+
+def _change(figure: Figure | None) -> str:
+    if figure is None or figure.change is None:
+        return ""
+    return with_error(figure.change, figure.change_error, signed=True)
+
+
+def _draw(result: BridgeResult, names: Sequence[str], figure: mpl.Figure) -> None:
+    var, es = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, title, figures in (
+        (var, "VaR", [s.var for s in result.steps]),
+        (es, "ES", [s.es for s in result.steps]),
+    ):
+        assert figures[-1] is not None
+        _waterfall(axes, [*figures, Figure(figures[-1].value)])
+        axes.set_title(f"{title} {level_label(result.level)}")
+    top = max(shown.value for step in result.steps for shown in (step.var, step.es) if shown)
+    var.set_xlim(right=1.3 * top or 1.0)
+    var.set_yticks(range(len(names) + 1), [*names, "Final figure"])
+    var.invert_yaxis()
+
+
+def _waterfall(axes: Axes, figures: Sequence[Figure | None]) -> None:
+    for row, figure in enumerate(figures):
+        if figure is None:
+            continue
+        if figure.change is None:
+            start, colour, text = 0.0, PRIMARY, amount(figure.value)
+        else:
+            start, colour = figure.value - figure.change, ALERT if figure.change > 0 else GOOD
+            text = with_error(figure.change, 0.0, signed=True)
+        axes.barh(row, figure.value - start, 0.64, left=start, color=colour)
+        if row < len(figures) - 1:
+            axes.plot([figure.value] * 2, [row - 0.32, row + 1.32], color=MUTED, linewidth=0.7)
+        place = (max(start, figure.value), row)
+        axes.annotate(text, place, (4, 0), textcoords="offset points", va="center", fontsize="small")
+    axes.grid(visible=False, axis="y")
+    label_amounts(axes.xaxis)

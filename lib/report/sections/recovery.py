@@ -1,0 +1,154 @@
+"""The report section of `[recovery]`."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...formats import number, percent
+from ...io.periods import period_label
+from ...recovery.workouts.checks import MIN_WORKOUTS, REINFORCEMENTS, Check, Checks, endings, incidence
+from ...recovery.workouts.law import WorkoutLaw
+from ...recovery.workouts.model import RecoveryModel
+from ..blocks import ACCENT, PRIMARY, Chart, Headline, Section, Table, Verdict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...recovery.workouts.analysis import RecoveryResult
+
+_MUCH_BEYOND_DATA = 0.05
+_LAW_HEADER = ["Median months", "90% within", "Mean recovery", "Full recovery", "LGD"]
+
+
+def section(result: RecoveryResult) -> Section:
+    model, law, settings = result.model, result.law, result.model.settings
+    fitted = model.fitted.frame
+    headlines = [
+        Headline(
+            "Mean recovery", percent(law.mean_recovery, 1), "of the exposure at default", "mean_recovery"
+        ),
+        Headline(
+            "Median workout",
+            f"{law.median_months} months",
+            f"{fitted.height:,} workouts, {(~fitted['closed']).sum():,} censored",
+            "median_months",
+        ),
+        Headline(
+            "Mean LGD",
+            percent(law.mean_lgd, 1),
+            f"discounted at {percent(settings.discount_rate, 1)}",
+            "mean_lgd",
+        ),
+    ]
+    rows = [[name, number(len(w)), *_law_cells(model.predict(name))] for name, w in model.classes.items()]
+    blocks: list[Table | Chart | Verdict | str] = [
+        Chart("The next default", partial(_draw, model, law), "Observed figures allow for censoring."),
+        Table("The next default, by class", ["Class", "Workouts", *_LAW_HEADER], rows),
+    ]
+    if result.under_way:
+        title = (
+            f"A workout open after {settings.elapsed} months, with {percent(settings.recovered, 0)} recovered"
+        )
+        rows = [[name, *_law_cells(each)] for name, each in result.under_way.items()]
+        blocks.append(Table(title, ["Class", *_LAW_HEADER], rows, "Months count from the default."))
+    prior = "an expert's" if settings.expert else f"the {settings.prior}"
+    assumptions = [
+        f"Workouts within a class are exchangeable. The urns start from {prior} prior at strength "
+        f"{settings.strength:g}, with reinforcement {settings.reinforcement:g}.",
+        "Recoveries are net of costs and lie between 0 and 100%.",
+        "That a workout is censored says nothing of how it will end.",
+    ]
+    blocks += _check_blocks(result.checks, model.recipe.scale.labels)
+    return Section("Recovery", headlines, blocks, _warnings(result), assumptions)
+
+
+def _law_cells(law: WorkoutLaw) -> list[str]:
+    rates = (law.mean_recovery, float(law.levels[-1]), law.mean_lgd)
+    return [str(law.median_months), str(law.months_quantile(0.9)), *(percent(rate, 1) for rate in rates)]
+
+
+def _warnings(result: RecoveryResult) -> list[str]:
+    model, settings = result.model, result.model.settings
+    warnings = list(model.workouts.warnings)
+    if result.lgd_of_all_defaults is not None:
+        warnings.append(
+            f"As in the thesis, {result.left_out('cured'):,} cures and {result.left_out('early_sale'):,} "
+            "sales with no workout are left out. Over all defaults the LGD is "
+            f"{percent(result.lgd_of_all_defaults, 1)}: set cures and early_sales if it is to go with "
+            "a PD that counts them."
+        )
+    for name, urn in model.urns.items():
+        if urn.beyond_data > _MUCH_BEYOND_DATA and settings.reinforcement:
+            warnings.append(
+                f"In class {name!r}, {percent(urn.beyond_data, 0)} of the predicted workouts go beyond "
+                "what any closed one shows, so their length and recovery rest on the prior."
+            )
+    if settings.by == "fico" and (unscored := model.fitted.frame["fico"].null_count()):
+        warnings.append(f"{unscored:,} workout(s) have no FICO score, and join the lowest class.")
+    if settings.interest and settings.discount_rate:
+        warnings.append("Unpaid interest is deducted and recoveries are discounted, which counts time twice.")
+    if settings.validate_from and not result.checks.out_of_sample:
+        warnings.append(
+            f"No out-of-sample check: it needs {MIN_WORKOUTS} closed workouts on each side of the date."
+        )
+    return warnings
+
+
+def _check_blocks(checks: Checks, labels: list[str]) -> list[Table | Verdict]:
+    blocks: list[Table | Verdict] = []
+    where = "in sample"
+    if checks.in_sample:
+        blocks.append(_check_table("In sample", checks.in_sample, labels, detail=bool(checks.out_of_sample)))
+    if checks.validation_from is not None:
+        where, month = "out of sample", period_label(checks.validation_from, "month")
+        blocks.append(_check_table(f"Out of sample: loans from {month}", checks.out_of_sample, labels))
+        if checks.fails_out_of_sample:
+            blocks.append(Verdict(f"Loans from {month} do not recover like the earlier ones.", "bad"))
+    if checks.priors:
+        rows = [
+            [prior, *(f"{c.months_p_value:.3f} / {c.level_p_value:.3f}" for c in row)]
+            for prior, row in checks.priors.items()
+        ]
+        header = ["Prior", *(f"r = {reinforcement:g}" for reinforcement in REINFORCEMENTS)]
+        note = f"P-values for months / level, {where}, with the classes pooled."
+        blocks.append(Table("Other priors and reinforcements", header, rows, note, detail=True))
+    return blocks
+
+
+def _check_table(title: str, checks: dict[str, Check], labels: list[str], detail: bool = False) -> Table:
+    rows = [
+        [
+            *(name, number(c.workouts), str(c.median_months), number(c.observed_median_months)),
+            f"{c.months_p_value:.3f}",
+            labels[c.median_level],
+            "-" if c.observed_median_level is None else labels[c.observed_median_level],
+            f"{c.level_p_value:.3f}",
+        ]
+        for name, c in checks.items()
+    ]
+    header = ["Class", "Workouts", "Median months", "Observed", "p", "Median recovery", "Observed", "p"]
+    return Table(
+        title, header, rows, "p is of the Kolmogorov-Smirnov test of the whole distribution.", detail
+    )
+
+
+def _draw(model: RecoveryModel, law: WorkoutLaw, figure: Figure) -> None:
+    left, right = figure.subplots(1, 2)
+    scale, fitted = model.recipe.scale, model.fitted
+    observed = 100 * incidence(endings(fitted, scale, int(fitted.frame["months"].to_numpy().max()) + 1))
+    for closing, style in (
+        (100 * law.months, {"color": PRIMARY, "label": "Predicted"}),
+        (observed.sum(axis=1), {"color": ACCENT, "label": "Observed", "linestyle": ":"}),
+    ):
+        left.step(np.arange(len(closing)), 100 - closing.cumsum(), where="post", **style)
+    left.set(xlabel="Months since default", ylabel="Still open, %", xlim=(0, law.months_quantile(0.995) + 1))
+    left.legend()
+    levels = np.arange(len(scale))
+    right.bar(levels, 100 * law.levels, color=PRIMARY)
+    right.plot(levels, observed.sum(axis=0), "o", color=ACCENT, markersize=4)
+    every = 1 + len(levels) // 15
+    right.set_xticks(levels[::every], scale.labels[::every], rotation=45, ha="right", rotation_mode="anchor")
+    right.set(xlabel="Final recovery", ylabel="Workouts, %")
