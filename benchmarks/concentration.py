@@ -7,13 +7,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from harness import SHARED_DATA, cpu_seconds, peak_gigabytes, print_table
 
-from obligor.lib.concentration.analysis import measure_concentration
+from obligor import measure_concentration
 from obligor.lib.concentration.convolution import convolve, plan_grid
 from obligor.lib.concentration.exact import fine_grained, solve, solve_on
 from obligor.lib.concentration.loans import names_of
 from obligor.lib.concentration.neural.sampler import paper_book
 from obligor.lib.concentration.transitions import sovereign_matrix
-from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.credit.distribution import LossDistribution
 from obligor.schemas.settings.concentration import ConcentrationSettings
 

@@ -5,10 +5,10 @@ import csv
 import numpy as np
 from harness import SHARED_DATA, print_table
 
-from obligor.lib.concentration.analysis import measure_concentration
+from obligor import measure_concentration
 from obligor.lib.concentration.neural.network import shipped_network
 from obligor.lib.concentration.neural.training import evaluate, label
-from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.schemas.settings.concentration import TrainingSettings
 
 MODELS = ("actuarial", "mtm")

@@ -10,8 +10,8 @@ import numpy as np
 from harness import print_table
 from portfolio_books import ten_thousand
 
+from obligor import simulate
 from obligor.lib.portfolio.models.copula import Copula
-from obligor.lib.portfolio.simulation import simulate
 
 FIGURES = [("var", 0.99), ("es", 0.99), ("var", 0.999), ("es", 0.999)]
 REFERENCE = ["413.5 ± 0.3", "534.7 ± 0.3", "697.0 ± 0.5", "837.0 ± 0.4"]  # gaussian_10k, in millions

@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 from harness import SHARED_DATA
 
-from obligor.lib.credit.book import Book, read_portfolio
+from obligor.lib.credit.book import Book
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.credit.correlation import SectorCorrelation, read_correlation
 
 REFERENCE_FOLDER = SHARED_DATA / "portfolios"

@@ -15,7 +15,7 @@ from portfolio_books import generated_book, ten_thousand
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from obligor import ObligorWarning
+from obligor import ObligorWarning, risk_contributions, simulate
 from obligor.lib.credit.book import Book
 from obligor.lib.credit.curves import Curves
 from obligor.lib.credit.distribution import LossDistribution
@@ -23,7 +23,6 @@ from obligor.lib.credit.lgd import BetaLgd
 from obligor.lib.credit.matrices import TransitionMatrix
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.portfolio.models.copula import Copula
-from obligor.lib.portfolio.simulation import risk_contributions, simulate
 from obligor.lib.portfolio.specification import Specification
 
 BASELINE_SCENARIOS, BASELINE_CHUNK = 3000, 25  # the chunk at which NumPy is fastest: it stays in the cache

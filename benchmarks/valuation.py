@@ -38,16 +38,16 @@ macro = [{name = "base", weight = 0.7}, {name = "downturn", weight = 0.3, stress
 
 def plain_numpy(economy, starts, shocks):
     """The model's matrices, multiplied for all points and paths at once."""
-    flows = marginal_pds(economy, economy.paths(starts[:, None], shocks))
+    flows = marginal_pds(economy, economy.cycle.paths(starts[:, None], shocks))
     return np.stack([period.mean(axis=1).T for period in flows], axis=1)
 
 
 def tuned_numpy(economy, starts, shocks):
     """With the kernel's savings: single precision, no exponential in the loop, arrays that fit the cache."""
     model, grades = economy.model, len(economy.grades)
-    noise = economy.paths(np.zeros(economy.factors), shocks)
+    noise = economy.cycle.paths(np.zeros(economy.factors), shocks)
     noise = np.exp(np.einsum("pkf,ijf->kijp", noise, model.loadings)).astype(np.float32, order="C")
-    means = economy.paths(starts, 0 * shocks[0])
+    means = economy.cycle.paths(starts, 0 * shocks[0])
     odds = np.exp(np.einsum("skf,ijf->kijs", means, model.loadings) + model.intercepts[..., None])
     flows = np.empty((grades, len(odds), len(starts)), np.float32)
     for some in split(len(starts), 8):

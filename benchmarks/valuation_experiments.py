@@ -12,13 +12,14 @@ from dataclasses import replace
 import numpy as np
 from harness import print_table
 
+from obligor.lib.credit.cycle import Cycle, Normal
 from obligor.lib.formats import percent
 from obligor.lib.migration.fitting import fit_counts
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.valuation import experiment
 from obligor.lib.valuation.collateral import expected_lgd, simulate_returns
 from obligor.lib.valuation.comparison import compare
-from obligor.lib.valuation.economy import Economy, Normal
+from obligor.lib.valuation.economy import Economy
 from obligor.lib.valuation.grid import GridPlan, build_grid
 from obligor.lib.valuation.horizon import Horizon
 from obligor.lib.valuation.projection import LinearProjection
@@ -40,7 +41,9 @@ def plan_for(settings, through_the_cycle, seed=1, calibrated=False):
         fit = fit_counts(
             counts, economy.grades, CalibrateSettings(model="logit", factors=4, method="laplace")
         )
-        economy = Economy(fit.model, fit.model.dynamics, Normal(fit.cycle[-1], fit.cycle_covariance[-1]))
+        economy = Economy(
+            fit.model, Cycle(fit.model.dynamics, Normal(fit.cycle[-1], fit.cycle_covariance[-1]))
+        )
     horizon = Horizon(economy.through_the_cycle() if through_the_cycle else economy, 1, CollateralSettings())
     return GridPlan(horizon, experiment.PERIODS, counts, settings, through_the_cycle, seed)
 
@@ -62,7 +65,7 @@ def comparison_for(plan, grid):
 
 def transition_probabilities(plan, grid, rng):
     economy, law = plan.horizon.economy, plan.law
-    paths = economy.paths_from_today(rng.standard_normal((100, 3, economy.factors)))
+    paths = economy.cycle.paths_from_today(rng.standard_normal((100, 3, economy.factors)))
     bayes, axes = (grid.surrogates[method].projection for method in ("bayes2", "pca2"))
     found = {
         "bayes2": bayes.low.matrices(bayes.smooth(paths)[:, 0]),

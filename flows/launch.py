@@ -6,8 +6,7 @@ from pathlib import Path
 
 from ..lib.errors import InputError
 from ..lib.io.results import check_writable
-from ..lib.io.settings import day_of
-from ..lib.io.study_file import input_paths, read_study
+from ..lib.io.study_file import input_paths
 from ..lib.runs.outcome import DatedRun, Run
 from ..lib.runs.plan import RunPlan, plan_run
 from ..schemas.settings.study import Study
@@ -15,21 +14,16 @@ from ..tasks.session import open_session
 
 
 def run_study(
-    study: Study | str | Path,
-    as_of: date | str | None = None,
+    study: Study,
+    as_of: date | None = None,
     *,
     scheduler: str | None = None,
     workers: int | None = None,
-    out: str | Path | None = None,
+    out: str | None = None,
     force: bool = False,
 ) -> Run:
-    """Run a study through Prefect, store its results and log it to MLflow, as `obligor run` does.
-
-    A section that fails does not raise: look at `Run.failures`, or call `Run.raise_failure()`.
-    """
-    settings = study if isinstance(study, Study) else read_study(study)
-    plan = plan_run(settings, day_of(as_of), use_cache=not force)
-    return launch(plan, "study", scheduler, workers, None if out is None else str(out))
+    """A section that fails does not raise: it is in `Run.failures`."""
+    return launch(plan_run(study, as_of, use_cache=not force), "study", scheduler, workers, out)
 
 
 def launch(plan: RunPlan, flow: str, scheduler: str | None, workers: int | None, out: str | None) -> Run:

@@ -27,7 +27,7 @@ def scheduled_study(study: str, folder: str, timezone: str, scheduler: str | Non
     os.chdir(folder)
     as_of = scheduled_date(flow_run.scheduled_start_time, timezone)
     try:
-        run = run_study(study, as_of, scheduler=scheduler)
+        run = run_study(read_study(study), as_of, scheduler=scheduler)
         run.raise_failure()
     except Exception as error:
         print(f"{as_of} failed: {describe(error)}", file=sys.stderr, flush=True)

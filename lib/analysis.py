@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from ..schemas.settings.base import Source
+from ..schemas.settings.book import BookSettings
 from ..schemas.settings.inputs import Inputs
+from ..schemas.settings.study import Study
 from .errors import InputError
+from .io.plain import metrics
 from .io.workspace import WORKSPACE
+from .notes import Notes, Spelling, spelled_notes
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,9 +32,26 @@ class Result(ABC):
     and dataclasses of those.
     """
 
+    warnings: Notes
+
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = Result.__repr__  # type: ignore[method-assign]  # a dataclass's own prints every array
+
+    def __repr__(self) -> str:
+        figures = [f"{key}={value:.6g}" for key, value in metrics(self.figures()).items()]
+        return f"{type(self).__name__}({', '.join(figures[:6])}{', ...' * (len(figures) > 6)})"
+
     @abstractmethod
+    def figures(self) -> dict[str, Any]:
+        """Numbers outside lists also become MLflow metrics."""
+
     def summary(self) -> dict[str, Any]:
-        """The figures of `--json`. Numbers outside lists also become MLflow metrics."""
+        """The object that `--json` prints."""
+        return self.figures() | {"warnings": list(self.warnings)}
+
+    def spelled(self, spelling: Spelling) -> Self:
+        """With the remedies of its warnings as flags, study keys or keywords."""
+        return replace(self, warnings=spelled_notes(self.warnings, spelling))  # type: ignore[type-var]
 
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:
@@ -40,12 +61,17 @@ class Result(ABC):
         """Tables to write beside the report as `<name>.csv` and `<name>.xlsx`."""
         return {}
 
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Its tables by name, as polars frames."""
+        return dict(self.exports())
+
     def workspace_entries(self) -> Sequence[Path]:
         """The entries of the workspace that the result reads from. Without them a cached copy is no use."""
         return ()
 
 
-SomeResult = TypeVar("SomeResult", bound=Result)
+Offer = TypeVar("Offer")
 
 
 @dataclass(frozen=True)
@@ -58,6 +84,13 @@ class Context:
     executor: Executor | None = None
     results: Mapping[str, Result] = field(default_factory=dict)  # of the analyses this one builds on
     workspace: Path = WORKSPACE  # for large intermediate files that later runs reuse
+    book: BookSettings = field(default_factory=BookSettings)
+
+    @classmethod
+    def of(
+        cls, study: Study, as_of: date | None, executor: Executor | None, workspace: Path = WORKSPACE
+    ) -> Context:
+        return cls(study.inputs, study.seed, as_of, executor, {}, workspace, study.book)
 
     def source(self, name: str) -> Source:
         """The `[inputs]` entry that the analysis cannot do without."""
@@ -66,7 +99,7 @@ class Context:
             raise InputError(f'No {name} file is given. Add {name} = "FILE" under [inputs].')
         return source
 
-    def result(self, name: str, kind: type[SomeResult]) -> SomeResult | None:
-        """The result of an earlier section, if the study has that section."""
+    def result(self, name: str, kind: Callable[..., Offer]) -> Offer | None:
+        """The result of an earlier section, if the study has it. `kind` is a class or a protocol."""
         result = self.results.get(name)
-        return result if isinstance(result, kind) else None
+        return cast(Offer, result) if isinstance(result, cast(type, kind)) else None

@@ -22,7 +22,7 @@ from .backtest.forecasts import forecasts_from
 from .climate.cube import open_cube
 from .climate.points_file import points_from
 from .credit import default_counts as defaults
-from .credit.book import portfolio_from
+from .credit.book_file import portfolio_from
 from .credit.correlation import correlation_from
 from .credit.covariates import covariates_from
 from .credit.curves import curves_from
@@ -39,6 +39,7 @@ from .io.workspace import WORKSPACE
 from .loans.archives import holds_loan_files
 from .loans.tape import read_loans
 from .migration import reading as migrations
+from .notes import Note, Notes
 from .recovery.dependence.pairs import pairs_from
 from .recovery.workouts.table import workouts_from
 from .registry import planned
@@ -52,7 +53,7 @@ class Checked:
     kind: str
     rows: int
     columns: dict[str, str]  # our name -> the file's
-    warnings: tuple[str, ...]
+    warnings: Notes
     form: dict[str, str] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
@@ -150,13 +151,15 @@ def _check_study(study: Study) -> Checked:
         ),
         **{key: TABLE_KINDS[kind].read for key, kind in _INPUT_KINDS.items()},
     }
-    form, warnings, faults = {"sections": ", ".join(sections)}, list[str](), list[str]()
+    form, warnings, faults = {"sections": ", ".join(sections)}, list[Note](), list[str]()
     rows = 0
     for key, given in study.inputs:
         for source in [given] if isinstance(given, Source) else given or ():
             try:
                 if has_date_pattern(source.path):
-                    warnings.append(f"{source.path.name} depends on the as-of date, and was not read.")
+                    warnings.append(
+                        Note("not-read", f"{source.path.name} depends on the as-of date, and was not read.")
+                    )
                 elif key in readers:
                     readers[key](cells := _open_any(source))
                     form[key] = f"{source.path.name}, {cells.frame.height:,} rows"
@@ -212,7 +215,7 @@ def _series_kind(cells: Cells) -> str:
     trial = _trial(cells)
     values = parse_block(trial, defaults.series_headers(read_table(trial, PeriodSeriesSchema)), whole=True)
     if ((values < 0) | (values % 1 > 0)).any():
-        cells.warnings.append("The series are not counts, so the file cannot serve as a default history.")
+        cells.warn("not-counts", "The series are not counts, so the file cannot serve as a default history.")
         return "covariates"
     return "default counts"
 

@@ -24,7 +24,11 @@ class StorageError(ObligorError):
 
 
 class ObligorWarning(UserWarning):
-    """A doubt about a figure, from a function whose result has no place for warnings."""
+    """A doubt about a figure. `code` names its kind, and `setting` the keyword that settles it, if any."""
+
+    def __init__(self, text: str, code: str = "", setting: str | None = None) -> None:
+        super().__init__(text)
+        self.code, self.setting = code, setting
 
 
 def require(value: object, kind: type | tuple[type, ...], name: str, source: str) -> None:

@@ -9,6 +9,7 @@ from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 from .analysis import Context, Result
 from .errors import InputError
+from .notes import Spelling
 from .numerics.blas import one_blas_thread
 
 
@@ -44,7 +45,7 @@ ANALYSES: Mapping[str, Analysis] = {
         Analysis("defaults", "defaults.analysis", ("history", "covariates"), ("loans",)),
         Analysis("calibrate", "migration.analysis", ("ratings", "history", "covariates")),
         Analysis("capital", "portfolio.analysis", _BOOK, _MODELS),
-        Analysis("valuation", "valuation.analysis", ("portfolio",), ("calibrate", "recovery")),
+        Analysis("valuation", "valuation.analysis", ("portfolio", "correlation"), ("calibrate", "recovery")),
         Analysis("concentration", "concentration.analysis", ("portfolio", "matrix"), ("calibrate",)),
         Analysis("bridge", "portfolio.bridge.analysis", _BOOK, (*_MODELS, "capital")),
         Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),
@@ -73,11 +74,11 @@ def narrowed(study: Study, name: str) -> Study:
 
 
 @one_blas_thread()
-def run_inline(study: Study, context: Context) -> dict[str, Result]:
+def run_inline(study: Study, context: Context, spelling: Spelling = "study") -> dict[str, Result]:
     """Run a study in this process, with no server, cache or tracking."""
     results: dict[str, Result] = {}
     for analysis in planned(study):
         results[analysis.name] = analysis.run(
             getattr(study, analysis.name), replace(context, results=results)
         )
-    return results
+    return {name: result.spelled(spelling) for name, result in results.items()}

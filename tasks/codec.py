@@ -13,6 +13,7 @@ import polars as pl
 import xarray as xr
 from pydantic import BaseModel
 
+from ..lib.notes import Note
 from ..lib.runs.publish import storable
 
 _INDEX = "index.json"
@@ -36,6 +37,8 @@ class _Writer:
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic | pl.DataFrame | pl.Series | xr.Dataset):
             return self._to_file(value)
+        if isinstance(value, Note):
+            return ["note", value.code, str(value), value.setting]
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, date):
@@ -78,6 +81,8 @@ def _decode(node: Any, folder: Path) -> Any:
     match node:
         case ["date" | "datetime" as tag, text]:
             return (date if tag == "date" else datetime).fromisoformat(text)
+        case ["note", code, text, setting]:
+            return Note(code, text, setting)
         case ["path", text]:
             return Path(text)
         case ["range", bounds]:

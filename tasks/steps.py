@@ -1,6 +1,7 @@
 """The Prefect tasks from which every flow is built."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from prefect import get_run_logger, task
@@ -58,15 +59,13 @@ def analyse(section: str, plan: Sealed[RunPlan], earlier: Mapping[str, Sealed[Re
     result = session.cache.get(section, key) if plan.value.use_cache else None
     if result is not None:
         get_run_logger().info("Taken from the cache.")
-        return Sealed(result, cached=True)
+        return Sealed(result.spelled(plan.value.spelling), cached=True)
+    context = Context.of(study, plan.value.as_of, session.executor, session.workspace)
     results = {name: sealed.value for name, sealed in earlier.items()}
-    context = Context(
-        study.inputs, study.seed, plan.value.as_of, session.executor, results, session.workspace
-    )
-    result = ANALYSES[section].run(getattr(study, section), context)
+    result = ANALYSES[section].run(getattr(study, section), replace(context, results=results))
     plan.value.check_unchanged(section)
     session.cache.put(section, key, result)
-    return Sealed(result)
+    return Sealed(result.spelled(plan.value.spelling))
 
 
 @step

@@ -2,20 +2,19 @@
 
 from pathlib import Path
 
-import polars as pl
 import pytest
 
 import obligor
 
 HISTORY = Path(__file__).parents[1] / "data" / "demo" / "defaults.csv"
 MISTAKES = {
-    "path cannot be a DataFrame": lambda: obligor.read_default_counts(pl.DataFrame()),
+    "history cannot be a list": lambda: obligor.read_default_counts([1, 2]),
     "did you mean 'sheet'": lambda: obligor.read_covariates(HISTORY, sheets="Q4"),
     "every = 'quarterly'": lambda: obligor.read_default_counts(HISTORY, every="quarterly"),
-    "result of read_default_counts": lambda: obligor.PoissonFactorModel().fit("defaults.csv"),
-    "result of read_covariates": lambda: obligor.calibrate(obligor.read_default_counts(HISTORY), "macro.csv"),
+    "history cannot be a dict": lambda: obligor.PoissonFactorModel().fit({}),
+    "covariates cannot be a float": lambda: obligor.calibrate(obligor.read_default_counts(HISTORY), 0.02),
     "result of read_loans": lambda: obligor.workouts_of("downloads"),
-    "read_recoveries or workouts_of": lambda: obligor.fit_recovery("recoveries.csv"),
+    "workouts cannot be a list": lambda: obligor.fit_recovery([0.4]),
     "not a date": lambda: obligor.read_loans("downloads", as_of="31/12/2010"),
 }
 

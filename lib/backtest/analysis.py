@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from ..credit.forecasting import Backtestable, Forecaster
 from ..credit.history import DefaultHistory
 from ..errors import FitError, InputError
 from ..formats import level_key
+from ..notes import Note, Notes
 from .comparison import ModelRecord, Ranking, rank, record_models
 from .forecasts import read_forecasts
 from .rolling import roll
@@ -33,10 +34,10 @@ class ComparisonResult(Result):
     chosen: str  # the model that the study itself uses
     window: int
     levels: tuple[float, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
     also_used: tuple[str, ...] = ()  # the study's other fitted models, on which its capital may rest
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         ranking = self.ranking
         by_level = zip(self.levels, ranking.p_values_by_level, strict=False)
         return {
@@ -110,7 +111,9 @@ def compare_models(
         raise FitError(f"No model could be fitted in any window. {reasons[0]}")
     records = record_models(rolled, history, settings, seed, executor)
     ranking = rank(records, settings.simulations, seed)
-    return ComparisonResult(records, ranking, chosen or [*records][-1], window, settings.levels)
+    return ComparisonResult(
+        records, ranking, chosen or [*records][-1], window, settings.levels, (*_failures(records),)
+    )
 
 
 def analyse(settings: BacktestSettings, context: Context) -> Result:
@@ -163,10 +166,14 @@ def _with_others(
     try:
         rolled = roll(history, forecasters, found.window, context.seed, context.executor)
     except InputError as error:
-        return replace(found, warnings=(*found.warnings, f"Not backtested: {names}. {error}"))
+        return replace(
+            found, warnings=(*found.warnings, Note("not-backtested", f"Not backtested: {names}. {error}"))
+        )
     records = record_models(rolled, history, settings, context.seed, context.executor)
-    note = f"Tested on another history, and so not ranked with the other models: {names}."
-    return replace(found, models={**found.models, **records}, warnings=(*found.warnings, note))
+    note = Note("not-ranked", f"Tested on another history, and so not ranked with the other models: {names}.")
+    return replace(
+        found, models={**found.models, **records}, warnings=(*found.warnings, note, *_failures(records))
+    )
 
 
 def _test_file(settings: BacktestSettings, context: Context) -> BacktestResult:
@@ -193,3 +200,16 @@ def _test_file(settings: BacktestSettings, context: Context) -> BacktestResult:
         executor=context.executor,
     )
     return replace(result, warnings=forecasts.warnings + result.warnings)
+
+
+def _failures(records: Mapping[str, ModelRecord]) -> Iterator[Note]:
+    for name, record in records.items():
+        for period, cause in [*record.failures.items()][:1]:
+            failed = len(record.failures)
+            yield (
+                Note(
+                    "failed-windows",
+                    f"{name} gave no forecast in {failed} of {failed + len(record.periods)} "
+                    f"windows, which its tests leave out. The first is for {period}: {cause}",
+                )
+            )

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known, period_label
 from ..io.settings import source_of
 from ..io.table import Table, read_table
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from .sample import MOST_FORECASTS
 
@@ -24,7 +25,7 @@ class Forecasts:
 
     frame: pl.DataFrame
     unit: PeriodUnit
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     @property
     def labels(self) -> list[str]:
@@ -65,17 +66,28 @@ def forecasts_from(table: Table) -> Forecasts:
         )
     if (frame["var"] < 0).all():
         warnings.append(
-            "Every VaR is negative. If these are returns, change the sign of losses and forecasts."
+            Note(
+                "negative-var",
+                "Every VaR is negative. If these are returns, change the sign of losses and forecasts.",
+            )
         )
     if table.unit is None:
-        warnings.append("There is no period column, so the rows are taken to run from oldest to newest.")
+        warnings.append(
+            Note(
+                "no-period-column",
+                "There is no period column, so the rows are taken to run from oldest to newest.",
+            )
+        )
         return Forecasts(frame.with_row_index("period", 1), "index", tuple(table.warnings))
     table.refuse_repeats("period")
     frame = frame.sort("period")
     gaps = np.flatnonzero(np.diff(frame["period"].to_numpy()) > 1)
     if len(gaps) and table.unit != "day":
         warnings.append(
-            f"The periods have {len(gaps):,} gap(s), the first after "
-            f"{period_label(frame['period'][int(gaps[0])], table.unit)}. Rows count as consecutive."
+            Note(
+                "missing-periods",
+                f"The periods have {len(gaps):,} gap(s), the first after "
+                f"{period_label(frame['period'][int(gaps[0])], table.unit)}. Rows count as consecutive.",
+            )
         )
     return Forecasts(frame, table.unit, tuple(table.warnings))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ...schemas.settings.backtest import BacktestSettings
 from ..analysis import Result
 from ..errors import InputError
+from ..notes import Note, Notes
 from .battery import TESTS, Battery, run_battery
 from .null import residual_nulls
 from .sample import Sample, checked_series
@@ -25,9 +26,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class BacktestResult(Result):
     battery: Battery
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         return {"level": self.battery.sample.level, **battery_summary(self.battery)}
 
     def to_dataset(self) -> xr.Dataset:
@@ -100,9 +101,12 @@ def backtest(
     warnings = []
     if sample.ties and sample.is_nominal:
         warnings.append(
-            f"{sample.ties:,} loss(es) equal the VaR and are not breaches. A discrete loss exceeds its "
-            f"VaR less often than {tail:g} of the time: give each forecast's breach_probability for p-values "
-            "that allow for it."
+            Note(
+                "tied-losses",
+                f"{sample.ties:,} loss(es) equal the VaR and are not breaches. A discrete loss exceeds its "
+                f"VaR less often than {tail:g} of the time: give each forecast's breach_probability for "
+                "p-values that allow for it.",
+            )
         )
     battery = run_battery(sample, residual_nulls(sample), settings or BacktestSettings(), seed, executor)
     return BacktestResult(battery, tuple(warnings))

@@ -1,6 +1,5 @@
 """The `[sst]` analysis: cross-validate, forecast extremes, fill the gaps and build the regional index."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,9 @@ from ...schemas.settings.base import Source
 from ...schemas.settings.sst import SstSettings
 from ..analysis import Context
 from ..errors import InputError
+from ..formats import percent
+from ..io.workspace import kept_entry, load_or_build
+from ..notes import Note
 from ..numerics.arrays import Ints
 from .anomalies import Anomalies, fit_anomalies
 from .cube import Cube, open_cube
@@ -19,12 +21,13 @@ from .index import SERIES, DailySums, RegionalIndex, daily_sums, regional_index
 from .points import Points, cdf_thresholds, forecast_points, own_points
 from .references import draw_weeks, load_references
 from .result import Extent, SstResult
-from .store import kept_store
-from .validation import cross_validate
+from .validation import Validation, cross_validate
 
-_UNTESTED = (
+_FEW_POINTS = 200
+_UNTESTED = Note(
+    "not-validated",
     "Nothing could be cross-validated, so the forecasts are untested. That needs at least two calendar "
-    "years with neighbourhoods free of gaps. A smaller --radius or --window may give some."
+    "years with neighbourhoods free of gaps. A smaller --radius or --window may give some.",
 )
 
 
@@ -37,15 +40,19 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
     discs, anomalies = cube.sea.discs(settings.radius), fit_anomalies(cube)
     notes = [*cube.warnings, *anomalies.warnings]
     if len(weeks) < settings.samples:
-        notes.append(f"The record has only {len(weeks):,} well observed week(s), so that is the sample size.")
+        notes.append(
+            Note(
+                "short-record",
+                f"The record has only {len(weeks):,} well observed week(s), so that is the sample size.",
+            )
+        )
 
     # Validation comes first, so that its reference weeks are freed before those of the forecasts are read.
     validation = None
     if settings.validation_months:
         design = design_validation(cube, discs, settings, weeks, context.seed)
         validation = cross_validate(cube, discs, design, settings, context.executor)
-        if validation is None:
-            notes.append(_UNTESTED)
+        notes += _score_diagnostics(validation, settings.method) if validation else [_UNTESTED]
     daily = daily_sums(anomalies, discs, settings, context.executor)
     index = regional_index(daily, cube.dates, settings.every)
     sampler = Sampler(cube.sea, discs, load_references(anomalies, weeks, settings.window), (settings.method,))
@@ -92,8 +99,11 @@ def _days_to_fill(cube: Cube, settings: SstSettings) -> Ints:
 
 def _fields(sampler: Sampler, anomalies: Anomalies, days: Ints, context: Context) -> Path:
     key = anomalies.cube.key, sampler.methods, sampler.references.centres, days[0]
-    write = partial(store_fields, sampler, anomalies, days, executor=context.executor)
-    return kept_store(context.workspace, "filled", key, write)
+    return load_or_build(
+        kept_entry(context.workspace, "sst", "filled", key),
+        lambda entry: entry / "store.zarr",
+        lambda entry: store_fields(sampler, anomalies, days, entry / "store.zarr", context.executor),
+    )
 
 
 def _day_to_show(cube: Cube, daily: DailySums, points: Points | None, window: int) -> int:
@@ -113,11 +123,36 @@ def _day_to_show(cube: Cube, daily: DailySums, points: Points | None, window: in
     return int(days[np.argmax(daily.sums[days, 0] / daily.areas[days, 0])])
 
 
-def _index_diagnostics(index: RegionalIndex) -> list[str]:
+def _index_diagnostics(index: RegionalIndex) -> list[Note]:
     if not len(index.periods):
-        return [f"The record covers no whole {index.unit}, so there is no regional index."]
+        return [Note("no-index", f"The record covers no whole {index.unit}, so there is no regional index.")]
     return [
-        f"The index has no {name} in {count:,} of {len(index.periods):,} periods, for want of observations."
+        Note(
+            "no-index",
+            f"The index has no {name} in {count:,} of {len(index.periods):,} periods, for want of "
+            "observations.",
+        )
         for name, count in zip(SERIES, np.isnan(index.values).sum(axis=0), strict=True)
         if count
     ]
+
+
+def _score_diagnostics(scores: Validation, method: str) -> list[Note]:
+    at, notes = scores.methods.index(method), []
+    if scores.points.sum() < _FEW_POINTS:
+        notes.append(
+            Note(
+                "few-validation-points",
+                f"Only {scores.points.sum():,} hidden point(s) could be scored, so the scores say little. "
+                "A smaller --radius or --window leaves more neighbourhoods free of gaps.",
+            )
+        )
+    elif scores.coverage[at] < 0.8:
+        notes.append(
+            Note(
+                "overconfident",
+                f"The forecasts are too sure of themselves: their 90% intervals held "
+                f"{percent(scores.coverage[at], 0)} of the hidden minima.",
+            )
+        )
+    return notes

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError
+from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import report_progress
 from .axes import Days, months_of
@@ -24,7 +25,7 @@ class Anomalies:
     cube: Cube
     coefficients: Floats  # (term, cell)
     hidden: Mapping[int, Bools] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     def read(self, days: Ints) -> Singles:
         """(day, cell) in °C, with NaN in the gaps. `days` ascend."""
@@ -73,20 +74,31 @@ def _shrunk_fit(gram: Floats, moments: Floats) -> Floats:
     return np.ascontiguousarray(fitted[:, :, 0].T, np.float64)
 
 
-def _diagnostics(cube: Cube, months_seen: Bools, coefficients: Floats) -> tuple[str, ...]:
+def _diagnostics(cube: Cube, months_seen: Bools, coefficients: Floats) -> Notes:
     notes = []
     if len(cube.dates) < 3650:
         notes.append(
-            f"The climatology rests on {len(cube.dates) / 365.25:.1f} years only, so it absorbs part of "
-            "every warm spell and the anomalies are too small."
+            Note(
+                "short-record",
+                f"The climatology rests on {len(cube.dates) / 365.25:.1f} years only, so it absorbs part of "
+                "every warm spell and the anomalies are too small.",
+            )
         )
     if patchy := int((months_seen.sum(axis=0) < 10).sum()):
         notes.append(
-            f"{patchy:,} cell(s) were observed in fewer than 10 months of the year. "
-            "Their climatology for the other months leans on the region's."
+            Note(
+                "patchy-cells",
+                f"{patchy:,} cell(s) were observed in fewer than 10 months of the year. "
+                "Their climatology for the other months leans on the region's.",
+            )
         )
     if np.abs(coefficients[0]).max() < 1:
-        notes.append("The grid's mean is near 0 °C everywhere. If it holds anomalies, give --anomalies.")
+        notes.append(
+            Note(
+                "looks-like-anomalies",
+                "The grid's mean is near 0 °C everywhere. If it holds anomalies, give --anomalies.",
+            )
+        )
     return tuple(notes)
 
 

@@ -14,18 +14,20 @@ import numpy as np
 from ...schemas.settings.sst import SstSettings
 from ..errors import InputError
 from ..io.digest import digest_of, file_digest
+from ..io.workspace import kept_entry, load_or_build
+from ..notes import Note, Notes
 from ..numerics.arrays import Ints
 from ..numerics.chunks import report_progress, split
 from .axes import Days, daily_calendar
 from .grids import Record, grid_files, open_grids
 from .sea import Sea
 from .simd import Singles
-from .store import kept_store
 
 if TYPE_CHECKING:
     import zarr
 
 MOST_SEA_CELLS = 300_000
+_STORE = "store.zarr"
 _CHUNK_VALUES = 1 << 19
 _HELD_VALUES = 1 << 24  # in memory, so that a small record is read from disk once
 _PLAUSIBLE = {False: (-5.0, 50.0), True: (-25.0, 25.0)}  # °C, by whether the values are anomalies
@@ -39,7 +41,7 @@ class Cube:
     dates: Days  # successive
     observed: Ints  # cells, on each day
     holds_anomalies: bool
-    warnings: tuple[str, ...]
+    warnings: Notes
     points: tuple[Days, Ints] | None  # days and grid places that the file itself asks forecasts for
     key: str
     values: zarr.Array[Any]
@@ -88,16 +90,16 @@ def open_cube(
             record = open_competition(in_r[0], settings, folder)
         else:
             record = open_grids(files, settings)
-        _write(record, settings.anomalies or bool(in_r), zarr.open_group(folder, mode="w"))
+        _write(record, settings.anomalies or bool(in_r), zarr.open_group(folder / _STORE, mode="w"))
 
-    store = kept_store(workspace, "cube", key, write)
+    store = load_or_build(kept_entry(workspace, "sst", "cube", key), lambda entry: entry / _STORE, write)
     name = str(files[0]) if len(files) == 1 else "The record"
     cube = _known_part(zarr.open_group(store, mode="r"), name, key, as_of)
     if constant := _constant_cells(cube):
         note = (
             f"{constant:,} cell(s) keep one value throughout. If they are land or ice, set them to missing."
         )
-        return replace(cube, warnings=(*cube.warnings, note))
+        return replace(cube, warnings=(*cube.warnings, Note("constant-cells", note)))
     return cube
 
 
@@ -155,7 +157,7 @@ def _write(record: Record, anomalies: bool, group: zarr.Group) -> None:
         arrays["points"] = np.stack([record.points[0].astype(np.int64), record.points[1]])
     for label, array in arrays.items():
         group.create_array(label, data=array)
-    group.attrs.update(anomalies=anomalies, warnings=list(dict.fromkeys(record.warnings)))
+    group.attrs.update(anomalies=anomalies, warnings=[[n.code, n] for n in dict.fromkeys(record.warnings)])
 
 
 def _known_part(group: Any, name: str, key: str, as_of: date | None) -> Cube:
@@ -168,9 +170,14 @@ def _known_part(group: Any, name: str, key: str, as_of: date | None) -> Cube:
     columns = columns[np.argsort(places[columns])]
     dates, daily, anomalies = dates[:known], group["daily"][:][:, :known], group.attrs["anomalies"]
     _check_values(dates[daily[0] > 0], daily[1:, daily[0] > 0], anomalies, name)
-    notes = list(group.attrs["warnings"])
+    notes = [Note(*note) for note in group.attrs["warnings"]]
     if len(empty := dates[daily[0] == 0]):
-        notes.append(f"{len(empty):,} day(s) are absent or hold no observation, the first {empty[0]}.")
+        notes.append(
+            Note(
+                "missing-periods",
+                f"{len(empty):,} day(s) are absent or hold no observation, the first {empty[0]}.",
+            )
+        )
     points = group["points"][:] if "points" in group else None
     return Cube(
         sea=Sea(group["lat"][:], group["lon"][:], places[columns]),

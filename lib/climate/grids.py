@@ -15,6 +15,7 @@ from ...schemas.settings.sst import SstSettings
 from ..errors import InputError
 from ..io.faults import listing, quoted
 from ..io.patterns import matching
+from ..notes import Note
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
 from .axes import Days, days_of, order_latitudes, order_longitudes, same_axis
@@ -46,7 +47,7 @@ class Record:
     places: Ints
     days: Days
     blocks: Iterator[tuple[Days, Singles]]
-    warnings: list[str] = field(default_factory=list)  # reading the blocks may add to it
+    warnings: list[Note] = field(default_factory=list)  # reading the blocks may add to it
     points: tuple[Days, Ints] | None = None  # days and places to forecast, where the file names them
 
 
@@ -96,7 +97,7 @@ def open_grids(files: Sequence[Path], settings: SstSettings) -> Record:
     name = str(files[0]) if len(files) == 1 else f"The record in {files[0]} and {len(files) - 1:,} more"
     if len(lat) * len(lon) > MOST_GRID_CELLS:
         raise InputError(f"{name} has more than {MOST_GRID_CELLS:,} cells. Choose a box with --region.")
-    notes: list[str] = []
+    notes: list[Note] = []
     in_time = sorted(zip(files, days, strict=True), key=lambda pair: pair[1][:1].tolist())
     blocks = (block for path, _ in in_time for block in _blocks(path, settings, notes))
     return Record(name, lat, lon, np.arange(len(lat) * len(lon)), np.concatenate(days), blocks, notes)
@@ -193,7 +194,7 @@ def _variable(dataset: xr.Dataset, fields: list[str], path: Path, settings: SstS
     return (known or fields)[0]
 
 
-def _blocks(path: Path, settings: SstSettings, notes: list[str]) -> Iterator[tuple[Days, Singles]]:
+def _blocks(path: Path, settings: SstSettings, notes: list[Note]) -> Iterator[tuple[Days, Singles]]:
     with _opened(path, settings) as grid:
         # Slices read far faster than lists of indices, so the enclosing box is read and then reordered.
         rows, columns = grid.lat.taken, grid.lon.taken
@@ -214,7 +215,7 @@ def _blocks(path: Path, settings: SstSettings, notes: list[str]) -> Iterator[tup
             yield grid.days[span], _celsius(block, units, path, settings, notes)
 
 
-def _celsius(block: Singles, units: str, path: Path, settings: SstSettings, notes: list[str]) -> Singles:
+def _celsius(block: Singles, units: str, path: Path, settings: SstSettings, notes: list[Note]) -> Singles:
     unit = units.lower().removeprefix("degrees").removeprefix("degree").removeprefix("deg").strip("°_. ")
     if unit in ("f", "fahrenheit"):
         return (block - (0 if settings.anomalies else 32)) / np.float32(1.8)
@@ -226,5 +227,10 @@ def _celsius(block: Singles, units: str, path: Path, settings: SstSettings, note
     if not unit:
         kelvin = bool(np.fmin.reduce(block, axis=None) > 200)
         if np.isfinite(block).any():
-            notes.append(f"The grid gives no units. Its values were read as {'kelvin' if kelvin else '°C'}.")
+            notes.append(
+                Note(
+                    "unit-assumed",
+                    f"The grid gives no units. Its values were read as {'kelvin' if kelvin else '°C'}.",
+                )
+            )
     return block - np.float32(273.15) if kelvin and not settings.anomalies else block

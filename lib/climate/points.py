@@ -7,6 +7,7 @@ import numpy as np
 
 from ...schemas.settings.sst import SstSettings
 from ..errors import InputError
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats, Ints
 from .anomalies import Anomalies
 from .axes import Days
@@ -26,7 +27,7 @@ class Points:
     lat: Floats
     lon: Floats
     cells: Ints  # the sea cell that stands for each
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class PointForecasts:
     thresholds: Floats
     cdf: Singles  # (point, threshold)
     exceedance: Singles  # the probability of a lasting warm extreme
-    warnings: tuple[str, ...]
+    warnings: Notes
 
 
 def own_points(cube: Cube) -> Points | None:
@@ -48,7 +49,7 @@ def own_points(cube: Cube) -> Points | None:
     cells, distances = cube.sea.nearest(lat, lon)
     moved = int((distances > 0.01).sum())
     note = f"{moved:,} point(s) lie in cells that were never observed and stand for the nearest sea cell."
-    return Points(dates, lat, lon, cells, (note,) if moved else ())
+    return Points(dates, lat, lon, cells, (Note("point-moved", note),) if moved else ())
 
 
 def cdf_thresholds(settings: SstSettings, points: Points) -> Floats:
@@ -90,5 +91,7 @@ def forecast_points(
             ~later & np.isnan(exceedance)
         ).sum(),
     }
-    notes = tuple(f"{count:,} point(s) {text}" for text, count in doubts.items() if count)
+    notes = tuple(
+        Note("doubtful-points", f"{count:,} point(s) {text}") for text, count in doubts.items() if count
+    )
     return PointForecasts(points, thresholds, cdf, exceedance, points.warnings + notes)

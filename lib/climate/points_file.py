@@ -9,6 +9,7 @@ from ...schemas.settings.base import Source
 from ...schemas.tables.points import PointsSchema
 from ..io.cells import Cells
 from ..io.table import Table, read_table
+from ..notes import Note
 from .cube import Cube
 from .points import Points
 
@@ -37,5 +38,10 @@ def locate_points(table: Table, cube: Cube, as_of: date | None) -> Points:
     )
     notes = table.warnings
     if moved := int((due & (distances > 0.51)).sum()):
-        notes.append(f"{moved:,} point(s) lie just outside the sea and stand for the nearest sea cell.")
+        notes.append(
+            Note(
+                "point-moved",
+                f"{moved:,} point(s) lie just outside the sea and stand for the nearest sea cell.",
+            )
+        )
     return Points(dates, lat, lon, cells, tuple(notes))

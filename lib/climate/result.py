@@ -13,6 +13,7 @@ import polars as pl
 from ...schemas.settings.sst import SstSettings
 from ..analysis import Result
 from ..errors import InputError
+from ..notes import Notes
 from ..numerics.arrays import Floats
 from .cube import Cube
 from .fields import Snapshot, open_fields, write_fields
@@ -65,9 +66,9 @@ class SstResult(Result):
     snapshot: Snapshot
     forecasts: PointForecasts | None
     fields: Path | None  # the zarr store of the filled fields, in the workspace
-    warnings: tuple[str, ...]
+    warnings: Notes
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         scores: dict[str, float | None] = dict.fromkeys(("benchmark", *SCORED))
         if self.validation:
             scores |= dict(zip(self.validation.methods, self.validation.twcrps.tolist(), strict=True))

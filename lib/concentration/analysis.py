@@ -1,17 +1,18 @@
 """The `[concentration]` section: how much VaR and ES owe to a book's having few, large borrowers."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Context
-from ..credit.book import Book, read_portfolio
+from ..credit.book import Book
+from ..credit.book_file import read_portfolio
 from ..credit.matrices import TransitionMatrix, read_transition_matrix
-from ..errors import InputError, require, require_seed
-from ..io.settings import validated
+from ..credit.models import FitsModel
+from ..credit.resolution import PdScale
+from ..errors import InputError
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from .book import Borrowers, book_from
 from .exact import Solution, Tail, fine_grained, smooth_var, solve
@@ -36,27 +37,15 @@ def analyse(settings: ConcentrationSettings, context: Context) -> Concentration:
             raise InputError("Both fitted_matrix and a matrix file are given. Remove one of them.")
         matrix, origin = read_transition_matrix(context.inputs.matrix), context.inputs.matrix.path.name
     elif settings.fitted_matrix:
-        model = getattr(context.results.get("calibrate"), "model", None)
-        matrix, origin = fitted_matrix(model), "the calibrated model, as next period's mean over a year"
-    return _measure(portfolio, matrix, origin, settings, context)
-
-
-def measure_concentration(
-    portfolio: Book, matrix: TransitionMatrix | None = None, seed: int = 1, **settings: Any
-) -> Concentration:
-    """The granularity adjustment of a book. `settings` are the keys of the `[concentration]` section."""
-    require(portfolio, Book, "portfolio", "the result of read_portfolio")
-    require(matrix, (TransitionMatrix, type(None)), "matrix", "the result of read_transition_matrix")
-    require_seed(seed)
-    checked = validated(ConcentrationSettings, settings)
-    if checked.fitted_matrix:
-        raise InputError(
-            "fitted_matrix needs a study with a [calibrate] section. Here, give a matrix instead."
+        calibration = context.result("calibrate", FitsModel)
+        matrix, origin = (
+            fitted_matrix(calibration and calibration.model),
+            "the calibrated model, as next period's mean over a year",
         )
-    return _measure(portfolio, matrix, "the caller", checked, Context(seed=seed))
+    return measure(portfolio, matrix, origin, settings, context)
 
 
-def _measure(
+def measure(
     portfolio: Book,
     matrix: TransitionMatrix | None,
     origin: str,
@@ -70,21 +59,29 @@ def _measure(
         matrix, origin = sovereign_matrix(), "S&P's sovereign ratings of 1975-2021, which are built in"
         pds = "S&P's sovereign PDs"
         if not own_pds:
-            notices.append(f"PDs come from {origin}. For borrowers of another kind, give --matrix.")
+            notices.append(
+                Note(
+                    "sovereign-pds", f"PDs come from {origin}. For borrowers of another kind, give --matrix."
+                )
+            )
     elif own_pds:
         given = "The setting fitted_matrix" if settings.fitted_matrix else "The transition matrix"
         notices.append(
-            f"{given} has no effect on the book's VaR, ES or adjustment, since the book has its own PDs. "
-            "To use the matrix's, remove the pd column."
+            Note(
+                "idle-setting",
+                f"{given} has no effect on the book's VaR, ES or adjustment, since the book has its own PDs. "
+                "To use the matrix's, remove the pd column.",
+            )
         )
     role = ", which serves only for grades and downgrades," if own_pds else ""
-    book = book_from(portfolio, matrix, settings)
+    scale = PdScale(matrix.grades, matrix.pd, pds=pds)
+    book = book_from(portfolio, scale, settings, context.book)
     problem = Problem(book.loans, matrix, settings)
     names, level = problem.names(), settings.level
     solution, limit = solve(names, level, settings.tolerance, context.executor), fine_grained(names, level)
     exact = solution.tail.less(limit)
     neural, neural_error, about_network = _neural(problem, names, exact.var)
-    new_loans, about_new = _new_loans(problem, book, exact.var, context)
+    new_loans, about_new = _new_loans(problem, book, scale, exact.var, context)
 
     sampled, scenarios = None, 0
     if "importance_sampling" in settings.methods:
@@ -94,7 +91,8 @@ def _measure(
     diagnostics = _diagnostics(exact, sampled, effects, settings.tolerance)
     return Concentration(
         settings=settings,
-        pds="the book's PDs" if own_pds else pds,
+        pds=book.book.pds,
+        book=book.book.facts(),
         fine_grained=limit,
         exact=exact,
         first_order=first_order(names, level),
@@ -112,7 +110,7 @@ def _measure(
     )
 
 
-def _idle_settings(portfolio: Book, settings: ConcentrationSettings) -> list[str]:
+def _idle_settings(portfolio: Book, settings: ConcentrationSettings) -> list[Note]:
     """A warning for each setting that was changed to no effect."""
     if settings.model == "mtm":
         reasons = {"factor_precision": "it belongs to the actuarial model"}
@@ -128,13 +126,13 @@ def _idle_settings(portfolio: Book, settings: ConcentrationSettings) -> list[str
         reasons["scenarios"] = "it needs --methods importance-sampling"
     usual = ConcentrationSettings()
     return [
-        f"The setting {key} has no effect, since {reason}."
+        Note("idle-setting", f"--{key.replace('_', '-')} has no effect, since {reason}.")
         for key, reason in reasons.items()
         if getattr(settings, key) != getattr(usual, key)
     ]
 
 
-def _neural(problem: Problem, names: Names, exact: float) -> tuple[float | None, float | None, list[str]]:
+def _neural(problem: Problem, names: Names, exact: float) -> tuple[float | None, float | None, list[Note]]:
     """The adjustment, the network's error on its test books, and any warning."""
     settings = problem.settings
     if "neural" not in settings.methods and settings.network is None:
@@ -144,32 +142,50 @@ def _neural(problem: Problem, names: Names, exact: float) -> tuple[float | None,
     warnings = []
     if diagnostics := network.diagnostics(problem.loans, problem.matrix, settings):
         warnings.append(
-            f"The network was not trained for this, so do not rely on it: {'; '.join(diagnostics)}."
+            Note(
+                "network-out-of-range",
+                f"The network was not trained for this, so do not rely on it: {'; '.join(diagnostics)}.",
+            )
         )
     elif abs(value - exact) > max(5 * network.test_error, 0.1 * abs(exact)):
-        warnings.append("The network is far from the exact value. It saw few books like this one.")
+        warnings.append(
+            Note(
+                "network-out-of-range",
+                "The network is far from the exact value. It saw few books like this one.",
+            )
+        )
     return value, network.test_error, warnings
 
 
-def _diagnostics(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: float) -> list[str]:
+def _diagnostics(exact: Tail, sampled: Tail | None, effects: Effects, tolerance: float) -> list[Note]:
     diagnostics = []
     if exact.error > tolerance:
         diagnostics.append(
-            f"The exact method reached an error of {exact.error:.1g} of exposure on its finest grid, "
-            f"not the tolerance of {tolerance:g}."
+            Note(
+                "tolerance-missed",
+                f"The exact method reached an error of {exact.error:.1g} of exposure on its finest grid, "
+                f"not the tolerance of {tolerance:g}.",
+            )
         )
     if effects.error > max(tolerance, exact.error):
         diagnostics.append(
-            "The loss has few possible values near VaR, so VaR moves in jumps. Contributions and small "
-            "what-if changes are rough; a larger --increase smooths them."
+            Note(
+                "lumpy-loss",
+                "The loss has few possible values near VaR, so VaR moves in jumps. Contributions and small "
+                "what-if changes are rough; a larger --increase smooths them.",
+            )
         )
     if sampled and (
         abs(sampled.var - exact.var) > 4 * sampled.var_error + 2 * exact.var_error + tolerance
         or abs(sampled.es - exact.es) > 4 * sampled.es_error + 2 * exact.es_error + tolerance
     ):
         diagnostics.append(
-            "Importance sampling is over four standard errors from the exact VaR or ES, as when it draws "
-            "too few defaults of a large, well-rated borrower. Rely on the exact value, or raise --scenarios."
+            Note(
+                "sampling-disagrees",
+                "Importance sampling is over four standard errors from the exact VaR or ES, as when it draws "
+                "too few defaults of a large, well-rated borrower. Rely on the exact value, or raise "
+                "--scenarios.",
+            )
         )
     return diagnostics
 
@@ -185,7 +201,7 @@ def _borrower_table(problem: Problem, book: Borrowers, effects: Effects) -> pl.D
         "grade": [problem.matrix.grades[grade] for grade in borrowers.grade],
         "exposure": borrowers.exposure,
         "share": borrowers.exposure / borrowers.exposure.sum(),
-        "pd": problem.matrix.pd[borrowers.grade] if is_market else borrowers.pd,
+        "pd": np.where(is_market & (borrowers.pd < 1), problem.matrix.pd[borrowers.grade], borrowers.pd),
         "lgd": borrowers.lgd,
         **({"correlation": borrowers.correlation} if is_market else {"omega": borrowers.omega}),
         **dict(zip(("contribution", *CHANGES), changes.T, strict=True)),
@@ -195,12 +211,12 @@ def _borrower_table(problem: Problem, book: Borrowers, effects: Effects) -> pl.D
 
 
 def _new_loans(
-    problem: Problem, book: Borrowers, adjustment: float, context: Context
-) -> tuple[pl.DataFrame | None, tuple[str, ...]]:
+    problem: Problem, book: Borrowers, scale: PdScale, adjustment: float, context: Context
+) -> tuple[pl.DataFrame | None, Notes]:
     source = problem.settings.new_loans
     if source is None:
         return None, ()
-    offered = book_from(read_portfolio(source), problem.matrix, problem.settings, joining=book)
+    offered = book_from(read_portfolio(source), scale, problem.settings, context.book, book)
     loans = offered.loans
     if len(loans.borrower) > _MOST_NEW_LOANS:
         raise InputError(f"{source.path} has more than {_MOST_NEW_LOANS:,} new loans. Split the file.")

@@ -12,9 +12,10 @@ PD(t) comes from powers of the one-year matrix, with a constant hazard within ea
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import exprel, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from ...schemas.settings.concentration import LossModel
+from ..credit.cashflows import CashFlows, DiscountCurve
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
 
@@ -41,52 +42,32 @@ class BondValues:
     claim: Floats  # what the LGD is a share of
 
 
-def discount(times: Floats, model: LossModel) -> Floats:
-    """Discount factors on the Svensson curve if there is one, or else at the flat rate."""
-    if model.svensson is None:
-        return np.exp(-model.rate * times)
-    level, slope, hump, second_hump, decay, second_decay = model.svensson
-    near, far = times / decay, times / second_decay
-    percent = (
-        level
-        + slope * exprel(-near)
-        + hump * (exprel(-near) - np.exp(-near))
-        + second_hump * (exprel(-far) - np.exp(-far))
-    )
-    factors: Floats = np.exp(-percent / 100 * times)
-    return factors
+def discount_curve(model: LossModel) -> DiscountCurve:
+    return DiscountCurve(np.expm1(model.rate), svensson=model.svensson)
 
 
 def value_bonds(bonds: Bonds, transitions: Floats, model: LossModel) -> BondValues:
     """`transitions` is (grades, grades + 1), with default last."""
     survival = _log_survival(transitions, int(bonds.maturity.max()) + 1)
-    grades = np.arange(len(transitions))
+    grades, per_year = np.arange(len(transitions)), model.coupons_per_year
     today, claim = np.empty((2, len(bonds.grade)))
     horizon = np.empty((len(today), len(grades) + 1))
     for block in split(len(today), _BLOCK):
         rows = slice(block.start, block.stop)
-        bond, times, flows = _cash_flows(bonds.coupon[rows], bonds.maturity[rows], model.coupons_per_year)
-        firsts = np.flatnonzero(np.diff(bond, prepend=-1))
-        present = flows * discount(times, model)
+        flows = CashFlows.of(bonds.maturity[rows] * per_year, bonds.coupon[rows] / per_year)
+        bond, times = flows.loan, flows.end / per_year
+        present = flows.payment * discount_curve(model)(times)
         at_risk = present * bonds.lgd[rows][bond]
         premium = model.sharpe_ratio * np.sqrt(bonds.correlation[rows][bond])
 
         now = _risk_neutral_pd(survival, bonds.grade[rows][bond], times, premium)
-        today[rows] = np.add.reduceat(present - at_risk * now, firsts)
+        today[rows] = flows.by_loan(present - at_risk * now)
         later = _risk_neutral_pd(survival, grades[:, None], np.maximum(times - 1, 0.0), premium)
-        horizon[rows, :-1] = np.add.reduceat(present - at_risk * later, firsts, axis=1).T
+        horizon[rows, :-1] = flows.by_loan(present - at_risk * later).T
         # Default comes just before the horizon, so a coupon due on it is part of the claim.
-        claim[rows] = np.add.reduceat(present * (times >= 1 - 1e-9), firsts)
-        horizon[rows, -1] = np.add.reduceat(present, firsts) - bonds.lgd[rows] * claim[rows]
+        claim[rows] = flows.by_loan(present * (times >= 1 - 1e-9))
+        horizon[rows, -1] = flows.by_loan(present) - bonds.lgd[rows] * claim[rows]
     return BondValues(today, horizon, claim)
-
-
-def _cash_flows(coupon: Floats, maturity: Floats, per_year: int) -> tuple[Ints, Floats, Floats]:
-    """Each payment's bond, time and amount. Coupon dates are counted back from maturity."""
-    counts = np.ceil(maturity * per_year - 1e-9).astype(np.int64)
-    bond = np.repeat(np.arange(len(counts)), counts)
-    back = np.arange(len(bond)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return bond, maturity[bond] - back / per_year, coupon[bond] / per_year + (back == 0)
 
 
 def _log_survival(transitions: Floats, years: int) -> Floats:

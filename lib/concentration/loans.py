@@ -117,9 +117,10 @@ def _market_names(loans: Loans, borrowers: Loans, matrix: TransitionMatrix, mode
             "Some loans have no positive value today, so they cannot be marked to market. "
             "Check their maturity and LGD, the curve (betas in percent) and the Sharpe ratio."
         )
-    held = loans.exposure / loans.exposure.sum() / values.today
+    held = loans.exposure / loans.exposure.sum() / np.where(loans.pd == 1, values.claim, values.today)
     horizon = np.column_stack([loans.total(held * column) for column in values.horizon.T])
-    transitions = matrix.probabilities[borrowers.grade]
+    in_default = borrowers.pd == 1
+    transitions = np.where(in_default[:, None], matrix.square[-1], matrix.probabilities[borrowers.grade])
     return MarketNames(
         losses=(transitions * horizon).sum(1, keepdims=True) - horizon,
         claims=loans.total(held * values.claim),

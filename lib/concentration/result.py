@@ -11,6 +11,7 @@ import polars as pl
 
 from ...schemas.settings.concentration import ConcentrationSettings
 from ..analysis import Result
+from ..notes import Notes
 from ..numerics.arrays import Floats
 from ..numerics.sums import deterministic_total
 from .exact import Tail
@@ -26,6 +27,7 @@ class Concentration(Result):
 
     settings: ConcentrationSettings
     pds: str  # where the PDs come from, in words
+    book: dict[str, Any]  # as `ResolvedBook.facts`
     fine_grained: Tail
     exact: Tail  # the adjustments to VaR and ES
     first_order: float | None
@@ -38,7 +40,7 @@ class Concentration(Result):
     what_if_error: float
     new_loans: pl.DataFrame | None
     tail: Floats  # (3, points): chances, and the losses that the book and its fine-grained twin so exceed
-    warnings: tuple[str, ...]
+    warnings: Notes
     assumptions: tuple[str, ...]
 
     @property
@@ -73,12 +75,13 @@ class Concentration(Result):
         """The borrowers that were changed, ranked by their contribution to the adjustment."""
         return self.borrowers.filter(pl.col("increase").is_not_null())
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         return {
             "model": self.settings.model,
             "level": self.settings.level,
             "borrowers": self.borrowers.height,
             "exposure": self.exposure,
+            "book": self.book,
             "herfindahl": self.herfindahl,
             "ga": self.ga,
             "ga_error": self._by_method("var_error"),
@@ -93,7 +96,7 @@ class Concentration(Result):
     def _by_method(self, field: str) -> dict[str, float | None]:
         return {
             "exact": getattr(self.exact, field),
-            "importance_sampling": getattr(self.sampled, field, None),
+            "importance_sampling": self.sampled and getattr(self.sampled, field),
         }
 
     def to_dataset(self) -> xr.Dataset:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...data import concentration as reference
 from ..credit.matrices import TransitionMatrix, row_shares
-from ..credit.models import MigrationModel, horizon_of, mean_matrix
+from ..credit.models import MigrationModel, mean_matrix, period_of_model
 from ..errors import InputError
 from ..io.periods import PER_YEAR
 
@@ -35,6 +35,8 @@ def fitted_matrix(model: object) -> TransitionMatrix:
             "fitted_matrix needs a [calibrate] section with a model of rating moves. "
             'Add one with model = "two-factor" or "logit", or give a matrix file under [inputs].'
         )
-    unit, mean = horizon_of(model), mean_matrix(model.conditional_matrix, len(model.factor_names))
-    undated = () if unit else ("The rating history's periods are not dated, so each counts as a year.",)
-    return TransitionMatrix(model.segments, mean, warnings=undated).compounded(PER_YEAR[unit or "year"])
+    (unit, undated), mean = (
+        period_of_model(model),
+        mean_matrix(model.conditional_matrix, len(model.factor_names)),
+    )
+    return TransitionMatrix(model.segments, mean, warnings=undated).compounded(PER_YEAR[unit])

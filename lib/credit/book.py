@@ -1,40 +1,34 @@
-"""The loan book, and its reader."""
+"""The loan book as it was given. `resolution` says what it means."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 import polars as pl
 
-from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.capital import AssetClass
-from ...schemas.tables.portfolio import PortfolioSchema
 from ..errors import InputError
-from ..io.cells import Cells, name_key
 from ..io.faults import SHOWN, Fault, TableError, listing
-from ..io.numbers import parse_fractions
-from ..io.settings import source_of
-from ..io.table import Table, match_labels, read_table
+from ..io.table import match_labels
+from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats, Ints
-from ..numerics.sums import deterministic_sum
-from .scales import is_default, match_ratings
-
-_TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b"
-_DUE = 1 / 365  # years: the maturity of a loan that has none left
-_DAYS_TO_DEFAULT = 90
+from .scales import match_ratings
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Book:
     """One row per loan: the schema's columns, `w_<sector>` weights, and any other columns as text."""
 
     frame: pl.DataFrame
     path: Path = Path("portfolio")
     rows: Ints | None = None  # each loan's row in the file
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
     asset_class: AssetClass = "corporate"  # chooses the Basel formula
+
+    def __repr__(self) -> str:
+        return f"Book({len(self):,} loans from {self.path.name}, with {', '.join(self.frame.columns)})"
 
     def __len__(self) -> int:
         return self.frame.height
@@ -56,7 +50,17 @@ class Book:
             )
         return self.frame[name]
 
-    def with_numbers(self, column: str, values: Floats) -> "Book":
+    def take(self, keep: Bools) -> "Book":
+        rows = np.arange(1, len(self) + 1) if self.rows is None else self.rows
+        return Book(self.frame.filter(keep), self.path, rows[keep], self.warnings, self.asset_class)
+
+    def note(self, code: str, loans: Bools, what: str, remedy: str = "") -> list[Note]:
+        """A warning that names the obligors of `loans`, if there are any."""
+        names = self.frame["obligor"].filter(loans).unique(maintain_order=True).to_list()
+        text = f"{loans.sum():,} loan(s) {what}: {listing(names, 5)}. {remedy}".strip()
+        return [Note(code, text).about(self.path.name)] if names else []
+
+    def with_numbers(self, column: str, values: Floats) -> Self:
         return replace(self, frame=self.frame.with_columns(pl.Series(column, values)))
 
     def numbers(self, column: str, default: float | None = None) -> Floats:
@@ -96,79 +100,9 @@ class Book:
             raise TableError(self.path, faults, len(where))
 
 
-def read_portfolio(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Book:
-    """Read a loan book from CSV, TSV, xlsx or Parquet."""
-    return portfolio_from(read_table(source_of(path, **options), PortfolioSchema))
+@runtime_checkable
+class HoldsBook(Protocol):
+    """A result with a book for others to use."""
 
-
-def portfolio_from(table: Table) -> Book:
-    frame, cells = _with_terms_filled(table), table.cells
-    if "lgd" in frame.columns:
-        unsecured = frame["ltv"].is_null() if "ltv" in frame.columns else True
-        table.refuse(
-            "lgd", frame["lgd"].is_null() & unsecured, "lgd is missing. Fill it in, or remove the row."
-        )
-    table.refuse("obligor", _is_total(frame), "a row of totals. Remove it, or rename it if it is a loan.")
-    for header in table.other_headers:
-        name = name_key(header) or header
-        while name in frame.columns or name in PortfolioSchema.to_schema().columns:
-            name += "_"
-        values = _sector_weights(cells, header) if name.startswith("w_") else cells.frame[header]
-        frame = frame.with_columns(values.alias(name))
-    return Book(frame, cells.source.path, cells.rows.to_numpy(), tuple(table.warnings))
-
-
-def _is_total(frame: pl.DataFrame) -> pl.Series:
-    """An obligor may really be called Total, so the row must also sum the book or the rows above it."""
-    named = frame["obligor"].str.contains(_TOTAL_ROW)
-    if not named.any():
-        return named
-    ead, loans = pl.col("ead"), pl.col("ead").filter(~pl.col("named"))
-    group = pl.col("named").cum_sum() - pl.col("named")
-
-    def equals(total: pl.Expr) -> pl.Expr:
-        return (ead > 0) & ((ead - total).abs() <= 1e-3 * ead)
-
-    of_group = equals(deterministic_sum(loans).over(group)) & (loans.len().over(group) > 1)
-    is_sum = equals(deterministic_sum(ead) - ead) | equals(deterministic_sum(loans)) | of_group
-    return named & frame.with_columns(named=named).select(is_sum).to_series()
-
-
-def _with_terms_filled(table: Table) -> pl.DataFrame:
-    """A loan in default has no schedule left, and one repayable on demand has a maturity of zero."""
-    frame, performing = table.frame, ~_in_default(table.frame)
-    remedy = (
-        "which only a loan in default may have (a rating of D, a pd of 1, stage 3, or over 90 days past due)"
-    )
-    if "coupon" in frame.columns:
-        table.refuse("coupon", frame["coupon"].is_null() & performing, f"no coupon, {remedy}. Fill it in.")
-        frame = frame.with_columns(pl.col("coupon").fill_null(0.0))
-    if "maturity" in frame.columns:
-        years = frame["maturity"].fill_null(-1.0)
-        problem = f"a blank or negative maturity, {remedy}. Give the years left to run."
-        table.refuse("maturity", (years < 0) & performing, problem)
-        if len(due := frame["obligor"].filter(years <= 0)):
-            table.cells.warnings.append(
-                f"{len(due):,} loan(s) with no time left to run count as due in a day: "
-                f"{listing(due.unique(maintain_order=True).to_list(), 5)}."
-            )
-        frame = frame.with_columns(maturity=pl.when(years <= 0).then(_DUE).otherwise(years))
-    return frame
-
-
-def _in_default(frame: pl.DataFrame) -> pl.Series:
-    ratings = frame["rating"].drop_nulls().unique() if "rating" in frame.columns else ()
-    signs = {
-        "rating": pl.col("rating").is_in([rating for rating in ratings if is_default(rating)]),
-        "pd": pl.col("pd") == 1,
-        "stage": pl.col("stage") == 3,
-        "days_past_due": pl.col("days_past_due") > _DAYS_TO_DEFAULT,
-    }
-    found = pl.any_horizontal(False, *(sign for name, sign in signs.items() if name in frame.columns))
-    return frame.with_columns(found=found)["found"].fill_null(False)
-
-
-def _sector_weights(cells: Cells, header: str) -> pl.Series:
-    weights = parse_fractions(cells, header).fill_null(0.0)
-    cells.refuse(header, (weights < 0) | (weights > 1), "a sector weight lies between 0 and 1. Correct it.")
-    return weights
+    @property
+    def portfolio(self) -> Book | None: ...

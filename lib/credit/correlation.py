@@ -12,6 +12,7 @@ from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing, quoted
 from ..io.matrix import parse_matrix
 from ..io.settings import source_of
+from ..notes import Notes
 from ..numerics.arrays import Bools, Floats
 
 MAX_SECTORS = 1000
@@ -23,7 +24,7 @@ class SectorCorrelation:
     sectors: tuple[str, ...]
     matrix: Floats
     name: str = "the correlation matrix"  # in messages
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     def __post_init__(self) -> None:
         matrix, size = np.asarray(self.matrix, dtype=np.float64), len(self.sectors)
@@ -53,6 +54,10 @@ class SectorCorrelation:
         root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
         return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))
 
+    def copies(self, normals: Floats) -> list[Floats]:
+        """(scenarios, sectors * draws) -> each sector's (scenarios, draws), correlated as the matrix says."""
+        return list(np.tensordot(self.root(), normals.reshape(len(normals), len(self.sectors), -1), (1, 1)))
+
     def _refuse(self, bad: Bools, problem: str) -> None:
         if bad.any():
             row, column = np.argwhere(bad)[0]
@@ -80,7 +85,7 @@ def correlation_from(cells: Cells) -> SectorCorrelation:
     named = {label_key(name) for name in cells.frame[label].drop_nulls()}
     others = [header for header in cells.frame.columns if header != label and label_key(header) not in named]
     if others and len(named) + len(others) + 1 == cells.frame.width:  # every row has its column
-        cells.warnings.append(f"Ignored {listing(others)}: no row has that name.")
+        cells.warn("unused-column", f"Ignored {listing(others)}: no row has that name.")
     else:
         others = []
     table = parse_matrix(cells, label, others)

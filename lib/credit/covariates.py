@@ -15,6 +15,7 @@ from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
 from ..io.settings import source_of
 from ..io.table import open_cells, read_table
+from ..notes import Notes
 from ..numerics.arrays import Floats, Ints
 from .default_counts import series_headers
 
@@ -27,7 +28,7 @@ class Covariates:
     unit: PeriodUnit
     names: tuple[str, ...]
     values: Floats  # (periods, series), NaN where missing
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     def until(self, as_of: date | None) -> "Covariates":
         """The periods that had ended by `as_of`."""

@@ -15,7 +15,9 @@ from ..io.cells import Cells, name_key, read_cells
 from ..io.faults import listing
 from ..io.matrix import parse_matrix
 from ..io.settings import source_of
+from ..notes import Notes
 from ..numerics.arrays import Floats
+from .cashflows import CashFlows, DiscountCurve
 from .scales import LETTERS, is_default, match_grade
 
 _TENOR = re.compile(
@@ -33,7 +35,7 @@ class Curves:
     tenors: Floats  # years after the horizon, rising
     rates: Floats  # (ratings, tenors)
     name: str = "the curves"  # in messages
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     def of(self, grades: Sequence[str]) -> "Curves":
         """The curves of `grades`, in their order."""
@@ -45,7 +47,7 @@ class Curves:
 
     def discount(self, times: Floats) -> Floats:
         """(ratings, times): the value at the horizon of 1 paid `times` years after it."""
-        return np.array([(1 + np.interp(times, self.tenors, rates)) ** -times for rates in self.rates])
+        return np.array([DiscountCurve(rates, self.tenors)(times) for rates in self.rates])
 
 
 def horizon_values(
@@ -53,15 +55,16 @@ def horizon_values(
 ) -> Floats:
     """(bonds, ratings): the value of 1 of principal at the horizon, with what was paid until then.
 
-    Coupons fall due yearly, counted back from maturity. `discount` is as `Curves.discount`.
+    Coupons fall due yearly. `discount` is as `Curves.discount`.
     """
     terms, term = np.unique(maturity, return_inverse=True)
-    principal = discount(np.maximum(terms - horizon, 0.0))
-    annuity = np.zeros_like(principal)
-    for years_back in range(int(np.ceil(terms[-1]))):
-        due = terms - years_back
-        annuity += discount(np.maximum(due - horizon, 0.0)) * (due > 1e-9)
-    return np.asarray(principal.T[term] + coupon[:, None] * annuity.T[term])
+    parts = []
+    for some in np.array_split(terms, len(terms) // 10_000 + 1):
+        flows = CashFlows.of(some, np.ones(len(some)))
+        factors = discount(np.maximum(flows.end - horizon, 0.0))
+        parts.append([flows.by_loan(factors * paid).T for paid in (flows.principal, flows.interest)])
+    principal, annuity = np.concatenate(parts, axis=1)
+    return np.asarray(principal[term] + coupon[:, None] * annuity[term])
 
 
 def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Curves:
@@ -73,7 +76,7 @@ def curves_from(cells: Cells) -> Curves:
     path = cells.source.path
     skip = cells.where_headers
     if empty := [header for header in cells.frame.columns[1:] if cells.frame[header].is_null().all()]:
-        cells.warnings.append(f"Left out the empty column(s) {listing(empty)}.")
+        cells.warn("unused-column", f"Left out the empty column(s) {listing(empty)}.")
     skip += empty
     first = next((header for header in cells.frame.columns if header not in skip), None)
     label = cells.find("rating", "grade", "tenor") or first

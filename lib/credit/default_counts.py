@@ -94,11 +94,11 @@ def series_headers(table: Table) -> list[str]:
     cells = table.cells
     others = [header for header in table.other_headers if header not in cells.where_headers]
     if unnamed := [header for header in others if is_unnamed(header)]:
-        cells.warnings.append(f"Left out {listing(unnamed)}, where there is no header.")
+        cells.warn("unused-column", f"Left out {listing(unnamed)}, where there is no header.")
     named = [header for header in others if header not in unnamed]
     headers = [header for header in named if cells.frame[header].str.contains(_NUMBER).any()]
     if remarks := [header for header in named if header not in headers]:
-        cells.warnings.append(f"Left out {listing(remarks)}, where there are no numbers.")
+        cells.warn("unused-column", f"Left out {listing(remarks)}, where there are no numbers.")
     return headers
 
 
@@ -119,8 +119,9 @@ def _long_counts(table: Table) -> pl.DataFrame:
             "defaults", frame["defaults"] > frame["obligors"], "more defaults than obligors. Correct it."
         )
     elif table.other_headers:
-        table.cells.warnings.append(
-            f"Left out {listing(table.other_headers)}. For cohort sizes, give --columns obligors=NAME."
+        table.cells.warn(
+            "unused-column",
+            f"Left out {listing(table.other_headers)}. For cohort sizes, give --columns obligors=NAME.",
         )
     return frame if "segment" in frame.columns else frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
 
@@ -176,10 +177,11 @@ def _count_events(table: Table, every: Frequency | None) -> DefaultHistory:
         )
     if "segment" not in frame.columns:
         frame = frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
-        cells.warnings.append("All defaults count as one segment. --columns segment=NAME splits them.")
+        cells.warn("one-segment", "All defaults count as one segment. --columns segment=NAME splits them.")
     if numeric := [header for header in table.other_headers if _is_numeric(cells.frame[header])]:
-        cells.warnings.append(
-            f"Left out {listing(numeric)}. For a column of counts, give --columns defaults=NAME."
+        cells.warn(
+            "unused-column",
+            f"Left out {listing(numeric)}. For a column of counts, give --columns defaults=NAME.",
         )
     counts = _per_period(frame.with_columns(defaults=1), every, cells, "Counted each row as one default")
     return _finished(_fill_gaps(_arrange(counts, every, cells), cells), table)
@@ -196,12 +198,13 @@ def _add_up_days(counts: pl.DataFrame, table: Table, every: Frequency | None) ->
     if "obligors" in counts.columns:
         raise InputError(f"{cells.source.path}: cohort sizes need periods such as 2024 or 2024Q1.")
     if "defaults" not in table.headers:  # the wide layout, which a list of dates and loan numbers also fits
-        cells.warnings.append(
+        cells.warn(
+            "counts-assumed",
             f"Took {listing(counts['segment'].unique(maintain_order=True).to_list())} as counts of defaults. "
-            f'If each row is one default, give --columns "date={table.headers["period"]}".'
+            f'If each row is one default, give --columns "date={table.headers["period"]}".',
         )
     if empty := counts["defaults"].null_count():
-        cells.warnings.append(f"Took {empty:,} empty count(s) as days without a default.")
+        cells.warn("empty-counts", f"Took {empty:,} empty count(s) as days without a default.")
     counts = counts.drop_nulls()
     if counts.is_empty():
         raise InputError(f"{cells.source.path} has dates but no counts. Fill in the defaults.")
@@ -214,9 +217,10 @@ def _per_period(dated: pl.DataFrame, every: Frequency, cells: Cells, action: str
     """Sum the `defaults` of each `segment` over the periods in which their `date` falls."""
     periods = {day: period_of(day, every) for day in dated["date"].unique()}
     first, last = (period_label(periods[day], every) for day in (min(periods), max(periods)))
-    cells.warnings.append(
+    cells.warn(
+        "periods-assumed-complete",
         f"{action}, from {min(periods)} to {max(periods)}, and took {first} and {last} to be complete. "
-        "An as-of date before its end leaves the last one out."
+        "An as-of date before its end leaves the last one out.",
     )
     dated = dated.with_columns(period=pl.col("date").replace_strict(periods, return_dtype=pl.Int64))
     return dated.group_by("period", "segment", maintain_order=True).agg(whole_sum(pl.col("defaults")))
@@ -254,7 +258,7 @@ def _without_total(history: DefaultHistory, cells: Cells) -> DefaultHistory:
                     f"{cells.source.path}: {name!r} is named like a total, but is at times less than the sum "
                     "of the other segments. Remove it, or rename it if it is a segment of its own."
                 )
-            cells.warnings.append(f"Left out {name!r}, which is a total and not a segment.")
+            cells.warn("total-left-out", f"Left out {name!r}, which is a total and not a segment.")
             return rest
     return history
 
@@ -279,7 +283,9 @@ def _coarser(history: DefaultHistory, every: Frequency, cells: Cells) -> Default
         raise InputError(f"{cells.source.path} has {held}, which give none per {every}. Leave --every out.")
     before, after = int(history.periods[0]) % parts, -int(history.periods[-1] + 1) % parts
     if before or after:
-        cells.warnings.append(f"Left out the incomplete {every} at the start or end of the history.")
+        cells.warn(
+            "incomplete-period", f"Left out the incomplete {every} at the start or end of the history."
+        )
 
     def grouped(values: Floats) -> Floats:
         padded = np.pad(values, ((before, after), (0, 0)), constant_values=np.nan)
@@ -307,19 +313,20 @@ def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:
             "Give numbers of defaults, not amounts."
         )
     for name in np.array(history.segments)[~history.seen]:
-        cells.warnings.append(f"Left out {str(name)!r}, which has no counts.")
+        cells.warn("unused-column", f"Left out {str(name)!r}, which has no counts.")
     history = history.rows(filled[0], filled[-1] + 1).only(history.seen)
     stems = [label_key(name).strip(" .,;:") for name in history.segments]
     if alike := [name for name, stem in zip(history.segments, stems, strict=True) if stems.count(stem) > 1]:
-        cells.warnings.append(
-            f"{listing(alike)} count as different segments. Spell them alike if they are one."
+        cells.warn(
+            "near-twins", f"{listing(alike)} count as different segments. Spell them alike if they are one."
         )
     missing = np.argwhere(~history.observed)
     if len(missing):
         row, column = missing[0]
         hint = " If they are periods without a default, give --gaps zero." if history.obligors is None else ""
-        cells.warnings.append(
+        cells.warn(
+            "missing-counts",
             f"{len(missing):,} count(s) are missing and are not taken as zero, the first for "
-            f"{history.segments[column]!r} in {period_label(int(history.periods[row]), history.unit)}.{hint}"
+            f"{history.segments[column]!r} in {period_label(int(history.periods[row]), history.unit)}.{hint}",
         )
     return replace(history, warnings=tuple(table.warnings))

@@ -20,6 +20,7 @@ from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, require
@@ -155,6 +156,11 @@ class LossDistribution:
         measures = {"var": self.var, "es": self.es, "var_se": self.var_se, "es_se": self.es_se}
         by_level = {name: {level_key(q): at(q) for q in levels} for name, at in measures.items()}
         return {"el": self.mean, "sd": self.sd, **by_level}
+
+    def table(self, levels: Sequence[float]) -> pl.DataFrame:
+        """A row per level."""
+        by_level = {name: [*at.values()] for name, at in self.summary(levels).items() if isinstance(at, dict)}
+        return pl.DataFrame({"level": levels, **by_level})
 
     @cached_property
     def _ranked(self) -> tuple[Floats, Floats]:

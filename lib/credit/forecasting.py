@@ -8,7 +8,7 @@ import numpy as np
 
 from ..numerics.arrays import Floats
 from .distribution import LossDistribution
-from .history import DefaultHistory
+from .history import DefaultHistory, HoldsHistory
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,8 @@ class Forecaster(Protocol):
 
 
 @runtime_checkable
-class Backtestable(Protocol):
+class Backtestable(HoldsHistory, Protocol):
     """A result whose models join the rolling backtest."""
-
-    @property
-    def history(self) -> DefaultHistory | None: ...
 
     @property
     def chosen_forecaster(self) -> str:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from datetime import date
-from typing import Literal
+from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known, period_label, period_time
+from ..notes import Notes
 from ..numerics.arrays import Bools, Floats, Ints
 
 Gaps = Literal["missing", "zero"]
@@ -22,7 +23,7 @@ class DefaultHistory:
     segments: tuple[str, ...]
     defaults: Floats  # (periods, segments)
     obligors: Floats | None = None  # cohort sizes at the start of each period; positive wherever observed
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
     # (segments,) each one's first period in the file, where the zeros before it were filled in
     first_listed: Ints | None = None
 
@@ -108,14 +109,6 @@ class DefaultHistory:
         periods, defaults = self.periods[start:stop].copy(), self.defaults[start:stop].copy()
         return replace(self, periods=periods, defaults=defaults, obligors=obligors)
 
-    def extended_to(self, period: int) -> "DefaultHistory":
-        """With missing counts for any periods between the last one and `period`."""
-        padding = ((0, max(period - int(self.periods[-1]), 0)), (0, 0))
-        defaults = np.pad(self.defaults, padding, constant_values=np.nan)
-        obligors = None if self.obligors is None else np.pad(self.obligors, padding, constant_values=np.nan)
-        periods = self.periods[0] + np.arange(len(defaults))
-        return replace(self, periods=periods, defaults=defaults, obligors=obligors)
-
     def only(self, keep: Bools) -> "DefaultHistory":
         """The segments marked in `keep`."""
         segments = tuple(name for name, kept in zip(self.segments, keep, strict=True) if kept)
@@ -137,3 +130,11 @@ class DefaultHistory:
                 "Give a later as-of date."
             )
         return past.only(past.known)
+
+
+@runtime_checkable
+class HoldsHistory(Protocol):
+    """A result with a default history for others to use."""
+
+    @property
+    def history(self) -> DefaultHistory | None: ...

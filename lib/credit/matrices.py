@@ -17,6 +17,7 @@ from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR
 from ..io.settings import source_of
 from ..io.table import column_names
+from ..notes import Notes
 from ..numerics.arrays import Bools, Floats
 from .scales import LETTERS, MOODYS_LETTERS, default_states, is_default, is_withdrawn, match_grade, notch
 
@@ -34,7 +35,7 @@ class TransitionMatrix:
     grades: tuple[str, ...]
     probabilities: Floats  # (grades, grades + 1), each row summing to 1
     counts: Floats | None = None  # the same shape, where the matrix came from counts
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     @property
     def pd(self) -> Floats:
@@ -104,7 +105,7 @@ def matrix_rows(cells: Cells) -> MatrixRows:
     size = cells.find(*_SIZE_NAMES)
     states = [h for h in cells.frame.columns if h not in (*names, size) and name_key(h) not in _TOTAL_NAMES]
     if remarks := [h for h in states if _is_remark(cells.frame[h])]:
-        cells.warnings.append(f"Left out {listing(remarks)}, which hold words and no figures.")
+        cells.warn("unused-column", f"Left out {listing(remarks)}, which hold words and no figures.")
         states = [header for header in states if header not in remarks]
     if len(states) < 2 or cells.frame.is_empty():
         raise no_matrix
@@ -117,9 +118,10 @@ def matrix_rows(cells: Cells) -> MatrixRows:
     values = values / 100 if unit == "percent" else values
     bad = np.zeros(len(values), dtype=bool) if unit == "counts" else _misses_one(values, sizes)
     if unit == "counts" and sizes is not None and (np.abs(values.sum(axis=1) - sizes) > 0).any():
-        cells.warnings.append(
+        cells.warn(
+            "counts-assumed",
             f"The figures are read as counts, though rows do not sum to their {size!r}. If they are "
-            "percentages, write them with a percent sign."
+            "percentages, write them with a percent sign.",
         )
     return MatrixRows(cells, period, label, tuple(states), values, unit == "counts", sizes, bad)
 
@@ -186,7 +188,9 @@ def transition_matrix_from(cells: Cells) -> TransitionMatrix:
     values = _in_order(rows, np.column_stack(columns), grades)
 
     if len(states) < len(rows.states):
-        cells.warnings.append("Withdrawn ratings are left out, and each row is rescaled to sum to 1.")
+        cells.warn(
+            "withdrawals-left-out", "Withdrawn ratings are left out, and each row is rescaled to sum to 1."
+        )
     matrix = TransitionMatrix(tuple(grades), row_shares(values), values if rows.are_counts else None)
     return replace(_yearly(matrix, rows.cells), warnings=cells.notes())
 
@@ -196,9 +200,10 @@ def _yearly(matrix: TransitionMatrix, cells: Cells) -> TransitionMatrix:
     if header is None:
         staying = float(np.median(np.diag(matrix.probabilities)))
         if len(matrix.grades) > 3 and staying > _TOO_STILL:  # in a few broad grades, moves are always rare
-            cells.warnings.append(
+            cells.warn(
+                "horizon-assumed",
                 f"The matrix is taken as a year's, though a typical grade keeps {percent(staying, 1)} of its "
-                "obligors. To settle it, add a column horizon that says year, quarter or month."
+                "obligors. To settle it, add a column horizon that says year, quarter or month.",
             )
         return matrix
     units = cells.frame[header].str.to_lowercase().fill_null("")
@@ -206,7 +211,7 @@ def _yearly(matrix: TransitionMatrix, cells: Cells) -> TransitionMatrix:
     cells.refuse(header, wrong, "the horizon is year, quarter or month. Write the same on every row.")
     if units[0] == "year":
         return matrix
-    cells.warnings.append(f"The matrix is one {units[0]}'s, so it is compounded to a year.")
+    cells.warn("matrix-compounded", f"The matrix is one {units[0]}'s, so it is compounded to a year.")
     return matrix.compounded(PER_YEAR[units[0]])
 
 
@@ -222,5 +227,5 @@ def _in_order(rows: MatrixRows, values: Floats, grades: list[str]) -> Floats:
     if missing:
         raise InputError(f"{cells.source.path} has no figures in a row for {listing(missing)}. Add them.")
     if any(i == len(grades) and row[:-1].any() for i, row in zip(at, values, strict=True)):
-        cells.warnings.append("Moves out of default are ignored: default is absorbing.")
+        cells.warn("default-absorbing", "Moves out of default are ignored: default is absorbing.")
     return values[[at.index(i) for i in range(len(grades))]]

@@ -10,7 +10,10 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from ..errors import InputError
+from ..io.faults import listing
 from ..io.periods import PER_YEAR
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from ..numerics.chunks import split
 from ..numerics.quadrature import normal_nodes
@@ -18,7 +21,16 @@ from ..numerics.quadrature import normal_nodes
 
 @runtime_checkable
 class CreditModel(Protocol):
-    """Next period's default probability per segment (a rating or a sector), given the factors."""
+    """Next period's default probability per segment (a rating or a sector), given the factors.
+
+    Any object with these members can be simulated. `unit` is its period: year, quarter or month.
+
+    >>> class Vasicek:
+    ...     segments, factor_names, unit = ("BB", "B"), ("economy",), "year"
+    ...
+    ...     def conditional_pd(self, normals):
+    ...         return ndtr((ndtri([0.01, 0.05]) + 0.4 * normals) / sqrt(1 - 0.4**2))
+    """
 
     @property
     def segments(self) -> tuple[str, ...]: ...
@@ -51,14 +63,40 @@ class MigrationModel(CreditModel, Protocol):
         """(scenarios, factors) -> (scenarios, grades, grades + 1); the last column is default."""
 
 
-def horizon_of(model: CreditModel) -> str | None:
-    """The model's `unit` if it is a year, a quarter or a month. An undated history has none."""
-    unit = getattr(model, "unit", None)
-    return str(unit) if unit in PER_YEAR else None
+@runtime_checkable
+class FitsModel(Protocol):
+    """A result with a credit model for others to use."""
+
+    @property
+    def model(self) -> CreditModel: ...
+
+
+@runtime_checkable
+class _Dated(Protocol):
+    @property
+    def unit(self) -> str: ...
+
+
+def period_of_model(model: CreditModel) -> tuple[str, Notes]:
+    """The length of the model's period, with a warning if that had to be assumed."""
+    unit = model.unit if isinstance(model, _Dated) else "index"
+    if unit == "index":
+        return "year", (
+            Note("horizon-assumed", "The model's periods are not dated, so each counts as a year."),
+        )
+    if unit not in PER_YEAR:
+        raise InputError(f"The model's unit is {unit!r}. Make it one of {listing([*PER_YEAR])}.")
+    return unit, ()
+
+
+def compounded(pd: Floats, periods: float) -> Floats:
+    """The PD over that many periods, at a steady rate."""
+    with np.errstate(divide="ignore"):
+        return pd if periods == 1 else np.asarray(-np.expm1(periods * np.log1p(-np.minimum(pd, 1.0))))
 
 
 def mean_matrix(conditional_matrix: Callable[[Floats], Floats], factors: int) -> Floats:
-    """Over the factors, a few thousand nodes at a time."""
+    """The transition matrix averaged over the factors, by quadrature."""
     nodes, weights = normal_nodes(factors)
     parts = map(np.array, split(len(nodes), 4096))
     sums = [np.tensordot(weights[part], conditional_matrix(nodes[part]), 1) for part in parts]

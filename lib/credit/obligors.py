@@ -7,24 +7,38 @@ import numpy as np
 import polars as pl
 
 from ..numerics.arrays import Bools, Floats, Ints
-from .book import Book
+from .resolution import ResolvedBook
 
 
 @dataclass(frozen=True)
 class Obligors:
-    book: Book
+    book: ResolvedBook
     owner: Ints  # of each loan, numbered in order of first appearance
     first: Ints  # each obligor's first loan
+    pd: Floats  # over a year
+    grade: Ints  # the worst of its loans
 
     @classmethod
-    def of(cls, book: Book) -> "Obligors":
-        rows = book.frame.select(pl.int_range(pl.len()).alias("row"), "obligor")
-        first_row = rows.select(pl.col("row").first().over("obligor")).to_series().to_numpy()
-        first, owner = np.unique(first_row, return_inverse=True)
-        return cls(book, owner, first)
+    def of(cls, book: ResolvedBook, amounts: Floats) -> "Obligors":
+        """`amounts` is what each loan loses in default. An obligor's loans in default are a name apart."""
+        first, owner = first_rows(book.frame.select("obligor", default=book.in_default))
+        worst = np.lexsort((book.pd, book.grade, owner))[np.cumsum(np.bincount(owner)) - 1]
+        pd = book.pd[worst]
+        if book.policy.mixed_ratings == "mean_pd":
+            weights = np.maximum(amounts, 1e-12)
+            pd = pd + np.bincount(owner, weights * (book.pd - pd[owner])) / np.bincount(owner, weights)
+        return cls(book, owner, first, pd, book.grade[worst])
+
+    @property
+    def in_default(self) -> Bools:
+        return self.book.in_default[self.first]
 
     def __len__(self) -> int:
         return len(self.first)
+
+    def scaled(self, pd: Floats, multiple: float) -> Floats:
+        """PDs under a stress, which brings nobody back from default."""
+        return np.where(self.in_default, 1.0, np.minimum(pd * multiple, 1.0))
 
     def total(self, per_loan: Floats) -> Floats:
         return np.asarray(np.bincount(self.owner, per_loan, minlength=len(self)), dtype=np.float64)
@@ -45,12 +59,6 @@ class Obligors:
         self._refuse_conflicts(column, codes)
         return codes[self.first]
 
-    def grades(self, column: str, grades: Sequence[str], owner: str) -> Ints:
-        found = self.book.grades(column, grades, owner)
-        self.book.refuse(column, found < 0, f"{owner} needs every loan's {column}. Fill it in.")
-        self._refuse_conflicts(column, found)
-        return found[self.first]
-
     def _refuse_conflicts(self, column: str, values: Floats | Ints) -> None:
         self.book.refuse(
             column,
@@ -60,6 +68,9 @@ class Obligors:
         )
 
 
-def in_default_note(in_default: Bools) -> list[str]:
-    count = int(in_default.sum())
-    return [f"{count:,} obligor(s) have a default rating, and so a PD of 1."] if count else []
+def first_rows(keys: pl.DataFrame) -> tuple[Ints, Ints]:
+    """The first row of each distinct key, and each row's key, numbered in order of first appearance."""
+    first_row = (
+        keys.with_row_index("_row").select(pl.col("_row").first().over(keys.columns)).to_series().to_numpy()
+    )
+    return np.unique(first_row.astype(np.int64), return_inverse=True)

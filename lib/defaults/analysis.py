@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,21 +11,23 @@ import numpy as np
 from ...schemas.settings.defaults import DefaultsSettings
 from ..analysis import Context, Result
 from ..credit.covariates import Covariates, read_covariates
+from ..credit.cycle import unobserved_periods
 from ..credit.default_counts import read_default_counts
 from ..credit.distribution import LossDistribution
 from ..credit.forecasting import Forecaster
-from ..credit.history import DefaultHistory
+from ..credit.history import DefaultHistory, HoldsHistory
 from ..errors import InputError
 from ..formats import level_key
-from ..io.periods import last_known
+from ..notes import Note, Notes
 from .fit import PoissonFit
-from .forecasters import ClassicalForecaster, FactorForecaster, classical_total
+from .forecasters import classical_total, rivals
 from .model import FEWEST_PERIODS, PoissonFactorModel
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_STALEST = 1_200  # periods between a history's end and the as-of date, each of which the filter must cross
+
+_STALEST = 1_200  # periods between a history's end and the as-of date
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class DefaultsResult(Result):
     baseline: LossDistribution  # the same under independent defaults
     settings: DefaultsSettings
     covariates: Covariates | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     @property
     def history(self) -> DefaultHistory:
@@ -46,14 +48,9 @@ class DefaultsResult(Result):
         return self.settings.dynamics
 
     def forecasters(self) -> Mapping[str, Forecaster]:
-        model = PoissonFactorModel.of(self.settings)
-        return {
-            "classical": ClassicalForecaster(),
-            "iid": FactorForecaster(replace(model, dynamics="iid"), self.covariates),
-            "ar1": FactorForecaster(replace(model, dynamics="ar1", method="ml"), self.covariates),
-        }
+        return rivals(PoissonFactorModel.of(self.settings), self.covariates)
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         def figures(law: LossDistribution) -> dict[str, Any]:
             levels = self.settings.levels
             var, es = (
@@ -107,23 +104,31 @@ class DefaultsResult(Result):
 
 
 def analyse(settings: DefaultsSettings, context: Context) -> DefaultsResult:
-    history = _history(settings, context)
+    source = context.inputs.covariates
+    history, covariates = _history(settings, context), None if source is None else read_covariates(source)
+    return fit_history(history, covariates, settings, context)
+
+
+def fit_history(
+    history: DefaultHistory, covariates: Covariates | None, settings: DefaultsSettings, context: Context
+) -> DefaultsResult:
+    history = history.until(context.as_of)
     warnings = list(history.warnings)
-    last = history.periods[-1] if context.as_of is None else last_known(context.as_of, history.unit)
-    if stale := int(last - history.periods[-1]):
-        gap = f"The history ends in {history.labels[-1]}, {stale:,} period(s) before {context.as_of}."
-        if stale > _STALEST:
-            raise InputError(f"{gap} The limit is {_STALEST}. Give an earlier as-of date.")
-        warnings.append(
-            f"{gap} The forecast is for the period after that date, and knows nothing of those in between."
+    if unobserved_periods(history.periods[-1], history.unit, context.as_of)[0] > _STALEST:
+        raise InputError(
+            f"The history ends in {history.labels[-1]}, long before {context.as_of}. "
+            f"The limit is {_STALEST} periods. Give an earlier as-of date."
         )
-        history = history.extended_to(int(last))
-    covariates = None
-    if context.inputs.covariates is not None:
-        covariates = read_covariates(context.inputs.covariates).until(context.as_of)
+    if covariates is not None:
+        covariates = covariates.until(context.as_of)
         warnings += covariates.warnings
         if early := covariates.periods_before(history.periods, history.unit, settings.covariate_lag):
-            warnings.append(f"Left out the first {early} period(s) of the history, which have no covariates.")
+            warnings.append(
+                Note(
+                    "no-covariates",
+                    f"Left out the first {early} period(s) of the history, which have no covariates.",
+                )
+            )
             history = history.rows(early, len(history))
     if history.observed_periods < FEWEST_PERIODS:
         known = f" by {context.as_of}" if context.as_of else ""
@@ -136,17 +141,18 @@ def analyse(settings: DefaultsSettings, context: Context) -> DefaultsResult:
         raise InputError(
             f"{settings.factors} factors need more than {len(history.segments)} segment(s). Ask for fewer."
         )
-    fit = PoissonFactorModel.of(settings).fit(history, covariates, seed=context.seed)
+    fit = PoissonFactorModel.of(settings).fit(history, covariates, seed=context.seed, as_of=context.as_of)
     baseline = classical_total(fit.history, fit.history.latest_exposure)
     return DefaultsResult(fit, fit.forecast(), baseline, settings, covariates, (*warnings, *fit.warnings))
 
 
 def _history(settings: DefaultsSettings, context: Context) -> DefaultHistory:
-    from_loans: DefaultHistory | None = getattr(context.results.get("loans"), "history", None)
+    loans = context.result("loans", HoldsHistory)
+    from_loans = loans.history if loans else None
     if context.inputs.history is None and from_loans is not None:
         if settings.every not in (None, from_loans.unit):
             raise InputError(
                 f'The loans are counted per {from_loans.unit}. Give every = "{settings.every}" under [loans].'
             )
-        return from_loans.until(context.as_of)
-    return read_default_counts(context.source("history"), settings.every, settings.gaps).until(context.as_of)
+        return from_loans
+    return read_default_counts(context.source("history"), settings.every, settings.gaps)

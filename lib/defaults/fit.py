@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..credit.cycle import Cycle
 from ..credit.distribution import LossDistribution
 from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..io.periods import PeriodUnit, period_label
+from ..notes import Notes
 from ..numerics.arrays import Floats
 from .forecast import RateForecast
 from .likelihood import Parameters, hermite_rule, integration_method
@@ -44,7 +46,8 @@ class PoissonFit:
     cycle_sd: Floats
     fitted: Floats  # (periods, segments) expected defaults, given the cycle
     rate_forecast: RateForecast
-    warnings: tuple[str, ...] = ()
+    today: Cycle
+    warnings: Notes = ()
 
     def __repr__(self) -> str:
         shape = f"{len(self.history)} periods, {len(self.segments)} segments"
@@ -81,7 +84,7 @@ class PoissonFit:
 
     @property
     def next_period(self) -> str:
-        return period_label(int(self.history.periods[-1]) + 1, self.history.unit)
+        return period_label(int(self.history.periods[-1]) + self.today.unobserved + 1, self.history.unit)
 
     @property
     def factor_names(self) -> tuple[str, ...]:

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..credit.counts import poisson_total
+from ..credit.cycle import Cycle, Normal
 from ..credit.distribution import LossDistribution
 from ..numerics.arrays import Floats, Ints
 from ..numerics.quadrature import normal_nodes, rotate_nodes
+from ..numerics.statespace import Autoregression
 from .likelihood import Parameters, Posterior
 
 _REACH, _STEP = 7.0, 0.125
@@ -29,14 +31,14 @@ class RateForecast:
     quantiles: Floats  # (draws, points), at evenly spaced values of the normal
 
     @classmethod
-    def after(cls, parameters: Parameters, posterior: Posterior, covariates: Floats) -> "RateForecast":
-        """One period on from the end of `posterior`, with that period's standardised `covariates`."""
-        persistence = parameters.autocorrelation
-        mean = persistence * posterior.mean[-1]
-        covariance = np.outer(persistence, persistence) * posterior.covariance[-1]
-        root = np.linalg.cholesky(covariance + np.diag(1 - persistence**2))
+    def after(
+        cls, parameters: Parameters, posterior: Posterior, covariates: Floats, unobserved: int = 0
+    ) -> "RateForecast":
+        """For the period after `unobserved` more than `posterior` has, with its standardised `covariates`."""
+        law = cycle_of(parameters, posterior).rolled(unobserved).law_after(1)
+        mean, root, persistence = law.mean, law.root(), parameters.autocorrelation ** (unobserved + 1)
         quantiles = _NORMALS
-        if posterior.last is not None:  # invert the distribution function of the grid's law, one step on
+        if posterior.last is not None:  # invert the distribution function of the grid's law, carried on
             nodes, weights = posterior.last
             values = 1.3 * _NORMALS
             gaps = (mean + root[0] * values[:, None] - persistence * nodes) / np.sqrt(1 - persistence**2)
@@ -84,3 +86,8 @@ class RateForecast:
         )
         rates: Floats = np.exp(np.minimum(log_rates, 50.0))
         return rates
+
+
+def cycle_of(parameters: Parameters, posterior: Posterior) -> Cycle:
+    dynamics = Autoregression.stationary(parameters.autocorrelation)
+    return Cycle(dynamics, Normal(posterior.mean[-1], posterior.covariance[-1]))

@@ -1,6 +1,6 @@
 """The Poisson models as forecasters for the rolling backtest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ..credit.counts import poisson_total
 from ..credit.covariates import Covariates
 from ..credit.distribution import LossDistribution
-from ..credit.forecasting import Forecast
+from ..credit.forecasting import Forecast, Forecaster
 from ..credit.history import DefaultHistory
 from ..numerics.arrays import Floats
 from .fit import PoissonFit
@@ -54,3 +54,12 @@ def _parameters(fit: PoissonFit) -> dict[str, float]:
             found[f"correlation: {pair}"] = implied[first, second]
             found[f"observed correlation: {pair}"] = observed[first, second]
     return {name: float(value) for name, value in found.items()}
+
+
+def rivals(model: PoissonFactorModel, covariates: Covariates | None) -> dict[str, Forecaster]:
+    """The baseline, and `model` with each kind of dynamics."""
+    return {
+        "classical": ClassicalForecaster(),
+        "iid": FactorForecaster(replace(model, dynamics="iid"), covariates),
+        "ar1": FactorForecaster(replace(model, dynamics="ar1", method="ml"), covariates),
+    }

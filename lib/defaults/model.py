@@ -3,23 +3,25 @@ modelling approach for default correlations in credit portfolios", 2023), with c
 covariates and autoregressive factors added. `likelihood` has the equations."""
 
 from dataclasses import dataclass, replace
-from types import NoneType
+from datetime import date
 from typing import Literal
 
 import numpy as np
 
 from ...schemas.settings.defaults import PoissonSettings
 from ..credit.covariates import Covariates
+from ..credit.cycle import unobserved_periods
 from ..credit.history import DefaultHistory
-from ..errors import FitError, require
+from ..errors import FitError
 from ..io.faults import listing
 from ..io.settings import validated
+from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import seeded_rng
 from . import estimation, uncertainty
 from .estimation import Objective
 from .fit import Candidate, PoissonFit
-from .forecast import RateForecast
+from .forecast import RateForecast, cycle_of
 from .likelihood import Panel, Parameters, Posterior
 from .local_em import local_em
 
@@ -58,14 +60,14 @@ class PoissonFactorModel:
         *,
         seed: int = 1,
         standard_errors: bool = True,
+        as_of: date | None = None,
     ) -> PoissonFit:
-        """Raises `FitError` rather than return a fit that has not converged."""
-        require(history, DefaultHistory, "history", "the result of read_default_counts")
-        require(covariates, (Covariates, NoneType), "covariates", "the result of read_covariates")
+        """The forecast is for the period after `as_of`. Raises `FitError` if the fit does not converge."""
         if history.observed_periods < FEWEST_PERIODS:
             raise FitError(f"A fit needs {FEWEST_PERIODS} observed periods, not {history.observed_periods}.")
         history = history.only(history.seen)
-        design = _standardised(history, covariates, self.covariate_lag)
+        unobserved, stale = unobserved_periods(history.periods[-1], history.unit, as_of)
+        design = _standardised(history, covariates, self.covariate_lag, unobserved)
         panel = Panel(np.nan_to_num(history.defaults), history.exposure, design[:-1])
         active = history.defaulted  # the other segments are left out of the search, and added after it
         if estimable := active.any():
@@ -78,7 +80,7 @@ class PoissonFactorModel:
         def look_ahead(parameters: Parameters) -> tuple[Parameters, Posterior, RateForecast]:
             posterior = objective.posterior(parameters)
             whole = _with_quiet_segments(parameters, active, panel, posterior)
-            return whole, posterior, RateForecast.after(whole, posterior, design[-1])
+            return whole, posterior, RateForecast.after(whole, posterior, design[-1], unobserved)
 
         parameters, posterior, forecast = look_ahead(estimate)
         if self.uncertainty and estimable:
@@ -101,8 +103,9 @@ class PoissonFactorModel:
             cycle_sd=np.sqrt(np.diagonal(posterior.covariance, axis1=1, axis2=2)),
             fitted=_expected(parameters, panel, posterior),
             rate_forecast=forecast,
+            today=cycle_of(parameters, posterior).rolled(unobserved),
         )
-        return replace(fit, warnings=_diagnostics(fit))
+        return replace(fit, warnings=(*stale, *_diagnostics(fit)))
 
     def _select(self, panel: Panel, periods: int) -> _Selection:
         """Fit each number of factors in question, and keep the one with the least BIC."""
@@ -150,13 +153,15 @@ def _without_defaults(panel: Panel) -> _Selection:
     return Objective(panel, 1, dynamic=False), parameters, (Candidate(1, 0.0, 0.0),)
 
 
-def _standardised(history: DefaultHistory, covariates: Covariates | None, lag: int) -> Floats:
+def _standardised(
+    history: DefaultHistory, covariates: Covariates | None, lag: int, unobserved: int
+) -> Floats:
     """The covariates of each observed period and, in one more row, of the period to forecast."""
     if covariates is None:
         return np.zeros((len(history) + 1, 0))
     needed = np.append(history.observed.any(axis=1), True)
     values = covariates.aligned(
-        np.append(history.periods, history.periods[-1] + 1)[needed], history.unit, lag
+        np.append(history.periods, history.periods[-1] + unobserved + 1)[needed], history.unit, lag
     )
     centred = values - values[:-1].mean(axis=0)
     spread = np.where(np.ptp(values[:-1], axis=0) > 0, centred[:-1].std(axis=0), np.inf)
@@ -196,33 +201,51 @@ def _with_quiet_segments(
     return whole
 
 
-def _diagnostics(fit: PoissonFit) -> tuple[str, ...]:
+def _diagnostics(fit: PoissonFit) -> Notes:
     if not fit.history.total_defaults:
-        return ("The history has no default: each segment is given half a default over it, and no cycle.",)
+        text = "The history has no default: each segment is given half a default over it, and no cycle."
+        return (Note("no-defaults", text),)
     names, sizes = np.array(fit.segments), np.linalg.norm(fit.loadings, axis=1)
     diagnostics = [
-        f"{c.factors} factor(s) could not be fitted: {c.failure}" for c in fit.candidates if c.failure
+        Note("not-converged", f"{c.factors} factor(s) could not be fitted: {c.failure}")
+        for c in fit.candidates
+        if c.failure
     ]
     if quiet := names[~fit.history.defaulted].tolist():
         diagnostics.append(
-            f"No default in {listing(quiet)}: each is given half a default over its history, and the "
-            "average loadings of the other segments."
+            Note(
+                "no-defaults",
+                f"No default in {listing(quiet)}: each is given half a default over its history, and the "
+                "average loadings of the other segments.",
+            )
         )
     if wild := names[estimation.loadings_at_bound(fit.parameters)].tolist():
         diagnostics.append(
-            f"The loadings of {listing(wild)} stopped at their bound, so the forecast tail is unreliable. "
-            "Merge sparse segments, or carry the parameter uncertainty."
+            Note(
+                "on-bound",
+                f"The loadings of {listing(wild)} stopped at their bound, so the forecast tail is "
+                "unreliable. Merge sparse segments, or carry the parameter uncertainty.",
+            )
         )
     if sizes.max() < 0.02:
         diagnostics.append(
-            "The counts vary no more than Poisson counts would, so no credit cycle can be fitted."
+            Note(
+                "no-cycle",
+                "The counts vary no more than Poisson counts would, so no credit cycle can be fitted.",
+            )
         )
     elif fit.autocorrelation.min() < -0.5:
         diagnostics.append(
-            "A factor flips from period to period, which is seasonality or noise, not a credit cycle."
+            Note(
+                "no-cycle",
+                "A factor flips from period to period, which is seasonality or noise, not a credit cycle.",
+            )
         )
     elif estimation.autocorrelation_at_bound(fit.parameters).any():
         diagnostics.append(
-            "An autocorrelation stopped at its bound: the factor does not revert to a mean here."
+            Note(
+                "on-bound",
+                "An autocorrelation stopped at its bound: the factor does not revert to a mean here.",
+            )
         )
     return tuple(diagnostics)

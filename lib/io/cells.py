@@ -13,6 +13,7 @@ import polars as pl
 
 from ...schemas.settings.base import Source
 from ..errors import InputError
+from ..notes import Note, Notes
 from .faults import SHOWN, Fault, TableError, listing, quoted
 from .files import open_file
 from .raw import UNCALCULATED, Row, check_size
@@ -54,7 +55,7 @@ class Cells:
     frame: pl.DataFrame
     rows: pl.Series  # the file's number of each row
     form: dict[str, str]
-    warnings: list[str] = field(default_factory=list)  # parsers add to it
+    warnings: list[Note] = field(default_factory=list)  # parsers add to it
     typed_text: list[str] | None = None  # the cells a workbook holds as text rather than as numbers
     numeric: tuple[str, ...] = ()  # the headers of the columns that Parquet holds as numbers
 
@@ -96,9 +97,12 @@ class Cells:
             f"Its columns are {listing(self.frame.columns, 40)}."
         )
 
-    def notes(self, *more: str) -> tuple[str, ...]:
+    def warn(self, code: str, text: str) -> None:
+        self.warnings.append(Note(code, text))
+
+    def notes(self, *more: Note) -> Notes:
         """The warnings so far and `more`, each once, under the file's name."""
-        return tuple(f"{self.source.path.name}: {text}" for text in dict.fromkeys([*self.warnings, *more]))
+        return tuple(note.about(self.source.path.name) for note in dict.fromkeys([*self.warnings, *more]))
 
     def filter(self, keep: pl.Series) -> "Cells":
         return replace(self, frame=self.frame.filter(keep), rows=self.rows.filter(keep))
@@ -119,7 +123,7 @@ class Cells:
             header, text.str.contains(_ERROR_VALUE), "a formula failed here. Mend it, or give a value."
         )
         if unavailable := (text == NOT_AVAILABLE).sum():
-            self.warnings.append(f"{unavailable:,} cell(s) of {header!r} say #N/A, and count as empty.")
+            self.warn("not-available", f"{unavailable:,} cell(s) of {header!r} say #N/A, and count as empty.")
 
 
 def read_cells(source: Source, expected: Collection[str] = ()) -> Cells:
@@ -165,7 +169,7 @@ def _filled(row: Sequence[str]) -> list[str]:
 
 
 def _split_header(
-    rows: Iterator[Row], hints: set[str], source: Source, warnings: list[str]
+    rows: Iterator[Row], hints: set[str], source: Source, warnings: list[Note]
 ) -> tuple[list[str], Iterator[Row]]:
     top: list[Row] = []
     for number, row in islice((row for row in rows if _filled(row[1])), _HEADER_SEARCH):
@@ -182,12 +186,16 @@ def _split_header(
         usual = Counter(map(len, filled)).most_common(1)[0][0]
         at = next(i for i, row in enumerate(filled) if len(row) >= max(usual - 1, min(usual, 2)))
     if at:
-        warnings.append(f"Skipped {at} title row(s) above the header, the first {quoted(filled[0][0])}.")
+        warnings.append(
+            Note(
+                "title-rows", f"Skipped {at} title row(s) above the header, the first {quoted(filled[0][0])}."
+            )
+        )
     return top[at][1], chain(top[at + 1 :], rows)
 
 
 def _collect(
-    names: list[str], body: Iterator[Row], source: Source, warnings: list[str]
+    names: list[str], body: Iterator[Row], source: Source, warnings: list[Note]
 ) -> tuple[pl.DataFrame, pl.Series]:
     width, schema = len(names), dict.fromkeys(names, pl.String)
     body, parts, numbers = _evened(body, width, source, warnings), [], array("q")
@@ -202,7 +210,7 @@ def _collect(
             return pl.concat(parts, rechunk=True), pl.Series(np.asarray(numbers))
 
 
-def _evened(body: Iterator[Row], width: int, source: Source, warnings: list[str]) -> Iterator[Row]:
+def _evened(body: Iterator[Row], width: int, source: Source, warnings: list[Note]) -> Iterator[Row]:
     """The rows, each as wide as the header. One with values beyond it is a fault."""
     faults: list[Fault] = []
     first_of_width: dict[int, int] = {}
@@ -225,8 +233,11 @@ def _evened(body: Iterator[Row], width: int, source: Source, warnings: list[str]
     if shortest < width or len(first_of_width) > 1:
         odd = shortest if shortest < width else max(first_of_width)
         warnings.append(
-            f"Row {first_of_width[odd]} has {odd} cells under {width} headers. "
-            "Check that no value is cut off, or split by a delimiter."
+            Note(
+                "ragged-rows",
+                f"Row {first_of_width[odd]} has {odd} cells under {width} headers. "
+                "Check that no value is cut off, or split by a delimiter.",
+            )
         )
 
 
@@ -234,8 +245,9 @@ def _drop_blanks(cells: Cells) -> Cells:
     frame = cells.frame
     frame = frame.drop(h for h in frame.columns if is_unnamed(h) and frame[h].is_null().all())
     if stray := [header for header in frame.columns[1:] if is_unnamed(header)]:
-        cells.warnings.append(
-            f"There are values but no header in {listing(stray)}. Check that none was split by a delimiter."
+        cells.warn(
+            "no-header",
+            f"There are values but no header in {listing(stray)}. Check that none was split by a delimiter.",
         )
     filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
     return replace(cells, frame=frame).filter(filled)

@@ -42,14 +42,17 @@ def parse_dates(cells: Cells, header: str) -> pl.Series:
         header, text.is_in(contrary), f"not a {order} date like the others. Write it like 2024-03-31."
     )
     if _half_converted(day_first, month_first):
-        cells.warnings.append(
+        cells.warn(
+            "dates-swapped",
             f"In {header!r}, the dates up to the 12th are written unlike the later ones. A spreadsheet may "
-            "have swapped their day and month: check them against the source."
+            "have swapped their day and month: check them against the source.",
         )
     if any(_DAY_NUMBER.fullmatch(spelling) for spelling in spellings):
-        cells.warnings.append(f"Read the numbers in {header!r} as spreadsheet days since 30 December 1899.")
+        cells.warn(
+            "serial-dates", f"Read the numbers in {header!r} as spreadsheet days since 30 December 1899."
+        )
     elif any(not re.search(r"\d{4}", spelling) for spelling in spellings):
-        cells.warnings.append(f"Read the two-digit years in {header!r} as 1969 to 2068.")
+        cells.warn("two-digit-years", f"Read the two-digit years in {header!r} as 1969 to 2068.")
     return text.replace_strict(chosen, default=None, return_dtype=pl.Date)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from ...schemas.settings.base import Source
 from ..errors import InputError
 from .access import reading_errors
+from .frames import FrameSource
 from .parquet import open_parquet
 from .raw import MAX_BYTES, RawFile, check_limit
 from .text import open_text
@@ -17,7 +18,7 @@ _PIECE = 1 << 24
 
 
 def open_file(source: Source) -> RawFile:
-    content = _read_bytes(source.path)
+    content = source.content if isinstance(source, FrameSource) else _read_bytes(source.path)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return open_workbook(content, source)
     if source.sheet is not None:

@@ -112,7 +112,7 @@ def _parse(cells: Cells, header: str, whole: bool = False, shift: int = 0) -> pl
         cells.refuse(header, ~point & ~comma, "not a number. Correct the cell, or remove the row.")
         use_comma = ~point | _comma_where_open(cells, header, text, whole)
         if (~point).any() and (~comma).any() and cells.typed_text is None:
-            cells.warnings.append(f"Column {header!r} mixes decimal points and decimal commas.")
+            cells.warn("mixed-decimals", f"Column {header!r} mixes decimal points and decimal commas.")
     if use_comma.any():
         cells.form["decimal"] = "comma"
     digits = text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ..errors import InputError
+from ..notes import Note
 from ..numerics.sums import whole_sum
 from .faults import listing
 from .raw import MAX_BYTES, RawFile, check_limit, check_size
@@ -35,7 +36,9 @@ def open_parquet(content: bytes, path: Path) -> RawFile:
     kept = {name: column for name in names if (column := columns[name]) is not None}
     raw = RawFile({"format": "Parquet"}, columns=kept)
     if others := [name for name in names if name not in kept]:
-        raw.warnings.append(f"Left out {listing(others)}: only text, numbers and dates are read.")
+        raw.warnings.append(
+            Note("unused-column", f"Left out {listing(others)}: only text, numbers and dates are read.")
+        )
     if not kept:
         raise InputError(f"{path} has no column of text, numbers or dates. Save it with flat columns.")
     return raw

@@ -119,5 +119,7 @@ def _spacing(days: list[date], cells: Cells, header: str) -> PeriodUnit:
             "Periods are years, quarters or months: write them like 2024, 2024Q1 or 2024-03."
         )
     if days[0].month % step not in (0, 1):
-        cells.warnings.append(f"Each date in {header!r} stands for the calendar {units[step]} it falls in.")
+        cells.warn(
+            "dates-as-periods", f"Each date in {header!r} stands for the calendar {units[step]} it falls in."
+        )
     return units[step]

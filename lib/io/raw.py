@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ..errors import InputError
+from ..notes import Note
 
 MAX_BYTES = 1 << 30  # of one table, after unzipping
 MAX_WORKBOOK_BYTES = 1 << 29  # a workbook is held whole, at several times its unzipped size
@@ -29,7 +30,7 @@ class RawFile:
     lines: int = 0  # of a text file
     columns: dict[str, pl.Series] | None = None
     typed_text: list[str] | None = None  # the cells a workbook holds as text rather than as numbers
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)
 
 
 def check_size(path: Path, rows: int, columns: int) -> None:

@@ -23,10 +23,16 @@ def validated(model: type[Model], given: Mapping[str, Any], path: Path | None = 
         raise InputError(f"{path}: {lines}" if path else lines) from None
 
 
-def source_of(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Source:
-    """What a reader's arguments describe."""
-    require(path, (str, PathLike, Source), "path", "the name of a file")
-    return validated(Source, (path.model_dump() if isinstance(path, Source) else {"path": path}) | options)
+def source_of(path: Any, name: str = "table", **options: Unpack[ReadOptions]) -> Source:
+    """What a reader's arguments describe. `name` stands for a frame in messages."""
+    from .frames import FrameSource, is_frame, parquet_bytes  # which imports polars
+
+    if is_frame(path):
+        return validated(FrameSource, {"path": f"{name} frame", "content": parquet_bytes(path), **options})
+    require(path, (str, PathLike, Source), name, "the name of a file, or a pandas or polars frame")
+    if isinstance(path, Source):
+        return validated(type(path), path.model_dump() | options) if options else path
+    return validated(Source, {"path": path, **options})
 
 
 def day_of(as_of: date | str | None) -> date | None:

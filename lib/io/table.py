@@ -11,6 +11,7 @@ from pandera.errors import SchemaErrors
 from ...schemas.settings.base import Source
 from ...schemas.tables.base import TableSchema
 from ..errors import InputError
+from ..notes import Note
 from .cells import NOT_AVAILABLE, Cells, label_key, name_key, read_cells
 from .dates import parse_dates
 from .faults import SHOWN, Fault, TableError, listing
@@ -36,7 +37,7 @@ class Table:
     unit: PeriodUnit | None = None  # of the period column
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         return list(self.cells.notes())
 
     @property
@@ -81,7 +82,7 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
     unit = None
     for name, header in headers.items():
         if not columns[name].required and cells.frame[header].is_null().all():
-            cells.warnings.append(f"Left out the column {header!r}, which is empty.")
+            cells.warn("unused-column", f"Left out the column {header!r}, which is empty.")
             continue
         try:
             cells.refuse_errors(header)
@@ -123,17 +124,19 @@ def _parse_identifiers(cells: Cells, header: str) -> pl.Series:
     text = text.str.replace(r'^="(.+)"$', "${1}")  # how exports keep a spreadsheet from dropping zeros
     names = text.drop_nulls().unique(maintain_order=True)
     if len(rounded := names.filter(names.str.contains(r"^\d[.,]\d+[eE]\+\d\d$"))):
-        cells.warnings.append(
+        cells.warn(
+            "rounded-names",
             f"Names in {header!r} such as {rounded[0]!r} are long numbers that a spreadsheet has rounded, so "
-            "different ones may now count as one. Export the column as text."
+            "different ones may now count as one. Export the column as text.",
         )
     keys = names.str.normalize("NFKC").str.to_lowercase().str.replace_all("\u2019", "'")
     keys = keys.str.replace_all(r"[\s\p{Cf}]|\.$", "")
     if len(twins := keys.filter(keys.is_duplicated())):
-        cells.warnings.append(
+        cells.warn(
+            "near-twins",
             f"{len(twins):,} names in {header!r} differ from another only in case, spacing or punctuation, "
             f"such as {listing(names.filter(keys == twins[0]).to_list(), 3)}. They are kept apart: "
-            "spell them alike if they are one."
+            "spell them alike if they are one.",
         )
     return text
 
@@ -173,8 +176,9 @@ def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
             if found:
                 headers[name] = found[0]
             if len(found) > 1:
-                cells.warnings.append(
-                    f"Took {found[0]!r} as {name}, not {listing(found[1:])}. --columns {name}=NAME chooses."
+                cells.warn(
+                    "column-chosen",
+                    f"Took {found[0]!r} as {name}, not {listing(found[1:])}. --columns {name}=NAME chooses.",
                 )
     for option in ("percent", "fraction"):
         for given in getattr(cells.source, option):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ...schemas.settings.base import Source
 from ..errors import InputError
+from ..notes import Note
 from .faults import Fault, TableError
 from .raw import MAX_CELLS, MAX_LINE, RawFile, Row, check_limit, check_size
 
@@ -87,7 +88,9 @@ def open_text(content: bytes, source: Source) -> RawFile:
     raw = RawFile({"format": "text", "encoding": encoding, "delimiter": delimiter}, lines=lines)
     raw.rows = _csv_rows(text, delimiter, source.path)
     if encoding == "cp1252" and source.encoding is None:
-        raw.warnings.append("Read as Windows-1252. If names look wrong, give --encoding.")
+        raw.warnings.append(
+            Note("encoding-assumed", "Read as Windows-1252. If names look wrong, give --encoding.")
+        )
     return raw
 
 

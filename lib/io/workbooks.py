@@ -13,6 +13,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from ...schemas.settings.base import Source
 from ..errors import InputError
+from ..notes import Note
 from .faults import listing
 from .raw import MAX_WORKBOOK_BYTES, RawFile, check_limit, check_size
 from .sheet_metadata import SheetMarks, ods_marks, xlsx_marks
@@ -45,9 +46,15 @@ def open_workbook(content: bytes, source: Source) -> RawFile:
         rows[row][column] = error_value
     raw = RawFile({"format": "workbook", "sheet": name}, rows=enumerate(rows, start=1), typed_text=typed)
     if hidden:
-        raw.warnings.append(f"Read the sheet {name!r}, not the hidden {listing(hidden)}. --sheet chooses.")
+        raw.warnings.append(
+            Note(
+                "hidden-sheet", f"Read the sheet {name!r}, not the hidden {listing(hidden)}. --sheet chooses."
+            )
+        )
     if marks.hidden_rows:
-        raw.warnings.append("Rows that are hidden or filtered out are read too. --where chooses rows.")
+        raw.warnings.append(
+            Note("hidden-rows", "Rows that are hidden or filtered out are read too. --where chooses rows.")
+        )
     return raw
 
 

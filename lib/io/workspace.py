@@ -1,19 +1,27 @@
 """The workspace holds what can be made again but is slow to make: `<workspace>/<shelf>/<entry>/`."""
 
+import json
+import logging
 import os
+import shutil
 import time
+import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal, TypeVar, get_args
 
-from ..errors import StorageError
-from .atomic import scratch_folder
+from ..errors import InputError, StorageError
+from .atomic import atomic_folder, scratch_folder
 from .digest import code_digest, digest_of
 
 WORKSPACE = Path(".obligor")
 MOST_BYTES = 20 << 30
 _DAY = 86_400  # seconds
 
+_SEAL = "checksums.json"
+_log = logging.getLogger(__name__)
+Value = TypeVar("Value")
 Shelf = Literal["cache", "demo", "loans", "sst", "valuation"]
 
 
@@ -22,6 +30,49 @@ def kept_entry(workspace: Path, shelf: Shelf, name: str, *key: object) -> Path:
     entry = workspace.absolute() / shelf / f"{name}-{digest_of(key, code_digest())[:24]}"
     mark_used(entry)
     return entry
+
+
+def load_or_build(entry: Path, read: Callable[[Path], Value], write: Callable[[Path], object]) -> Value:
+    """What `read` makes of the entry. If that is absent or damaged, `write` first fills an empty folder."""
+    if (found := load(entry, read)) is not None:
+        return found
+    build(entry, write)
+    return read(entry)
+
+
+def load(entry: Path, read: Callable[[Path], Value | None]) -> Value | None:
+    """None if the entry is absent, damaged or of no use to `read`. In the last two cases it is removed."""
+    if not entry.is_dir():
+        return None
+    try:
+        sealed = json.loads((entry / _SEAL).read_text())
+        if sealed != _checksums(entry, [*sealed]):
+            raise ValueError("its files are not those that were written")
+        if (found := read(entry)) is not None:
+            return found
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, TypeError, KeyError) as error:
+        _log.warning("Making %s again, because it is damaged: %s", entry, error)
+    shutil.rmtree(entry, ignore_errors=True)
+    return None
+
+
+def build(entry: Path, write: Callable[[Path], object]) -> None:
+    with atomic_folder(entry) as folder:
+        write(folder)
+        names = [file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file()]
+        (folder / _SEAL).write_text(json.dumps(_checksums(folder, names)))
+
+
+def _checksums(folder: Path, names: list[str]) -> dict[str, int]:
+    """Zarr reads a lost chunk as gaps, and NumPy reads zeros as numbers, without a word."""
+    sums = dict.fromkeys(names, 0)
+    for name in names:
+        with (folder / name).open("rb") as file:
+            while piece := file.read(1 << 22):
+                sums[name] = zlib.crc32(piece, sums[name])
+    return sums
 
 
 def mark_used(entry: Path) -> None:

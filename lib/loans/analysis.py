@@ -14,7 +14,9 @@ from ..analysis import Context, Result
 from ..credit.book import Book
 from ..credit.history import DefaultHistory
 from ..errors import InputError
+from ..io.faults import listing
 from ..io.periods import period_label
+from ..notes import Note, Notes
 from ..numerics.sums import deterministic_mean, deterministic_total
 from .book import REALISED_LGD, default_history, live_book, segment_figures
 from .losses import OUTCOMES
@@ -33,8 +35,9 @@ class LoansResult(Result):
     segments: pl.DataFrame
     history: DefaultHistory | None  # None if the files do not reach the end of a period
     portfolio: Book | None  # None if no loan is live
+    warnings: Notes = ()
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         tape, live = self.tape, self.tape.loans.filter("live")
         return {
             "loans": tape.loans.height,
@@ -101,6 +104,20 @@ def analyse(settings: LoansSettings, context: Context) -> LoansResult:
     paths = [source.path for source in sources]
     tape = read_loans(paths, settings.default_days, context.as_of, context.workspace, context.executor)
     history = default_history(tape, settings.by, settings.every)
-    return LoansResult(
-        settings, tape, segment_figures(tape, settings.by), history, live_book(tape, settings.by)
-    )
+    segments = segment_figures(tape, settings.by)
+    warnings = (*tape.warnings, *_book_diagnostics(segments))
+    return LoansResult(settings, tape, segments, history, live_book(tape, settings.by), warnings)
+
+
+def _book_diagnostics(segments: pl.DataFrame) -> list[Note]:
+    live, doubts = segments.filter(pl.col("live_balance") > 0), []
+    if names := live.filter(defaults=0)["segment"].to_list():
+        doubts.append(
+            Note(
+                "no-defaults",
+                f"No loan of {listing(names)} has defaulted, so the live book has a PD of 0 there.",
+            )
+        )
+    if live["lgd"].null_count():
+        doubts.append(Note("no-lgd", "No workout has ended with a known loss, so the live book has no LGD."))
+    return doubts

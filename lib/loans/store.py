@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io.atomic import atomic_folder
 from ..io.workspace import kept_entry
 from .origination import read_origination
 from .performance import PerformanceReader
@@ -22,9 +21,9 @@ _PARTS = "months.json"
 _STRAY_LOANS = 20  # a longer run at the end of one file, missing from the other, marks a cut
 
 
-def folder_of(vintage: Vintage, workspace: Path) -> Path:
+def folder_of(vintage: Vintage, workspace: Path, *variant: object) -> Path:
     contents = vintage.origination.fingerprint, vintage.performance.fingerprint
-    return kept_entry(workspace, "loans", vintage.label, *contents)
+    return kept_entry(workspace, "loans", vintage.label, *contents, *variant)
 
 
 def ingest(vintage: Vintage, folder: Path) -> None:
@@ -33,21 +32,20 @@ def ingest(vintage: Vintage, folder: Path) -> None:
     seen = np.zeros(loans.height + 1, np.bool_)  # the last entry takes the rows of unknown loans
     parts: list[str] = []
     reader, trailing_strays = PerformanceReader(vintage.performance, loans["loan"]), 0
-    with atomic_folder(folder) as scratch:
-        for months in reader.months():
-            parts.append(f"months-{len(parts):04d}.parquet")
-            months.write_parquet(scratch / parts[-1], compression="lz4")
-            positions = months["position"].to_numpy()
-            seen[positions] = True
-            known = np.flatnonzero(positions >= 0)
-            if len(known):
-                trailing_strays, months = 0, months[int(known[-1]) + 1 :]
-            # Unknown loans have no position, so count where the month starts again.
-            trailing_strays += int((months["month"].diff() <= 0).sum())
-        _check_whole(vintage, np.flatnonzero(seen[:-1]), loans.height, trailing_strays)
-        loans.write_parquet(scratch / ORIGINATION)
-        reader.exits().write_parquet(scratch / EXITS)
-        (scratch / _PARTS).write_text(json.dumps(parts))
+    for months in reader.months():
+        parts.append(f"months-{len(parts):04d}.parquet")
+        months.write_parquet(folder / parts[-1], compression="lz4")
+        positions = months["position"].to_numpy()
+        seen[positions] = True
+        known = np.flatnonzero(positions >= 0)
+        if len(known):
+            trailing_strays, months = 0, months[int(known[-1]) + 1 :]
+        # Unknown loans have no position, so count where the month starts again.
+        trailing_strays += int((months["month"].diff() <= 0).sum())
+    _check_whole(vintage, np.flatnonzero(seen[:-1]), loans.height, trailing_strays)
+    loans.write_parquet(folder / ORIGINATION)
+    reader.exits().write_parquet(folder / EXITS)
+    (folder / _PARTS).write_text(json.dumps(parts))
 
 
 def month_files(folder: Path) -> list[Path]:

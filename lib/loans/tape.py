@@ -1,24 +1,24 @@
 """The loan tape: every loan with its fate, as known at a cut-off."""
 
 import json
-import shutil
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from ...schemas.tables.loans import LAST_MONTH, REO_STATUS
-from ..errors import InputError, StorageError
-from ..io.atomic import atomic_folder, scratch_folder
+from ..errors import InputError
+from ..io.atomic import scratch_folder
 from ..io.faults import listing
 from ..io.periods import last_known, period_label
 from ..io.settings import day_of
-from ..io.workspace import WORKSPACE
+from ..io.workspace import WORKSPACE, load_or_build
+from ..notes import Note, Notes
 from ..numerics.chunks import map_chunks
 from ..numerics.sums import deterministic_total, whole_sum
 from .archives import find_members
@@ -79,7 +79,7 @@ class LoanTape:
     vintages: tuple[VintageSummary, ...]
     faults: dict[str, int]  # by the kinds of FAULTS
     default_days: int
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
     @property
     def total_loss(self) -> float:
@@ -131,30 +131,27 @@ def _if_in_reach(request: _Request, vintage: Vintage) -> LoanTape | None:
 
 
 def _vintage_tape(request: _Request, vintage: Vintage) -> LoanTape:
-    folder = folder_of(vintage, request.workspace)
-    if folder.is_dir():
-        try:
-            return _stored_tape(request, vintage, folder)
-        except (OSError, pl.exceptions.PolarsError, json.JSONDecodeError):
-            shutil.rmtree(folder, ignore_errors=True)  # damaged since it was written
-    ingest(vintage, folder)
-    return _stored_tape(request, vintage, folder)
+    def derive() -> LoanTape:
+        read = partial(_derive, request, vintage)
+        return load_or_build(folder_of(vintage, request.workspace), read, partial(ingest, vintage))
 
-
-def _stored_tape(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
     if request.cut_off < LAST_MONTH:
-        return _derive(request, vintage, folder)
-    kept = folder / f"tape-{request.late}"
-    if kept.is_dir():
-        summary, faults = json.loads((kept / "counts.json").read_text())
-        loans, defaults = (pl.read_parquet(kept / f"{name}.parquet") for name in ("loans", "defaults"))
-        return LoanTape(loans, defaults, (VintageSummary(**summary),), faults, 30 * request.late)
-    tape = _derive(request, vintage, folder)
-    with suppress(StorageError), atomic_folder(kept) as scratch:  # only a short cut for next time
-        tape.loans.write_parquet(scratch / "loans.parquet")
-        tape.defaults.write_parquet(scratch / "defaults.parquet")
-        (scratch / "counts.json").write_text(json.dumps([vars(tape.vintages[0]), tape.faults]))
-    return tape
+        return derive()
+    # The whole history's tape is kept too, so that the monthly rows need not be followed again.
+    entry = folder_of(vintage, request.workspace, request.late)
+    return load_or_build(entry, partial(_read_tape, request), lambda folder: _write_tape(derive(), folder))
+
+
+def _read_tape(request: _Request, folder: Path) -> LoanTape:
+    summary, faults = json.loads((folder / "counts.json").read_text())
+    loans, defaults = (pl.read_parquet(folder / f"{name}.parquet") for name in ("loans", "defaults"))
+    return LoanTape(loans, defaults, (VintageSummary(**summary),), faults, 30 * request.late)
+
+
+def _write_tape(tape: LoanTape, folder: Path) -> None:
+    tape.loans.write_parquet(folder / "loans.parquet")
+    tape.defaults.write_parquet(folder / "defaults.parquet")
+    (folder / "counts.json").write_text(json.dumps([vars(tape.vintages[0]), tape.faults]))
 
 
 def _derive(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
@@ -196,7 +193,7 @@ def _derive(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
     return LoanTape(loans.select(_LOAN_COLUMNS), defaults, (summary,), faults, 30 * request.late)
 
 
-def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[str]) -> LoanTape:
+def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[Note]) -> LoanTape:
     loans = pl.concat([tape.loans for tape in tapes])
     if loans["loan"].n_unique() < loans.height:
         loan = loans["loan"].filter(loans["loan"].is_duplicated())[0]
@@ -212,13 +209,23 @@ def _joined(tapes: list[LoanTape], vintages: list[Vintage], warnings: list[str])
     ends = sorted({tape.last_month for tape in tapes if tape.loans["live"].any()})
     if ends and ends[-1] - ends[0] > _GRACE_MONTHS:
         warnings.append(
-            f"The vintages end in several months ({listing([period_label(end, 'month') for end in ends])}), "
-            "so the live book mixes dates. Use one release, or give an as-of date."
+            Note(
+                "mixed-dates",
+                "The vintages end in several months "
+                f"({listing([period_label(end, 'month') for end in ends])}), so the live book mixes dates. "
+                "Use one release, or give an as-of date.",
+            )
         )
     if len({has_old_form(vintage.origination.first_loans[0]) for vintage in vintages}) > 1:
         warnings.append(
-            "The files have loan ids from before and after Release 27, so a loan may count twice."
+            Note(
+                "mixed-loan-ids",
+                "The files have loan ids from before and after Release 27, so a loan may count twice.",
+            )
         )
     defaults = pl.concat([tape.defaults for tape in tapes])
     counts = {kind: faults[kind] for kind in FAULTS}
+    warnings += [
+        Note("loan-faults", f"{FAULTS[k][0]}: {n:,}. {FAULTS[k][1]}.") for k, n in counts.items() if n
+    ]
     return LoanTape(loans, defaults, summaries, counts, tapes[0].default_days, tuple(warnings))

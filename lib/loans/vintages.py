@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 from ..io.faults import listing
+from ..notes import Note
 from .archives import Member
 from .layouts import Layout, identify, layout_of, vintage_of
 
@@ -42,7 +43,7 @@ class Vintage:
         return self.origination.vintage
 
 
-def find_vintages(members: Iterable[Member]) -> tuple[list[Vintage], list[str]]:
+def find_vintages(members: Iterable[Member]) -> tuple[list[Vintage], list[Note]]:
     """The vintages in order of origination, and warnings about what was left out."""
     files: dict[tuple[int, int], LoanFile] = {}
     others, copies, warnings = [], [], []
@@ -53,14 +54,19 @@ def find_vintages(members: Iterable[Member]) -> tuple[list[Vintage], list[str]]:
         elif files.setdefault(file.fingerprint, file) is not file:
             copies.append(_base_name(member))
         elif file.skipped_lines:
-            warnings.append(f"Skipped {file.skipped_lines} line(s) above the loans in {_base_name(member)}.")
+            warnings.append(
+                Note(
+                    "title-rows",
+                    f"Skipped {file.skipped_lines} line(s) above the loans in {_base_name(member)}.",
+                )
+            )
     if not files:
         found = f" There is only {listing(others)}." if others else ""
         raise InputError(f"No Freddie Mac loan file was found.{found} Name the text files or their zips.")
     if others:
-        warnings.append(f"Left out {listing(others)}: not loan files.")
+        warnings.append(Note("unused-file", f"Left out {listing(others)}: not loan files."))
     if copies:
-        warnings.append(f"Left out {listing(copies)}: exact copies of other files.")
+        warnings.append(Note("unused-file", f"Left out {listing(copies)}: exact copies of other files."))
     vintages = _pair(list(files.values()))
     return sorted(vintages, key=lambda v: (v.label, v.origination.first_loans[0])), warnings
 

@@ -53,9 +53,10 @@ def actions_from(cells: Cells, settings: CalibrateSettings, as_of: date | None =
 def _scale(ratings: list[str], settings: CalibrateSettings, cells: Cells) -> RatingScale:
     grades, defaults = settings.grades or "letters", settings.default_ratings
     if not defaults and grades in ("letters", "notches") and (defaults := moodys_defaults(ratings)):
-        cells.warnings.append(
+        cells.warn(
+            "default-ratings-assumed",
             f"Moody's scale has no symbol for default, so {listing(defaults)} count as default. That misses "
-            "defaults at higher ratings. --default-ratings chooses others."
+            "defaults at higher ratings. --default-ratings chooses others.",
         )
     return choose_scale(ratings, settings.model_copy(update={"grades": grades, "default_ratings": defaults}))
 
@@ -76,8 +77,9 @@ def _identify(names: pl.Series, cells: Cells) -> pl.Series:
     distinct = distinct.filter(distinct.str.to_lowercase().str.replace_all(r" |\.$", "").is_first_distinct())
     alike = distinct.filter(distinct.str.to_lowercase().str.replace_all(r"[\W_]", "").is_duplicated())
     if len(alike):
-        cells.warnings.append(
-            f"Names that differ in punctuation count as different obligors: {listing(alike.to_list(), 6)}."
+        cells.warn(
+            "near-twins",
+            f"Names that differ in punctuation count as different obligors: {listing(alike.to_list(), 6)}.",
         )
     return names.rank("dense")
 
@@ -86,7 +88,9 @@ def _leave_out(cells: Cells, drop: pl.Series, why: str) -> Cells:
     if drop.all():
         raise InputError(f"{cells.source.path} has only rows {why}. Check the file and --columns.")
     if drop.any():
-        cells.warnings.append(f"Left out {drop.sum():,} row(s) {why}: {_rows(cells.rows.filter(drop))}.")
+        cells.warn(
+            "rows-left-out", f"Left out {drop.sum():,} row(s) {why}: {_rows(cells.rows.filter(drop))}."
+        )
     return cells.filter(~drop)
 
 
@@ -106,8 +110,9 @@ def _of_obligors(cells: Cells) -> Cells:
     )
     frame = cells.frame.with_columns(pl.coalesce(meaning, rating).alias(rating))
     if defaulted := (frame[kind].str.to_uppercase() == "WD").sum():
-        cells.warnings.append(
-            f"{defaulted:,} action(s) of class WD, withdrawn on default, count as defaults."
+        cells.warn(
+            "withdrawn-on-default",
+            f"{defaulted:,} action(s) of class WD, withdrawn on default, count as defaults.",
         )
     cells = replace(cells, frame=frame)
     return _leave_out(cells, frame[obligor].is_null(), "that rate an instrument and name no obligor")
@@ -143,11 +148,12 @@ def _one_per_day(frame: pl.DataFrame, default: int, rule: str, cells: Cells) -> 
     withdrawn = (pl.col("best") == WITHDRAWN) & (rule == "worst")
     days = days.with_columns(state=pl.when(withdrawn).then(WITHDRAWN).otherwise(rule))
     if merged := frame.height - days.height:
-        cells.warnings.append(f"Merged {merged:,} action(s) into another of the same obligor and day.")
+        cells.warn("same-day", f"Merged {merged:,} action(s) into another of the same obligor and day.")
     if len(differing := days.filter(pl.col("best") != pl.col("worst"))["row"]):
-        cells.warnings.append(
+        cells.warn(
+            "same-day",
             f"On {len(differing):,} day(s) an obligor has several grades, and the {rule} stands "
-            f"(see --same-day): {_rows(differing)}."
+            f"(see --same-day): {_rows(differing)}.",
         )
     passing = days.filter((pl.col("worst") == default) & (state != default)).with_columns(state="worst")
     both = pl.concat([passing, days], how="vertical_relaxed")

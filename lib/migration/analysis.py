@@ -1,26 +1,24 @@
 """`[calibrate]`: from a rating or default history to a transition model that the engine can simulate."""
 
-from dataclasses import replace
-from types import NoneType
-from typing import Any
-
+from ...schemas.settings.base import Source
 from ...schemas.settings.calibrate import CalibrateSettings
 from ..analysis import Context
 from ..credit.covariates import Covariates, read_covariates
+from ..credit.cycle import unobserved_periods
 from ..credit.default_counts import history_from, open_history
 from ..credit.history import DefaultHistory
-from ..errors import InputError, require
+from ..errors import InputError
 from ..io.cells import Cells
 from ..io.periods import PER_YEAR
-from ..io.settings import validated
+from ..notes import Note
 from ..numerics.chunks import seeded_rng
 from .diagnostics import diagnose
 from .fitting import FEWEST_PERIODS, fit_counts
 from .forecast import forecast_of
-from .history import MigrationHistory, between, stale_notes, survivors_and_defaults
+from .history import MigrationHistory, between, survivors_and_defaults
 from .macro import macro_for
 from .pooled import cohort_estimate, duration_estimate
-from .reading import COUNTING_KEYS, layout, migrations_from, open_ratings
+from .reading import layout, migrations_from, open_ratings
 from .result import Calibration, Projection
 from .signals import probit_rows
 
@@ -28,25 +26,10 @@ from .signals import probit_rows
 def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
     source = context.inputs.covariates
     covariates = None if source is None else read_covariates(source).until(context.as_of)
-    return _calibrate(read_history(settings, context), covariates, settings, context)
+    return calibrate_history(read_history(settings, context), covariates, settings, context)
 
 
-def calibrate(
-    history: MigrationHistory | DefaultHistory,
-    covariates: Covariates | None = None,
-    seed: int = 1,
-    **settings: Any,
-) -> Calibration:
-    """Fit a transition model. `settings` are the keys of the `[calibrate]` section."""
-    source = "the result of read_migrations or read_default_counts"
-    require(history, (MigrationHistory, DefaultHistory), "history", source)
-    require(covariates, (Covariates, NoneType), "covariates", "the result of read_covariates")
-    if misplaced := [key for key in COUNTING_KEYS if key in settings]:
-        raise InputError(f"{misplaced[0]} says how to count a file. Give it to the reader instead.")
-    return _calibrate(history, covariates, validated(CalibrateSettings, settings), Context(seed=seed))
-
-
-def _calibrate(
+def calibrate_history(
     given: MigrationHistory | DefaultHistory,
     covariates: Covariates | None,
     settings: CalibrateSettings,
@@ -65,18 +48,23 @@ def _calibrate(
     warnings = list(history.warnings)
     if settings.model is None and history.observed_periods < FEWEST_PERIODS:
         warnings.append(
-            f"No model was fitted: a cycle needs at least {FEWEST_PERIODS} periods, and the history has "
-            f"{history.observed_periods}. Only the pooled matrix is given."
+            Note(
+                "no-model",
+                f"No model was fitted: a cycle needs at least {FEWEST_PERIODS} periods, and the history has "
+                f"{history.observed_periods}. Only the pooled matrix is given.",
+            )
         )
         return Calibration(settings, history, migrations, cohort, duration, None, None, None, tuple(warnings))
 
     warnings += covariates.warnings if covariates else ()
-    macro = macro_for(covariates, history.periods, unit, settings.lag)
+    unobserved, stale = unobserved_periods(history.periods[-1], unit, context.as_of)
+    warnings += stale
+    macro = macro_for(covariates, history.periods, unit, settings.lag, unobserved)
     fit = fit_counts(counts, grades, settings, macro, context.seed, context.executor)
     modelled = counts if fit.model.has_migrations else probit_rows(counts, migrations=False)
     warnings += diagnose(fit, modelled, macro, settings)
 
-    forecast = forecast_of(fit, unit, macro, settings.pd_floor)
+    forecast = forecast_of(fit, unit, macro, settings.pd_floor, unobserved)
     average, horizon = forecast.through_the_cycle(), settings.horizon * PER_YEAR.get(unit, 1)
     projection = Projection(
         forecast,
@@ -95,7 +83,13 @@ def read_history(settings: CalibrateSettings, context: Context) -> MigrationHist
     """From `ratings`, or else from the default counts in `history`."""
     if context.inputs.ratings is None and context.inputs.history is not None:
         return _default_counts(open_history(context.inputs.history), settings, context)
-    cells = open_ratings(context.source("ratings"))
+    return history_in(context.source("ratings"), settings, context)
+
+
+def history_in(
+    source: Source, settings: CalibrateSettings, context: Context
+) -> MigrationHistory | DefaultHistory:
+    cells = open_ratings(source)
     if layout(cells) == "defaults":
         return _default_counts(cells, settings, context)
     return migrations_from(cells, settings, context.as_of)
@@ -112,5 +106,4 @@ def _default_counts(cells: Cells, settings: CalibrateSettings, context: Context)
     history = history.rows(int((~kept).sum()), len(history))
     if not history.observed.any():
         raise InputError(f"{path} has no period from {settings.start} on. Give an earlier --start.")
-    stale = stale_notes(history.periods, history.unit, context.as_of)
-    return replace(history, warnings=(*history.warnings, *stale))
+    return history

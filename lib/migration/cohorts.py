@@ -15,6 +15,7 @@ from ..credit.scales import WITHDRAWN
 from ..errors import InputError
 from ..formats import percent
 from ..io.periods import PER_YEAR, last_known, period_end, period_label, period_of
+from ..notes import Note
 from ..numerics.arrays import Floats, Ints
 from .actions import RatingActions
 from .history import Durations, MigrationHistory, between
@@ -26,7 +27,7 @@ _SILENT_SHARE = 0.05  # of the obligor-periods
 def count_cohorts(
     actions: RatingActions, every: Frequency, start: date | None = None, as_of: date | None = None
 ) -> MigrationHistory:
-    notes: list[str] = []
+    notes: list[Note] = []
     periods, default = _whole_periods(actions, every, start, as_of, notes), len(actions.grades)
     day, state = pl.col("date"), pl.col("state")
     period = (
@@ -63,7 +64,7 @@ def count_cohorts(
         "default(s) fall in no cohort: the obligor had no performing grade when the period opened, or had "
         "already defaulted in it.": events - int(counts[..., -1].sum()),
     }
-    notes += [f"{number:,} {fact}" for fact, number in facts.items() if number]
+    notes += [Note("cohort-rules", f"{number:,} {fact}") for fact, number in facts.items() if number]
     notes += _long_silence(counts, periods, every, at)
     window = period_end(int(periods[0]) - 1, every), period_end(int(periods[-1]), every)
     return MigrationHistory(
@@ -72,7 +73,7 @@ def count_cohorts(
 
 
 def _whole_periods(
-    actions: RatingActions, every: Frequency, start: date | None, as_of: date | None, notes: list[str]
+    actions: RatingActions, every: Frequency, start: date | None, as_of: date | None, notes: list[Note]
 ) -> Ints:
     first, last = actions.frame["date"].sort().gather([0, -1])
     periods = np.arange(period_of(first, every) + 1, period_of(last, every) + 1)
@@ -82,9 +83,19 @@ def _whole_periods(
         # If a whole period has passed since without an action, the file has ended rather than gone quiet.
         if as_of is None or last_known(as_of, every) > period_of(last, every):
             periods = periods[:-1]
-            notes.append(f"Left out {label}, since {stop}. If it is complete, give its end as --as-of.")
+            notes.append(
+                Note(
+                    "incomplete-period",
+                    f"Left out {label}, since {stop}. If it is complete, give its end as --as-of.",
+                )
+            )
         else:
-            notes.append(f"Took {label} as complete because of the as-of date, though {stop}.")
+            notes.append(
+                Note(
+                    "periods-assumed-complete",
+                    f"Took {label} as complete because of the as-of date, though {stop}.",
+                )
+            )
     if not len(periods):
         raise InputError(
             f"The rating actions run from {first} to {last}, which leaves no whole {every} to follow a "
@@ -93,7 +104,7 @@ def _whole_periods(
     return periods
 
 
-def _long_silence(counts: Floats, periods: Ints, every: Frequency, active: Ints) -> list[str]:
+def _long_silence(counts: Floats, periods: Ints, every: Frequency, active: Ints) -> list[Note]:
     """One mistyped year adds periods in which nobody moves or defaults, and they dilute every rate.
 
     `active` has the positions among `periods` of those with an action.
@@ -104,10 +115,11 @@ def _long_silence(counts: Floats, periods: Ints, every: Frequency, active: Ints)
     if len(periods[silent]) < 2 * PER_YEAR[every] or counts[silent].sum() <= _SILENT_SHARE * counts.sum():
         return []
     first, last = (period_label(int(period), every) for period in periods[silent][[0, -1]])
-    return [
+    text = (
         f"No action is dated in {first} to {last}, so nobody moves or defaults in "
         f"{percent(counts[silent].sum() / counts.sum(), 0)} of the history. Check the dates on either side."
-    ]
+    )
+    return [Note("long-silence", text)]
 
 
 def _next(obligor: Ints, values: Ints, end: int) -> Ints:

@@ -15,6 +15,7 @@ from ..io.cells import Cells
 from ..io.faults import SHOWN, TableError, listing
 from ..io.periods import PeriodUnit, parse_periods, period_label
 from ..io.table import parse_labels, read_table
+from ..notes import Note
 from ..numerics.arrays import Bools, Floats, Ints
 from .grading import choose_scale, states_of
 from .history import MigrationHistory, between
@@ -99,9 +100,9 @@ def _times_cohorts(rows: MatrixRows, needed: Bools, settings: CalibrateSettings)
         remedy = "Correct it, or give --bad-rows drop or rescale."
         raise TableError(cells.source.path, rows.faults(remedy))
     verb = "Left out" if settings.bad_rows == "drop" else "Rescaled"
-    cells.warnings.extend(f"{verb} {fault}" for fault in rows.faults("")[:SHOWN])
+    cells.warnings.extend(Note("bad-rows", f"{verb} {fault}") for fault in rows.faults("")[:SHOWN])
     if rows.bad.sum() > SHOWN:
-        cells.warnings.append(f"{verb} {rows.bad.sum() - SHOWN:,} more such rows.")
+        cells.warn("bad-rows", f"{verb} {rows.bad.sum() - SHOWN:,} more such rows.")
     sizes = np.nan_to_num(rows.sizes) * ~(rows.bad & (settings.bad_rows == "drop"))
     shares = rows.values / rows.values.sum(axis=1, keepdims=True).clip(1e-9)
     counts: Floats = (sizes[:, None] * shares).round()
@@ -128,9 +129,13 @@ def _tabulate(
         "withdrawal(s) left their period's cohort, as censored.": withdrawn,
         "move(s) out of default or from no rating are left out.": strays,
     }
-    cells.warnings.extend(f"{number:,.0f} {fact}" for fact, number in facts.items() if number)
+    cells.warnings.extend(
+        Note("rows-left-out", f"{number:,.0f} {fact}") for fact, number in facts.items() if number
+    )
     if empty := [period_label(first + int(t), unit) for t in np.flatnonzero(~counts.any(axis=(1, 2)))]:
-        cells.warnings.append(f"There are no counts for {listing(empty)}. These periods count as missing.")
+        cells.warn(
+            "missing-periods", f"There are no counts for {listing(empty)}. These periods count as missing."
+        )
     if counts.any() and not counts.sum(axis=0).trace():
         raise InputError(
             f"{cells.source.path} has no obligor that keeps its grade, so the cohort sizes are unknown. "

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ..io.faults import listing
+from ..notes import Note
 from ..numerics.arrays import Floats
 from .fitting import Fit
 from .macro import Macro
@@ -12,33 +13,54 @@ from .models import LogitModel
 _POOR_FIT = 3.0  # times the multinomial variance
 
 
-def diagnose(fit: Fit, counts: Floats, macro: Macro | None, settings: CalibrateSettings) -> list[str]:
+def diagnose(fit: Fit, counts: Floats, macro: Macro | None, settings: CalibrateSettings) -> list[Note]:
     grades, totals, notes = np.array(fit.model.grades), counts.sum(axis=0), []
     if (unseen := ~totals.any(axis=1)).any():
         notes.append(
-            f"No cohort starts in {listing(list(grades[unseen]))}, so the model keeps obligors there."
+            Note(
+                "empty-grade",
+                f"No cohort starts in {listing(list(grades[unseen]))}, so the model keeps obligors there.",
+            )
         )
     if (safe := totals[:, -1] == 0).any() and not settings.pd_floor:
         notes.append(
-            f"No default was seen in {listing(list(grades[safe]))}, so the fitted PD for one period is zero "
-            "there. --pd-floor sets a least value."
+            Note(
+                "no-defaults",
+                f"No default was seen in {listing(list(grades[safe]))}, so the fitted PD for one period is "
+                "zero there. --pd-floor sets a least value.",
+            )
         )
     for estimate in fit.estimates:
         what = f"The {estimate.kind} ({estimate.name})"
         if estimate.on_bound:
-            notes.append(f"{what} is on its bound, {estimate.value:.3f}, and has no standard error.")
+            notes.append(
+                Note("on-bound", f"{what} is on its bound, {estimate.value:.3f}, and has no standard error.")
+            )
         elif estimate.kind == "loading" and not estimate.value > 2 * estimate.error:
-            notes.append(f"{what} cannot be told from zero: its cycle and asset correlation are unreliable.")
+            notes.append(
+                Note(
+                    "undetermined",
+                    f"{what} cannot be told from zero: its cycle and asset correlation are unreliable.",
+                )
+            )
         elif estimate.kind in ("autocorrelation", "factor correlation") and np.isnan(estimate.error):
-            notes.append(f"{what} is not determined by the data.")
+            notes.append(Note("undetermined", f"{what} is not determined by the data."))
     if isinstance(fit.model, LogitModel) and not safe.all() and not fit.model.loadings[:, -1].any():
-        notes.append("Defaults occur in too few periods to get a loading, so they hardly follow the cycle.")
+        notes.append(
+            Note(
+                "undetermined",
+                "Defaults occur in too few periods to get a loading, so they hardly follow the cycle.",
+            )
+        )
     dispersion = _dispersion(fit, counts, macro)
     if (dispersion > _POOR_FIT).any():
         notes.append(
-            f"Given the cycle, the counts of {listing(list(grades[dispersion > _POOR_FIT]))} vary up to "
-            f"{dispersion.max():.1f} times as much as the model allows, so its standard errors are too "
-            "small. Check those rows, or try the logit model with more factors."
+            Note(
+                "overdispersed",
+                f"Given the cycle, the counts of {listing(list(grades[dispersion > _POOR_FIT]))} vary up to "
+                f"{dispersion.max():.1f} times as much as the model allows, so its standard errors are too "
+                "small. Check those rows, or try the logit model with more factors.",
+            )
         )
     return notes
 

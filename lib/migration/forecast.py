@@ -1,10 +1,12 @@
 """What a fit says about the future: next period's law for the engine, average matrices, term structures."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..credit.cycle import Cycle, Normal
 from ..credit.models import mean_matrix
 from ..io.periods import PeriodUnit
 from ..numerics.arrays import Floats
@@ -19,49 +21,55 @@ _PATHS = 2048
 
 @dataclass(frozen=True)
 class DefaultForecast:
-    """A `CreditModel`. Next period's latent and macro factors are `mean + root @ normals`."""
+    """A `CreditModel` of the period after today."""
 
     model: TransitionModel
-    dynamics: Autoregression  # of the latent factors and then the macro factors
-    mean: Floats
-    root: Floats
-    factor_names: tuple[str, ...]
+    cycle: Cycle
     unit: PeriodUnit
+    macro_names: tuple[str, ...] = ()
 
     @property
     def segments(self) -> tuple[str, ...]:
         return self.model.grades
 
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        return (*self.model.factor_names, *self.macro_names)[: self._root.shape[1]]
+
     def conditional_pd(self, normals: Floats) -> Floats:
-        return self.model.pd(*self._parts(self.mean + normals @ self.root.T))
+        return self.model.pd(*self._parts(self._factors(normals)))
 
     def through_the_cycle(self) -> "DefaultForecast":
-        """The same model with the factors at their stationary law, whatever today's state."""
-        root = np.linalg.cholesky(self.dynamics.initial).astype(np.float64)
-        names = (*self.model.factor_names, *(f"macro {i + 1}" for i in range(len(root))))[: len(root)]
-        return replace(self, mean=np.zeros(len(root)), root=root, factor_names=names)
-
-    def expected_matrix(self) -> Floats:
-        """(grades, states) for next period."""
-        return mean_matrix(self._matrices, self.root.shape[1])
+        return replace(self, cycle=self.cycle.through_the_cycle())
 
     def cumulative_pd(self, periods: int, rng: np.random.Generator) -> Floats:
         """(periods, grades), averaged over factor paths. Without migrations an obligor keeps its grade."""
-        grades, shocks = len(self.segments), np.linalg.cholesky(self.dynamics.innovation)
-        factors = self.mean + (self.root @ stratified_normals(rng, (self.root.shape[1], _PATHS))).T
+        grades = len(self.segments)
+        factors = self._factors(stratified_normals(rng, (len(self.factor_names), _PATHS)).T)
         alive = np.tile(np.eye(grades), (_PATHS, 1, 1))  # by path, first grade and present grade
         defaults = np.zeros((periods, grades))
         for period in range(periods):
             matrices = self.model.matrices(*self._parts(factors))
             defaults[period] = (alive @ matrices[..., -1:]).mean(axis=0)[:, 0]
             alive = alive @ matrices[..., :-1] if self.model.has_migrations else alive * matrices[..., :1]
-            noise = shocks @ stratified_normals(rng, (len(shocks), _PATHS))
-            factors = factors @ self.dynamics.transition.T + noise.T
+            shocks = stratified_normals(rng, (self.cycle.factors, _PATHS)).T
+            factors = self.cycle.paths(factors, shocks[:, None])[:, 0]
         defaults[0] = self.expected_matrix()[:, -1]  # known exactly
         return defaults.cumsum(axis=0).clip(max=1)
 
+    @cached_property
+    def _root(self) -> Floats:
+        return self.cycle.law_after(1).root()
+
+    def _factors(self, normals: Floats) -> Floats:
+        return np.asarray(self.cycle.law_after(1).mean + normals @ self._root.T)
+
     def _matrices(self, normals: Floats) -> Floats:
-        return self.model.matrices(*self._parts(self.mean + normals @ self.root.T))
+        return self.model.matrices(*self._parts(self._factors(normals)))
+
+    def expected_matrix(self) -> Floats:
+        """(grades, states) for next period."""
+        return mean_matrix(self._matrices, len(self.factor_names))
 
     def _parts(self, factors: Floats) -> tuple[Floats, Floats]:
         latent = self.model.dynamics.factors
@@ -76,29 +84,30 @@ class MigrationForecast(DefaultForecast):
         return self._matrices(normals)
 
 
+def cycle_of(fit: Fit, macro: Macro | None = None) -> Cycle:
+    """At the end of the history, with the uncertainty about the factors there."""
+    latent = fit.model.dynamics
+    if macro is None:
+        return Cycle(latent, Normal(fit.cycle[-1], fit.cycle_covariance[-1]))
+    parts = zip(astuple(latent), astuple(macro.dynamics), strict=True)
+    today = Normal(
+        np.append(fit.cycle[-1], macro.values[-1]), np.pad(fit.cycle_covariance[-1], (0, len(macro.names)))
+    )
+    return Cycle(Autoregression(*(block_diag(*pair) for pair in parts)), today, macro.upcoming)
+
+
 def forecast_of(
-    fit: Fit, unit: PeriodUnit, macro: Macro | None = None, pd_floor: float = 0.0
+    fit: Fit, unit: PeriodUnit, macro: Macro | None = None, pd_floor: float = 0.0, unobserved: int = 0
 ) -> DefaultForecast:
-    """The period after the history, with the uncertainty about today's factors included."""
-    dynamics, names = fit.model.dynamics, fit.model.factor_names
-    step = dynamics.transition
-    mean = step @ fit.cycle[-1]
-    root = np.linalg.cholesky(step @ fit.cycle_covariance[-1] @ step.T + dynamics.innovation)
-    if macro is not None:
-        own = macro.dynamics
+    """The period after the history or, if that ended `unobserved` periods ago, after today."""
+    cycle = cycle_of(fit, macro).rolled(unobserved)
+    if unobserved and macro is not None and macro.latest is not None:  # the series went on after the history
         if macro.upcoming is None:
-            ahead, spread = own.transition @ macro.values[-1], np.linalg.cholesky(own.innovation)
-            names += macro.names
+            cycle = replace(cycle, today=cycle.today.knowing(macro.latest))
         else:
-            ahead, spread = macro.upcoming, np.zeros((own.factors, 0))
-        mean, root = np.append(mean, ahead), block_diag(root, spread)
-        dynamics = Autoregression(
-            block_diag(step, own.transition),
-            block_diag(dynamics.innovation, own.innovation),
-            block_diag(dynamics.initial, own.initial),
-        )
+            cycle = replace(cycle, upcoming=macro.latest)
     kind = MigrationForecast if fit.model.has_migrations else DefaultForecast
-    return _floored(kind(fit.model, dynamics, mean, root, names, unit), pd_floor)
+    return _floored(kind(fit.model, cycle, unit, macro.names if macro else ()), pd_floor)
 
 
 def _floored(forecast: DefaultForecast, floor: float) -> DefaultForecast:

@@ -42,7 +42,7 @@ class TransitionForecaster:
         forecast = forecast_of(fit, window.unit, macro, settings.pd_floor)
         columns = [grades.index(segment) for segment in window.segments]
         law = total_defaults(
-            lambda x: forecast.conditional_pd(x)[:, columns], forecast.root.shape[1], exposure
+            lambda x: forecast.conditional_pd(x)[:, columns], len(forecast.factor_names), exposure
         )
         parameters = {"loading": fit.loadings[0], "autocorrelation": float(fit.model.autocorrelation[0])}
         return Forecast(law, parameters)

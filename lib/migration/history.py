@@ -7,7 +7,8 @@ import numpy as np
 
 from ..credit.history import DefaultHistory
 from ..errors import InputError
-from ..io.periods import PeriodUnit, last_known, period_label, period_of
+from ..io.periods import PeriodUnit, last_known, period_of
+from ..notes import Notes
 from ..numerics.arrays import Bools, Floats, Ints
 
 
@@ -27,8 +28,9 @@ class MigrationHistory:
     unit: PeriodUnit
     grades: tuple[str, ...]
     counts: Floats  # (periods, grades, grades + 1), default last
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
     durations: Durations | None = None
+    as_of: date | None = None  # the day up to which it was read
 
     def defaults(self) -> DefaultHistory:
         obligors = self.counts.sum(axis=2)
@@ -56,14 +58,6 @@ def between(periods: Ints, unit: PeriodUnit, start: date | None, as_of: date | N
     if as_of is not None:
         keep &= periods <= last_known(as_of, unit)
     return keep
-
-
-def stale_notes(periods: Ints, unit: PeriodUnit, as_of: date | None) -> list[str]:
-    """A warning if the period that a model forecasts, the one after the history, is over by `as_of`."""
-    if as_of is None or last_known(as_of, unit) <= periods[-1]:
-        return []
-    following = period_label(int(periods[-1]) + 1, unit)
-    return [f"The history ends before the as-of date, so the next period is {following}."]
 
 
 def survivors_and_defaults(history: DefaultHistory) -> Floats:

@@ -1,5 +1,6 @@
 """Observed macro factors, standardised, with the autoregression that carries them into the future."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ class Macro:
     names: tuple[str, ...]
     values: Floats  # (periods, series), lagged, in standard deviations from their means
     upcoming: Floats | None = None  # (series,) for the next period, which a lag makes known
+    latest: Floats | None = None  # after a stale history: for the period forecast, or without a lag for today
 
     @property
     def dynamics(self) -> Autoregression:
@@ -26,7 +28,9 @@ class Macro:
         return Autoregression.stationary(persistence, np.atleast_2d(np.corrcoef(shocks.T)))
 
 
-def macro_for(covariates: Covariates | None, periods: Ints, unit: PeriodUnit, lag: int) -> Macro | None:
+def macro_for(
+    covariates: Covariates | None, periods: Ints, unit: PeriodUnit, lag: int, unobserved: int = 0
+) -> Macro | None:
     """The series that lead each of `periods` by `lag`."""
     if covariates is None:
         return None
@@ -42,4 +46,9 @@ def macro_for(covariates: Covariates | None, periods: Ints, unit: PeriodUnit, la
         raise InputError(
             f"Among the covariates {listing(names)}, one is constant or follows from the others. Remove it."
         )
-    return Macro(names, values[: len(periods)], values[-1] if lag else None)
+    latest = None
+    with suppress(InputError):  # the series may have stopped too, and are then rolled forward with the cycle
+        latest = (
+            covariates.aligned(periods[-1:] + unobserved + bool(lag), unit, lag)[0] - past.mean(axis=0)
+        ) / spread
+    return Macro(names, values[: len(periods)], values[-1] if lag else None, latest)

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 from datetime import date
-from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-from ...schemas.settings.base import ReadOptions, Source
+from ...schemas.settings.base import Source
 from ...schemas.settings.calibrate import CalibrateSettings
 from ...schemas.tables.base import TableSchema
 from ...schemas.tables.defaults import DefaultCountsSchema
@@ -16,15 +15,11 @@ from ..credit.scales import is_default, notch
 from ..errors import InputError
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing
-from ..io.settings import day_of, source_of, validated
 from ..io.table import column_names
 from .actions import actions_from
 from .cohorts import count_cohorts
 from .counts import long_counts_from, matrices_from
-from .history import MigrationHistory, stale_notes
-
-# The keys of `[calibrate]` that say how to count a file, as opposed to how to fit it.
-COUNTING_KEYS = ("every", "start", "grades", "default_ratings", "withdrawn_ratings", "same_day", "bad_rows")
+from .history import MigrationHistory
 
 
 def open_ratings(source: Source) -> Cells:
@@ -54,17 +49,10 @@ def layout(cells: Cells) -> Literal["actions", "counts", "matrices", "defaults"]
 
 
 def read_migrations(
-    path: str | Path | Source, as_of: date | str | None = None, **options: Any
+    source: Source, settings: CalibrateSettings, as_of: date | None = None
 ) -> MigrationHistory:
-    """Read rating actions, migration counts, or one matrix per period with its cohort sizes.
-
-    `options` are those of every reader, and the keys of `[calibrate]` on counting, such as `grades`.
-    """
-    reading: Any = {key: options.pop(key) for key in ReadOptions.__annotations__ if key in options}
-    settings = validated(CalibrateSettings, options)
-    if misplaced := [key for key in options if key not in COUNTING_KEYS]:
-        raise InputError(f"{misplaced[0]} says how to fit a history. Give it to calibrate instead.")
-    return migrations_from(open_ratings(source_of(path, **reading)), settings, day_of(as_of))
+    """Rating actions, migration counts, or one matrix per period with its cohort sizes."""
+    return migrations_from(open_ratings(source), settings, as_of)
 
 
 def migrations_from(
@@ -91,5 +79,4 @@ def migrations_from(
         raise InputError(
             f"{path} has no rated obligor to follow through a period. Check --start and --as-of."
         )
-    stale = stale_notes(history.periods, history.unit, as_of)
-    return replace(history, warnings=cells.notes(*history.warnings, *stale))
+    return replace(history, warnings=cells.notes(*history.warnings), as_of=as_of)

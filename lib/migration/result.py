@@ -16,6 +16,7 @@ from ..credit.covariates import Covariates
 from ..credit.forecasting import Forecaster
 from ..credit.history import DefaultHistory
 from ..errors import InputError
+from ..notes import Notes
 from ..numerics.arrays import Floats
 from .fitting import FEWEST_PERIODS, Fit
 from .forecast import DefaultForecast
@@ -52,7 +53,7 @@ class Calibration(Result):
     fit: Fit | None
     projection: Projection | None
     covariates: Covariates | None
-    warnings: tuple[str, ...]
+    warnings: Notes
 
     @property
     def model(self) -> DefaultForecast:
@@ -89,7 +90,7 @@ class Calibration(Result):
         forecaster = TransitionForecaster(self.settings, self.migrations, self.covariates)
         return {} if self.fit is None else {self.chosen_forecaster: forecaster}
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         fit, projection = self.fit, self.projection
         pds = {"cohort": self._pds(self.cohort.estimate)}
         figures = {

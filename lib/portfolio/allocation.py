@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from ..credit.book import Book
-from ..credit.irb import IRB_LEVEL, USUAL_MATURITY, irb_capital
+from ..credit.irb import IRB_LEVEL, irb_capital
+from ..credit.obligors import first_rows
 from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
-from ..io.periods import PER_YEAR
 from ..numerics.arrays import Floats
 from .specification import DefaultRisk, LossModel
 
@@ -18,21 +18,9 @@ USUAL_COLUMNS = ("sector", "rating", "segment")
 _FIGURES = ("ead", "el", "var", "es", "irb")
 
 
-def yearly_pd(lending: DefaultRisk, period: str) -> Floats:
-    """Each loan's: the book's own where it has one, or else the model's, compounded to a year.
-
-    A loan that the model holds to be in default has a PD of 1, whatever the book says.
-    """
-    book, pd = lending.obligors.book, np.minimum(lending.pd, 1.0)[lending.obligors.owner]
-    if book.has("pd"):
-        return np.where(pd == 1, 1.0, book.numbers("pd"))
-    return np.asarray(1 - (1 - pd) ** PER_YEAR[period])
-
-
-def loan_irb(lending: DefaultRisk, period: str, level: float = IRB_LEVEL) -> Floats:
-    book = lending.obligors.book
-    pd, maturity = yearly_pd(lending, period), book.numbers("maturity", USUAL_MATURITY)
-    return book.numbers("ead") * irb_capital(pd, lending.lgd, maturity, level, book.asset_class)
+def loan_irb(risk: DefaultRisk, level: float = IRB_LEVEL) -> Floats:
+    book = risk.obligors.book
+    return book.numbers("ead") * irb_capital(risk.irb_pd, risk.lgd, book.maturity, level, book.asset_class)
 
 
 def grouping_columns(book: Book, asked: Sequence[str]) -> list[str]:
@@ -47,22 +35,24 @@ def grouping_columns(book: Book, asked: Sequence[str]) -> list[str]:
     return [column for column in dict.fromkeys(chosen) if column != "obligor"]
 
 
-def allocate(model: LossModel, risk: Floats, period: str, by: Sequence[str]) -> dict[str, pl.DataFrame]:
+def allocate(model: LossModel, risk: Floats, by: Sequence[str]) -> dict[str, pl.DataFrame]:
     """Tables by obligor and by each column of `by`, largest ES first. `risk` is (obligors, 2): VaR and ES.
 
     An obligor's figures are split among its loans in proportion to what each loses in default.
     """
-    assert model.lending is not None
-    obligors = model.lending.obligors
+    assert model.default_risk is not None
+    obligors = model.default_risk.obligors
     book, ead = obligors.book, obligors.book.numbers("ead")
-    shares = obligors.shares(ead * np.maximum(model.lending.lgd, 0.0))
+    shares = obligors.shares(ead * np.maximum(model.default_risk.lgd, 0.0))
     el, var, es = (figure[obligors.owner] * shares for figure in (model.expected, *risk.T))
-    figures = dict(zip(_FIGURES, (ead, el, var, es, loan_irb(model.lending, period)), strict=True))
+    figures = dict(zip(_FIGURES, (ead, el, var, es, loan_irb(model.default_risk)), strict=True))
     labels = book.frame.select("obligor", *(name for name in USUAL_COLUMNS if book.has(name)))
-    by_obligor = labels[obligors.first].with_columns(
-        pl.Series("pd", model.lending.pd),
-        *(pl.Series(name, obligors.total(v)) for name, v in figures.items()),
-    )
+    first, name_of = first_rows(book.frame.select("obligor"))
+    pd, weights = model.default_risk.pd[obligors.owner], np.maximum(ead, 1e-300)
+    # The same for all of an obligor's loans, unless only some are in default.
+    pd = pd[first] + np.bincount(name_of, weights * (pd - pd[first][name_of])) / np.bincount(name_of, weights)
+    sums = {name: np.bincount(name_of, figure) for name, figure in figures.items()}
+    by_obligor = labels[first].with_columns(pd=pd, **sums)
     tables = {"obligor": ranked(by_obligor)}
     for column in by:
         values = book.frame[column].cast(pl.String).fill_null("(blank)")

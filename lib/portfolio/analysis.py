@@ -12,6 +12,7 @@ from ..credit.irb import USUAL_MATURITY
 from ..credit.lgd import LgdLaw
 from ..formats import level_label, percent
 from ..io.faults import quoted
+from ..notes import Note
 from ..numerics.arrays import Floats
 from .allocation import allocate, grouping_columns, loan_irb, ranked
 from .engine import ScenarioPlan, contributions, plan_for, run, usual_scenarios
@@ -40,7 +41,7 @@ class _Solver:
 
     def contributions(self, model: LossModel, distribution: LossDistribution, level: float) -> Floats:
         if self.plan is None:
-            return _lattice(model).contributions(distribution, level, len(model.expected))
+            return _lattice(model).contributions(distribution, level)
         return contributions(model.sampler, self.plan, distribution, level, self.executor)
 
     def aimed_at(self, model: LossModel, levels: tuple[float, ...]) -> "_Solver":
@@ -50,13 +51,10 @@ class _Solver:
 
 
 def analyse(settings: CapitalSettings, context: Context) -> CapitalResult:
-    specification, warnings = specification_of(settings, context)
-    return capital(specification, settings, context, warnings)
+    return capital(specification_of(settings, context), settings, context)
 
 
-def capital(
-    specification: Specification, settings: CapitalSettings, context: Context, warnings: list[str]
-) -> CapitalResult:
+def capital(specification: Specification, settings: CapitalSettings, context: Context) -> CapitalResult:
     """`settings` say how to compute and what to report; the model is the specification's."""
     level = settings.contribution_level or settings.levels[-1]
     levels = tuple(sorted({*settings.levels, level}))
@@ -79,8 +77,8 @@ def capital(
     tables: dict[str, pl.DataFrame] = {}
     if settings.contributions:
         risk = solver.contributions(model, distribution, level)
-        if model.lending is not None:
-            tables = allocate(model, risk, period, by)
+        if model.default_risk is not None:
+            tables = allocate(model, risk, by)
         elif isinstance(specification.model, Fitted):
             columns = {"el": model.expected, "var": risk[:, 0], "es": risk[:, 1]}
             tables = {
@@ -91,7 +89,7 @@ def capital(
         for name, case in stressed.items()
     }
     wrong_way = None
-    if model.lending and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
+    if model.default_risk and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
         independent = replace(specification, lgd=law.independent()).build()
         wrong_way = CaseFigures.of(solver.distribution(independent, "Independent LGD"), distribution, levels)
 
@@ -112,7 +110,7 @@ def capital(
         assumptions=model.assumptions,
         conventions=_conventions(specification),
         warnings=(
-            *warnings,
+            *specification.warnings,
             *_model_diagnostics(model, stressed),
             *_sampling_diagnostics(distribution, settings),
         ),
@@ -133,8 +131,12 @@ def _on_lattice(specification: Specification, settings: CapitalSettings) -> bool
 
 
 def _lattice(model: LossModel) -> Lattice:
-    assert model.lending is not None
-    return Lattice.of(model.lending.hazards, model.lending.severity.given_default)
+    assert model.default_risk is not None
+    return Lattice.of(
+        model.default_risk.hazards,
+        model.default_risk.severity.given_default,
+        model.default_risk.obligors.in_default,
+    )
 
 
 def _run_to_target(
@@ -161,16 +163,17 @@ def _relative_error(distribution: LossDistribution, levels: tuple[float, ...]) -
 
 
 def _book_figures(model: LossModel, specification: Specification) -> BookFigures | None:
-    if model.lending is None:
+    if model.default_risk is None:
         return None
-    obligors = model.lending.obligors
+    obligors = model.default_risk.obligors
     return BookFigures(
-        obligors=len(obligors),
+        obligors=obligors.book.frame["obligor"].n_unique(),
         loans=len(obligors.book),
         exposure=float(obligors.book.numbers("ead").sum()),
-        irb_capital=float(loan_irb(model.lending, specification.period).sum()),
+        irb_capital=float(loan_irb(model.default_risk).sum()),
         asset_class=obligors.book.asset_class,
         irb_pds=specification.irb_pds,
+        facts=obligors.book.facts(),
         unchanged_value=model.unchanged_value,
     )
 
@@ -190,27 +193,35 @@ def _conventions(specification: Specification) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _model_diagnostics(model: LossModel, stressed: dict[str, LossModel]) -> list[str]:
+def _model_diagnostics(model: LossModel, stressed: dict[str, LossModel]) -> list[Note]:
     """A stress is named only if the base case is beyond doubt."""
     return list(model.warnings) or [
-        f"Under the stress {quoted(name)}: {text}"
+        text.about(f"Under the stress {quoted(name)}")
         for name, case in stressed.items()
         for text in case.warnings
     ]
 
 
-def _sampling_diagnostics(distribution: LossDistribution, settings: CapitalSettings) -> list[str]:
+def _sampling_diagnostics(distribution: LossDistribution, settings: CapitalSettings) -> list[Note]:
     if distribution.exact:
         return []
     diagnostics, level, target = [], settings.levels[-1], settings.relative_error
     if (count := distribution.tail_scenarios(level)) < _LEAST_TAIL_SCENARIOS:
         diagnostics.append(
-            f"In effect only {count:.0f} scenarios reach the {level_label(level)} VaR, too few to trust it "
-            "or its standard error. Run more scenarios."
+            Note(
+                "few-tail-scenarios",
+                f"In effect only {count:.0f} scenarios reach the {level_label(level)} VaR, too few to trust "
+                "it or its standard error. Raise --scenarios.",
+            )
         )
     if target and (error := _relative_error(distribution, settings.levels)) > target:
         diagnostics.append(
-            f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, "
-            f"above the {percent(target, 3)} asked for. Accept that, or raise max_scenarios in a study."
+            Note(
+                "tolerance-missed",
+                f"The relative error is still {percent(error, 3)} after {len(distribution):,} scenarios, "
+                f"above the {percent(target, 3)} asked for. Accept that, or raise max_scenarios under "
+                "[capital].",
+                "max_scenarios",
+            )
         )
     return diagnostics

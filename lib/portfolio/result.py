@@ -14,6 +14,7 @@ from ...schemas.settings.capital import AssetClass, CapitalSettings
 from ..analysis import Result
 from ..credit.distribution import MEASURES, LossDistribution
 from ..formats import level_key
+from ..notes import Notes
 from .engine import ScenarioPlan
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class BookFigures:
     irb_capital: float
     asset_class: AssetClass
     irb_pds: str  # where the PDs of IRB capital come from, in words
+    facts: dict[str, Any]
     unchanged_value: float | None  # in migration mode: at the horizon, if no rating moves
 
 
@@ -66,7 +68,7 @@ class CapitalResult(Result):
     independent_lgd: CaseFigures | None  # where LGD depends on the scenario: the same law without that link
     assumptions: tuple[str, ...]  # of the model
     conventions: tuple[str, ...]  # the horizon, and what went into the IRB figure
-    warnings: tuple[str, ...]
+    warnings: Notes
 
     @property
     def method(self) -> str:
@@ -81,7 +83,7 @@ class CapitalResult(Result):
         extra = {name: {key: -value for key, value in figures[f"{name}_change"].items()} for name in MEASURES}
         return extra | {f"{name}_se": figures[f"{name}_change_se"] for name in MEASURES}
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         summary = self.distribution.summary(self.settings.levels) | {
             "el_se": self.distribution.mean_se,
             "el_exact": self.expected_loss,
@@ -94,7 +96,7 @@ class CapitalResult(Result):
         }
         if book := self.book:
             summary |= {"obligors": book.obligors, "exposure": book.exposure, "irb_capital": book.irb_capital}
-            summary["irb_formula"] = book.asset_class
+            summary |= {"irb_formula": book.asset_class, "book": book.facts}
             if book.unchanged_value is not None:
                 summary["mean_value"] = book.unchanged_value - self.expected_loss
         if self.contributions:
@@ -130,6 +132,10 @@ class CapitalResult(Result):
                 variables[f"stressed_{name}"] = (("stress", "level"), rows)
         about = {"model": self.model, "method": self.method, "period": self.period, "block": law.block}
         return xr.Dataset(variables, coordinates, about | {"contribution_level": self.contribution_level})
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {"measures": self.distribution.table(self.settings.levels), **self.exports()}
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         tables = self.contributions.items()

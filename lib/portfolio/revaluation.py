@@ -12,11 +12,10 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from ..credit.book import Book
 from ..credit.curves import Curves, horizon_values
-from ..credit.irb import USUAL_MATURITY
 from ..credit.models import MigrationModel, mean_matrix
-from ..numerics.arrays import Floats, Ints
+from ..credit.resolution import ResolvedBook
+from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import split
 from .engine import Events, Shape
 from .hazards import Hazards
@@ -101,20 +100,20 @@ def copula_moves(hazards: Hazards, rating: Ints, matrix: Floats, pd_scale: float
     return _CopulaMoves(factors, ladder, _Classes.of(hazards, rating)), matrix
 
 
-def fitted_moves(hazards: Hazards, rating: Ints, model: MigrationModel) -> tuple[Moves, Floats]:
+def fitted_moves(
+    hazards: Hazards, rating: Ints, model: MigrationModel, in_default: Bools
+) -> tuple[Moves, Floats]:
     """The moves, and their unconditional matrix."""
     assert isinstance(hazards.factors, FittedFactors)
     classes, hazard_scale = _Classes.of(hazards, rating), np.ones(len(model.segments))
-    hazard_scale[rating] = np.exp(np.minimum(hazards.threshold, 50.0))
+    hazard_scale[rating[~in_default]] = np.exp(np.minimum(hazards.threshold[~in_default], 50.0))
     moves = _FittedMoves(model, hazards.factors, hazard_scale, hazards.driver[classes.first], classes)
     return moves, mean_matrix(moves.matrices, len(model.factor_names))
 
 
-def loan_values(book: Book, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
+def loan_values(book: ResolvedBook, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
     """(loans, grades) values at the horizon, and what had to be assumed. `rating` is per loan."""
-    maturity, assumptions = book.numbers("maturity", USUAL_MATURITY), []
-    if not book.has("maturity"):
-        assumptions.append(f"The book has no maturity column, so every loan runs {USUAL_MATURITY} years.")
+    maturity, assumptions = book.maturity, []
     if book.has("coupon"):
         coupon = book.numbers("coupon")
     else:

@@ -9,7 +9,7 @@ from ..credit.models import CountModel
 from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Bools, Floats
 from .engine import Events, Sampler, Shape
 from .hazards import Factors, Hazards, LinkName, defaults
 from .kernels import Bands
@@ -25,14 +25,44 @@ class DefaultSampler:
     severity: Severity
 
     @classmethod
-    def of(cls, hazards: Hazards, severity: Severity) -> "DefaultSampler":
+    def of(cls, hazards: Hazards, severity: Severity, in_default: Bools) -> "DefaultSampler":
         shape = Shape(len(severity.given_default), hazards.draws, int(hazards.driver.max()) + 1)
-        return cls(shape, hazards.factors, hazards.link, hazards.banded(), severity)
+        return cls(
+            shape,
+            hazards.factors,
+            hazards.link,
+            hazards.only(np.flatnonzero(~in_default[hazards.owner])).banded(),
+            severity,
+        )
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
         # LGD has a generator of its own, so that changing its law leaves the defaults as they are.
         loss = self.severity.drawer(normals, rng.spawn(1)[0])
         for owner, scenario in defaults(self.bands, self.link, self.factors.drivers(normals), rng):
+            yield Events(owner, scenario, loss(owner, scenario))
+
+
+@dataclass(frozen=True)
+class WithDefaulted:
+    """Obligors that are in default today lose their LGD in every scenario, whatever the model."""
+
+    base: Sampler
+    in_default: Bools
+    severity: Severity
+
+    @property
+    def shape(self) -> Shape:
+        return self.base.shape
+
+    def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        for events in self.base.events(normals, rng):
+            yield events._replace(loss=events.loss * ~self.in_default[events.owner])
+        loss, defaulted = self.severity.drawer(normals, rng), np.flatnonzero(self.in_default)
+        for some in np.array_split(defaulted.astype(np.uint32), len(defaulted) // 64 + 1):
+            owner, scenario = (
+                some.repeat(len(normals)),
+                np.tile(np.arange(len(normals), dtype=np.uint32), len(some)),
+            )
             yield Events(owner, scenario, loss(owner, scenario))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..credit.lgd import BetaLgd, LgdLaw
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Bools, Floats
 from ..numerics.chunks import seeded_rng, split
 from .hazards import Hazards, Pools
 from .kernels import Indices
@@ -75,7 +75,7 @@ class _LawSeverity:
 
 
 def severity_of(
-    exposure: Floats, amounts: Floats, lgd: BetaLgd | LgdLaw | None, hazards: Hazards
+    exposure: Floats, amounts: Floats, lgd: BetaLgd | LgdLaw | None, hazards: Hazards, in_default: Bools
 ) -> Severity:
     """`amounts` is each obligor's exposure times its mean LGD. Without `lgd`, LGD is fixed."""
     if lgd is None:
@@ -94,7 +94,7 @@ def severity_of(
     downturn = pools.downturn()
     draws = _mean_draws(pools, lgd, downturn)[pools.pool]
     pd, weighted = (np.bincount(hazards.owner, w, len(mean)) for w in (hazards.pd, hazards.pd * draws))
-    given_default = np.divide(weighted, pd, out=np.full(len(mean), lgd.mean), where=pd > 0)
+    given_default = np.divide(weighted, pd, out=np.full(len(mean), lgd.mean), where=(pd > 0) & ~in_default)
     return _LawSeverity(intercept + slope * given_default, intercept, slope, lgd, downturn)
 
 

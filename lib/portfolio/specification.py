@@ -1,38 +1,44 @@
 """Puts a book, a credit model, an LGD law and a way of valuing together into something to simulate."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from ...schemas.settings.book import BookSettings
 from ...schemas.settings.capital import Stress
 from ..credit.book import Book
 from ..credit.curves import Curves
 from ..credit.lgd import BetaLgd, LgdLaw
 from ..credit.matrices import TransitionMatrix
-from ..credit.models import CountModel, MigrationModel
-from ..credit.obligors import Obligors, in_default_note
+from ..credit.models import CountModel, MigrationModel, period_of_model
+from ..credit.obligors import Obligors
+from ..credit.resolution import OWN_PDS, PdScale, Policy, ResolvedBook, resolve
 from ..errors import InputError
 from ..formats import percent
 from ..io.faults import listing
 from ..io.periods import PER_YEAR
-from ..numerics.arrays import Bools, Floats, Ints
+from ..notes import Note, Notes
+from ..numerics.arrays import Bools, Floats
 from ..numerics.quadrature import normal_nodes
 from .engine import Sampler, Shape
 from .hazards import Factors, Hazards
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
-from .models.fitted import Fitted, FittedFactors, segment_column
+from .models.fitted import Fitted, FittedFactors
 from .revaluation import MigrationSampler, copula_moves, fitted_moves, loan_values
-from .samplers import CountSampler, DefaultSampler, StressedSampler
+from .samplers import CountSampler, DefaultSampler, StressedSampler, WithDefaulted
 from .severity import Severity, severity_of
 
 PortfolioModel = Copula | CreditRiskPlus | Fitted
 
-UNUSED_MATRIX = (
+_UNUSED_MATRIX = Note(
+    "idle-setting",
     "The transition matrix is not used, since the book has its own PDs and only defaults cause losses. "
-    "For migration mode, give forward curves too."
+    "For migration mode, give --curves too.",
 )
 
+_MATRIX_WITH_FIT = Note("idle-setting", "The transition matrix is not used with a fitted model.", "matrix")
 _NO_STRESS = Stress()
 _POISSON_PD = 0.5  # above which repeated defaults are worth a warning
 
@@ -45,6 +51,7 @@ class DefaultRisk:
     hazards: Hazards
     lgd: Floats  # each loan's mean
     severity: Severity
+    irb_pd: Floats  # each loan's, over a year
 
     @property
     def pd(self) -> Floats:
@@ -60,9 +67,9 @@ class LossModel:
     factors: Factors
     expected: Floats  # each owner's exact expected loss, before any stress of the factors
     assumptions: tuple[str, ...]
-    lending: DefaultRisk | None = None  # None where each default counts as one
+    default_risk: DefaultRisk | None = None  # None where each default counts as one
     unchanged_value: float | None = None  # in migration mode: at the horizon, if no rating moves
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,7 @@ class Specification:
     matrix: TransitionMatrix | None = None
     curves: Curves | None = None
     mean_lgd: float | None = None  # of every loan, in place of the book's column
+    rules: BookSettings = field(default_factory=BookSettings)
 
     @property
     def period(self) -> str:
@@ -88,27 +96,49 @@ class Specification:
             return False
         return self.curves is not None or not book.has("pd")
 
+    @cached_property
+    def book(self) -> ResolvedBook | None:
+        book, model, scale = self.portfolio, self.model, None
+        if book is None:
+            return None
+        if isinstance(model, Fitted):
+            scale = model.scale(book)
+        elif self.matrix is not None and self.uses_matrix:
+            scale = PdScale(self.matrix.grades, self.matrix.pd)
+        elif book.has("rating") and not book.has("pd"):
+            raise InputError(
+                f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
+                "transition matrix with --matrix FILE, or fit a default history in a study."
+            )
+        own_pds = model.keeps_pds(book) if isinstance(model, Fitted) else not self.uses_matrix
+        policy = Policy(own_pds, mixed_ratings="mean_pd" if self.curves is None else "worst_rating")
+        return resolve(book, self.rules, policy, scale)
+
     @property
     def pds(self) -> str:
         """Where the simulated PDs come from, in words."""
-        model, book = self.model, self.portfolio
-        if isinstance(model, Fitted) and (book is None or not model.keeps_pds(book)):
-            return "fitted PDs"
-        return "the matrix's PDs" if self.uses_matrix else "the book's PDs"
+        return "fitted PDs" if self.book is None else self.book.pds
 
     @property
     def irb_pds(self) -> str:
         """Likewise for IRB capital, which keeps to the book's own PDs under a fitted model."""
-        has_own = self.portfolio is not None and self.portfolio.has("pd")
-        return "the book's PDs" if has_own and not self.uses_matrix else self.pds
+        return OWN_PDS if self.book is not None and self.book.has("pd") and not self.uses_matrix else self.pds
 
     @property
-    def file_warnings(self) -> list[str]:
-        files = (self.portfolio, self.model.correlation, self.matrix, self.curves)
-        return [text for file in files if file is not None for text in file.warnings]
+    def warnings(self) -> list[Note]:
+        """About what it was given."""
+        files = (self.book, self.model.correlation, self.matrix, self.curves)
+        unused = self.matrix is not None and self.book is not None and not self.uses_matrix
+        idle = _MATRIX_WITH_FIT if isinstance(self.model, Fitted) else _UNUSED_MATRIX
+        undated = period_of_model(self.model.model)[1] if isinstance(self.model, Fitted) else ()
+        return [
+            *(note for file in files if file is not None for note in file.warnings),
+            *undated,
+            *[idle] * unused,
+        ]
 
     def build(self, stress: Stress = _NO_STRESS) -> LossModel:
-        built = self._counts(stress) if self.portfolio is None else self._book(self.portfolio, stress)
+        built = self._counts(stress) if self.book is None else self._book(self.book, stress)
         if not (stress.fix or stress.shift):
             return built
         return replace(
@@ -129,38 +159,29 @@ class Specification:
         assumption = "There is no portfolio, so the loss is the number of defaults in the history's segments."
         return LossModel(CountSampler(model, stress.pd_scale), FittedFactors(model), expected, (assumption,))
 
-    def _book(self, book: Book, stress: Stress) -> LossModel:
-        obligors, about_pds = self._with_matrix_pds(Obligors.of(book))
-        hazards = self.model.hazards(obligors, stress.pd_scale)
-        lgd, about_lgd = self._mean_lgd(book)
-        ceiling = np.inf if self._is_net(book) else np.maximum(lgd, 1.0)
-        lgd, ead = np.minimum(lgd * stress.lgd_scale, ceiling), book.numbers("ead")
-        severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards)
-        lending = DefaultRisk(obligors, hazards, lgd, severity)
-        notes = (*hazards.assumptions, *about_pds, about_lgd)
-        if self.curves is not None:
-            return self._revalued(lending, self.curves, stress, notes)
-        expected, notes = lending.pd * severity.given_default, (*notes, "Only defaults cause losses.")
-        sampler = DefaultSampler.of(hazards, severity)
-        return LossModel(
-            sampler, hazards.factors, expected, notes, lending, warnings=_poisson_diagnostics(lending)
+    def _book(self, book: ResolvedBook, stress: Stress) -> LossModel:
+        (lgd, about_lgd), ead = self._mean_lgd(book), book.numbers("ead")
+        obligors = Obligors.of(book, ead * lgd)
+        hazards, in_default = self.model.hazards(obligors, stress.pd_scale), obligors.in_default
+        lgd = np.minimum(lgd * stress.lgd_scale, np.inf if self._is_net(book) else np.maximum(lgd, 1.0))
+        severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards, in_default)
+        risk = DefaultRisk(obligors, hazards, lgd, severity, book.pd if self.uses_matrix else book.stated_pd)
+        about_pds = ["PDs come from the transition matrix, by rating."] * (
+            self.uses_matrix and not book.has("pd")
         )
-
-    def _with_matrix_pds(self, obligors: Obligors) -> tuple[Obligors, list[str]]:
-        book = obligors.book
-        if self.matrix is None or not self.uses_matrix:
-            if book.has("rating") and not book.has("pd") and not isinstance(self.model, Fitted):
-                raise InputError(
-                    f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
-                    "transition matrix with --matrix FILE, or fit a default history in a study."
-                )
-            return obligors, []
-        grade = obligors.grades(book.rating_column, self.matrix.grades, "the transition matrix")
-        book_with_pds = book.with_numbers("pd", np.append(self.matrix.pd, 1.0)[grade[obligors.owner]])
-        unused = ", not from the book's pd column" if book.has("pd") else ""
-        notes = [f"PDs come from the transition matrix, by rating{unused}."]
-        return replace(obligors, book=book_with_pds), notes + in_default_note(
-            grade == len(self.matrix.grades)
+        notes = (*hazards.assumptions, *about_pds, *book.policies.values(), about_lgd)
+        if self.curves is not None:
+            built = self._revalued(risk, self.curves, stress, notes)
+        else:
+            expected, notes = risk.pd * severity.given_default, (*notes, "Only defaults cause losses.")
+            sampler = DefaultSampler.of(hazards, severity, in_default)
+            built = LossModel(
+                sampler, hazards.factors, expected, notes, risk, None, _poisson_diagnostics(risk)
+            )
+        return (
+            replace(built, sampler=WithDefaulted(built.sampler, in_default, severity))
+            if in_default.any()
+            else built
         )
 
     def _is_net(self, book: Book) -> bool:
@@ -169,7 +190,7 @@ class Specification:
         return isinstance(self.model, CreditRiskPlus) and not has_lgd
 
     def _mean_lgd(self, book: Book) -> tuple[Floats, str]:
-        """Each loan's, and a sentence on the law around it."""
+        """Each loan's mean LGD, and a description of its distribution."""
         if self._is_net(book):
             return np.ones(len(book)), "The book has no lgd column, so exposures count as net of recovery."
         if self.mean_lgd is not None:
@@ -191,16 +212,17 @@ class Specification:
         return mean, f"LGD is drawn from the fitted law, with a mean of {centre}, {link}."
 
     def _revalued(
-        self, lending: DefaultRisk, curves: Curves, stress: Stress, notes: tuple[str, ...]
+        self, risk: DefaultRisk, curves: Curves, stress: Stress, notes: tuple[str, ...]
     ) -> LossModel:
-        obligors, hazards, model = lending.obligors, lending.hazards, self.model
+        obligors, hazards, model = risk.obligors, risk.hazards, self.model
+        in_default = obligors.in_default
         if isinstance(model, Fitted) and isinstance(model.model, MigrationModel) and not model.book_pds:
-            grades, column = model.model.segments, segment_column(obligors.book, model.model) or "rating"
-            rating = _performing(obligors, column, grades)
-            moves, matrix = fitted_moves(hazards, rating, model.model)
+            grades = model.model.segments
+            rating = np.minimum(obligors.grade, len(grades) - 1)
+            moves, matrix = fitted_moves(hazards, rating, model.model, in_default)
         elif isinstance(model, Copula) and self.matrix is not None:
             grades = self.matrix.grades
-            rating = _performing(obligors, obligors.book.rating_column, grades)
+            rating = np.minimum(obligors.grade, len(grades) - 1)
             moves, matrix = copula_moves(hazards, rating, self.matrix.probabilities, stress.pd_scale)
         else:
             raise InputError(
@@ -212,47 +234,45 @@ class Specification:
         by_loan, assumed = loan_values(obligors.book, curves.of(grades), rating[obligors.owner], horizon)
         ead = obligors.book.numbers("ead")
         alive = by_loan[np.arange(len(ead)), rating[obligors.owner]]
-        recovered = obligors.total(ead) - lending.severity.given_default
+        recovered = obligors.total(ead) - risk.severity.given_default
         values = np.column_stack([*map(obligors.total, by_loan.T), recovered])
-        unchanged = values[np.arange(len(obligors)), rating]
+        # A loan in default has no curve. It stands at its exposure, and loses its LGD.
+        unchanged = np.where(in_default, obligors.total(ead), values[np.arange(len(obligors)), rating])
         losses = unchanged[:, None] - values
         shape = Shape(len(obligors), hazards.draws, int(hazards.driver.max()) + 1)
         about = (
             "The loss is the fall in value at the horizon against an unchanged rating, so upgrades are gains."
         )
         return LossModel(
-            MigrationSampler(shape, moves, losses, lending.severity),
+            MigrationSampler(shape, moves, losses, risk.severity),
             hazards.factors,
-            (matrix[rating] * losses).sum(axis=1),
+            np.where(in_default, losses[:, -1], (matrix[rating] * losses).sum(axis=1)),
             (*notes, about, *assumed),
-            lending,
+            risk,
             float(unchanged.sum()),
-            _gains_in_default(obligors.book, alive < ead * (1 - lending.lgd - 1e-9)),
+            _gains_in_default(
+                obligors.book, ~obligors.book.in_default & (alive < ead * (1 - risk.lgd - 1e-9))
+            ),
         )
 
 
-def _poisson_diagnostics(lending: DefaultRisk) -> tuple[str, ...]:
-    if lending.hazards.link != "poisson" or lending.pd.max() <= _POISSON_PD + 1e-9:
+def _poisson_diagnostics(risk: DefaultRisk) -> Notes:
+    if risk.hazards.link != "poisson" or (risk.pd * ~risk.obligors.in_default).max() <= _POISSON_PD + 1e-9:
         return ()
-    return (
+    text = (
         f"The book has PDs above {_POISSON_PD:.0%}. CreditRisk+ lets such obligors default many times, "
-        "which overstates the tail. Leave loans in default out, or use a copula.",
+        "which overstates the tail. Use a copula, as with --model gaussian."
     )
+    return (Note("repeated-defaults", text),)
 
 
-def _gains_in_default(book: Book, gains: Bools) -> tuple[str, ...]:
+def _gains_in_default(book: Book, gains: Bools) -> Notes:
     if not gains.any():
         return ()
     names = book.frame["obligor"].filter(gains).unique(maintain_order=True).to_list()
-    return (
+    text = (
         f"Default is a gain for {gains.sum():,} loan(s): {listing(names, 5)}. On its rating's curve each is "
         "worth less than the ead * (1 - LGD) that a default recovers, so risk is understated and a higher PD "
-        "can lower the loss. Check their coupons and curves, raise their LGD, or leave out the curves.",
+        "can lower the loss. Check their coupons and curves, raise their LGD, or leave out the curves."
     )
-
-
-def _performing(obligors: Obligors, column: str, grades: tuple[str, ...]) -> Ints:
-    rating = obligors.grades(column, grades, "the transition matrix")
-    problem = "already in default, so it has no curve to be valued on. Leave it out of migration mode."
-    obligors.book.refuse(column, (rating == len(grades))[obligors.owner], problem)
-    return rating
+    return (Note("default-is-a-gain", text),)

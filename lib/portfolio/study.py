@@ -4,21 +4,21 @@ from dataclasses import replace
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
-from ..credit.book import Book, read_portfolio
-from ..credit.correlation import read_correlation
+from ..credit.book import Book, HoldsBook
+from ..credit.book_file import read_portfolio
+from ..credit.correlation import SectorCorrelation, read_correlation
 from ..credit.curves import read_curves
-from ..credit.lgd import BetaLgd, LgdLaw
+from ..credit.lgd import BetaLgd, FitsLgd, LgdLaw
 from ..credit.matrices import read_transition_matrix
-from ..credit.models import CountModel, CreditModel
+from ..credit.models import CountModel, CreditModel, FitsModel
 from ..errors import InputError
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, fit_to
-from .specification import UNUSED_MATRIX, PortfolioModel, Specification
+from .specification import PortfolioModel, Specification
 
 
-def specification_of(settings: CapitalSettings, context: Context) -> tuple[Specification, list[str]]:
-    """The specification, and the warnings of the files read for it."""
+def specification_of(settings: CapitalSettings, context: Context) -> Specification:
     inputs, lgd = context.inputs, _lgd(settings, context)
     book = _book(context, lgd)
     if book is not None and settings.irb is not None:
@@ -26,24 +26,22 @@ def specification_of(settings: CapitalSettings, context: Context) -> tuple[Speci
     model = _model(settings, context, book)
     migration = inputs.curves is not None if settings.migration is None else settings.migration
     curves = read_curves(context.source("curves")) if migration else None
-    matrix, warnings = None, []
-    if inputs.matrix is not None and book is not None and not isinstance(model, Fitted):
-        if migration or not book.has("pd"):
-            matrix = read_transition_matrix(inputs.matrix)
-        elif settings.migration is None:
-            warnings.append(UNUSED_MATRIX)
-    specification = Specification(book, model, lgd, matrix, curves, settings.lgd)
-    return specification, warnings + specification.file_warnings
+    matrix = None
+    # The matrix may be there for another section, which a fitted model or `migration = false` shows.
+    wanted = book is not None and (settings.migration is not False or not book.has("pd"))
+    if inputs.matrix is not None and wanted and not isinstance(model, Fitted):
+        matrix = read_transition_matrix(inputs.matrix)
+    return Specification(book, model, lgd, matrix, curves, settings.lgd, context.book)
 
 
 def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Book | None:
     """The portfolio file, or else the book of `[loans]`."""
     if context.inputs.portfolio is not None:
         return read_portfolio(context.inputs.portfolio)
-    book: Book | None = getattr(context.results.get("loans"), "portfolio", None)
-    if book is None:
+    loans = context.result("loans", HoldsBook)
+    if loans is None or loans.portfolio is None:
         return None
-    book = replace(book, asset_class="mortgage")
+    book = replace(loans.portfolio, asset_class="mortgage")
     if lgd is not None and lgd is _fitted_law(context, "recovery"):
         # The loan files' own lgd is an undiscounted mean of the same workouts that the law was fitted to.
         return replace(book, frame=book.frame.drop("lgd", strict=False))
@@ -54,9 +52,9 @@ def _model(settings: CapitalSettings, context: Context, book: Book | None) -> Po
     source = context.inputs.correlation
     correlation = None if source is None or book is None else read_correlation(source)
     fitted: dict[str, CreditModel] = {
-        name: model
+        name: result.model
         for name in ("calibrate", "defaults")
-        if (model := getattr(context.results.get(name), "model", None)) is not None
+        if (result := context.result(name, FitsModel)) is not None
     }
 
     def suits(name: str) -> float:
@@ -64,13 +62,18 @@ def _model(settings: CapitalSettings, context: Context, book: Book | None) -> Po
 
     best = max(fitted, key=suits, default="gaussian")
     name = settings.model or best
-    if name in ("gaussian", "t"):
-        return Copula(correlation, settings.degrees_of_freedom if name == "t" else None)
-    if name == "creditrisk-plus":
-        return CreditRiskPlus(correlation, settings.factor_variance)
-    if name not in fitted:
+    if name in ("calibrate", "defaults") and name not in fitted:
         raise InputError(f'capital.model is "{name}", but the study has no model fitted by [{name}]. Add it.')
-    return Fitted(fitted[name], correlation, settings.book_pds, name)
+    if name in fitted:
+        return Fitted(fitted[name], correlation, settings.book_pds, name)
+    return named_model(settings, correlation)
+
+
+def named_model(settings: CapitalSettings, correlation: SectorCorrelation | None) -> Copula | CreditRiskPlus:
+    """A model that needs no fit."""
+    if settings.model == "creditrisk-plus":
+        return CreditRiskPlus(correlation, settings.factor_variance)
+    return Copula(correlation, settings.degrees_of_freedom if settings.model == "t" else None)
 
 
 def _lgd(settings: CapitalSettings, context: Context) -> BetaLgd | LgdLaw | None:
@@ -84,4 +87,5 @@ def _lgd(settings: CapitalSettings, context: Context) -> BetaLgd | LgdLaw | None
 
 
 def _fitted_law(context: Context, section: str) -> LgdLaw | None:
-    return getattr(context.results.get(section), "lgd_law", None)
+    result = context.result(section, FitsLgd)
+    return None if result is None else result.lgd_law

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 
 from ...schemas.manifest import Manifest
 from ..io.plain import given_settings, metrics
@@ -26,14 +26,7 @@ _LEADING = (
 def render_report(manifest: Manifest, sections: Mapping[str, Section], previous: Manifest | None) -> str:
     # A one-question command names its study after the section that it was asked for.
     sections = {name: sections[name] for name in (manifest.name, *_LEADING, *sections) if name in sections}
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template("report.html.j2").render(
+    return _template("report.html.j2").render(
         manifest=manifest,
         previous=previous,
         sections=sections,
@@ -42,10 +35,28 @@ def render_report(manifest: Manifest, sections: Mapping[str, Section], previous:
         warnings=_by_section({section.title: list(section.warnings) for section in sections.values()}),
         assumptions=_by_section({section.title: list(section.assumptions) for section in sections.values()}),
         settings=given_settings(manifest.study),
-        kind=lambda block: type(block).__name__,
-        chart_uri=chart_uri,
-        numeric_columns=numeric_columns,
     )
+
+
+def render_section(section: Section) -> str:
+    """For a notebook's cell."""
+    return _template("notebook.html.j2").render(section=section, changes={})
+
+
+def _template(name: str) -> Template:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    helpers = {
+        "kind": lambda block: type(block).__name__,
+        "chart_uri": chart_uri,
+        "numeric_columns": numeric_columns,
+    }
+    return environment.get_template(name, globals=helpers)
 
 
 def _changes(manifest: Manifest, previous: Manifest) -> dict[str, str]:

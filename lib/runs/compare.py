@@ -57,12 +57,17 @@ def compare_runs(first: StoredResult, second: StoredResult) -> RunComparison:
     return RunComparison(
         a.run_id,
         b.run_id,
-        figures=moves(flatten(a.summary), flatten(b.summary)),
+        figures=moves(_figures(a.summary), _figures(b.summary)),
         settings=moves(*({"as_of": run.as_of, **flatten(_named(run.study))} for run in (a, b))),
         inputs=moves(*(_by_name(run.inputs) for run in (a, b))),
         software=moves(*({"code": run.code, **run.packages} for run in (a, b))),
         headlines=(*a.headlines, *b.headlines),
     )
+
+
+def _figures(summary: Mapping[str, Any]) -> dict[str, Any]:
+    words = (".warnings", ".assumptions")
+    return {key: value for key, value in flatten(summary).items() if not key.endswith(words)}
 
 
 def moves(before: Mapping[str, Any], after: Mapping[str, Any]) -> Moves:

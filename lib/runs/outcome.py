@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ..analysis import Result
 from ..errors import InputError, ObligorError
+from ..notes import Notes
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,15 @@ class Run:
     failures: Mapping[str, BaseException]
     cached: tuple[str, ...] = ()  # the sections that did not have to be computed
 
+    @property
+    def warnings(self) -> Notes:
+        return tuple(dict.fromkeys(note for result in self.results.values() for note in result.warnings))
+
     def summary(self) -> dict[str, Any]:
         """The object that `obligor run --json` prints."""
         sections = {name: result.summary() for name, result in self.results.items()}
         failures = {name: describe(error) for name, error in self.failures.items()}
-        return {"run_id": self.run_id, "output": self.output, **sections} | (
+        return {"run_id": self.run_id, "output": self.output, **sections, "warnings": list(self.warnings)} | (
             {"failures": failures} if failures else {}
         )
 

@@ -12,6 +12,7 @@ from ...schemas.settings.study import Study
 from ..errors import InputError
 from ..io.digest import code_digest, digest_of, file_digest, package_versions
 from ..io.study_file import dated, input_paths, with_paths
+from ..notes import Spelling
 from ..registry import ANALYSES, planned
 
 
@@ -23,6 +24,7 @@ class RunPlan:
     keys: Mapping[str, str]  # section -> hash of all that its result depends on
     use_cache: bool = True
     unreadable: Mapping[str, InputError] = field(default_factory=dict)  # section -> why it cannot run
+    spelling: Spelling = "study"  # of the remedies in warnings
 
     @property
     def fingerprint(self) -> str:
@@ -72,7 +74,8 @@ def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) ->
         except InputError as error:
             unreadable[name] = error
         earlier = {other: keys[other] for other in analysis.builds_on if other in keys}
-        keys[name] = digest_of(name, settings, earlier, study.seed, as_of, code_digest())
+        book = study.book.model_dump() if "portfolio" in analysis.inputs else None
+        keys[name] = digest_of(name, settings, book, earlier, study.seed, as_of, code_digest())
     if len(unreadable) == len(analyses):
         raise InputError("\n".join(dict.fromkeys(map(str, unreadable.values()))))
     return RunPlan(study, as_of, inputs, keys, use_cache, unreadable)

@@ -12,7 +12,7 @@ from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.settings.study import Study
 from ...schemas.tables.realised import RealisedSchema
 from ..analysis import Context
-from ..credit.book import read_portfolio
+from ..credit.book_file import read_portfolio
 from ..credit.default_counts import read_default_counts
 from ..credit.history import DefaultHistory
 from ..errors import InputError

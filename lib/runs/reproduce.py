@@ -2,7 +2,7 @@
 
 import tempfile
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from ...schemas.settings.study import Study
 from ..analysis import Context
 from ..errors import InputError, ObligorError
 from ..io.digest import file_digest
+from ..io.plain import flatten
 from ..io.results import StoredResult
 from ..io.settings import validated
 from ..registry import run_inline
@@ -66,7 +67,7 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
     changed = tuple(path for path, digest in manifest.inputs.items() if file_digest(Path(path)) != digest)
     study = validated(Study, manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
     with tempfile.TemporaryDirectory() as scratch:
-        context = Context(study.inputs, study.seed, manifest.as_of, executor, workspace=Path(scratch, "work"))
+        context = Context.of(study, manifest.as_of, executor, Path(scratch, "work"))
         try:
             results = run_inline(study, context)
         except ObligorError as error:
@@ -75,9 +76,11 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
             raise
         fresh = plan_run(study, manifest.as_of).manifest(manifest.run_id)
         again = publish(fresh, results, str(Path(scratch, "again"))).stored
-        return Reproduction(
-            manifest.run_id, changed, _changed_arrays(stored, again), compare_runs(stored, again)
-        )
+        comparison, then = compare_runs(stored, again), flatten(manifest.summary)
+        # A figure that a later release has added is no difference.
+        moved = {key: move for key, move in comparison.figures.items() if _has_moved(key in then, *move)}
+        arrays = _changed_arrays(stored, again)
+        return Reproduction(manifest.run_id, changed, arrays, replace(comparison, figures=moved))
 
 
 def _changed_arrays(stored: StoredResult, again: StoredResult) -> tuple[str, ...]:
@@ -90,3 +93,11 @@ def _changed_arrays(stored: StoredResult, again: StoredResult) -> tuple[str, ...
             if name not in after.variables or not before[name].equals(after[name])
         ]
     return tuple(changed)
+
+
+def _has_moved(was_stored: bool, before: Any, after: Any) -> bool:
+    if isinstance(before, dict) and isinstance(after, dict):
+        return any(_has_moved(True, value, after.get(key)) for key, value in before.items())
+    if isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
+        return any(_has_moved(True, *pair) for pair in zip(before, after, strict=True))
+    return was_stored and bool(before != after)

@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..formats import amount, level_label
 from ..io.periods import day_time, period_label
 from ..io.plain import metrics
+from ..notes import Note, Notes
 from ..report.blocks import ACCENT, MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
 from ..report.sections import section_of
 from .outcome import DatedRun
@@ -41,9 +42,9 @@ class Timeline(Result):
     labels: dict[str, str]
     backtests: dict[str, Result]  # by level
     basis: str  # what the backtests compare with, or why there are none
-    warnings: tuple[str, ...]  # of the dates that succeeded
+    warnings: Notes
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         counts = Counter(run.status for run in self.runs)
         return {
             "runs": [asdict(run) for run in self.runs],
@@ -108,7 +109,7 @@ class Timeline(Result):
             f"Backfill, {self.runs[0].as_of} to {self.runs[-1].as_of}",
             [Headline(status.capitalize(), str(summary[status])) for status in ("done", "skipped", "failed")],
             blocks,
-            [*(f"{run.as_of}: {run.error}" for run in self.runs if run.error), *self.warnings],
+            self.warnings,
         )
 
     def _draw_capital(self, figure: Figure) -> None:
@@ -153,10 +154,11 @@ def build_timeline(
         backtests, basis = _test_capital(study, stored, executor)
     except InputError as error:
         backtests, basis = {}, str(error)
-    return Timeline(tuple(runs), series, labels, backtests, basis, _warnings(stored))
+    failed = [Note("date-failed", f"{run.as_of}: {run.error}") for run in runs if run.error]
+    return Timeline(tuple(runs), series, labels, backtests, basis, (*failed, *_warnings(stored)))
 
 
-def _warnings(stored: Sequence[Manifest]) -> tuple[str, ...]:
+def _warnings(stored: Sequence[Manifest]) -> Notes:
     """Warnings that differ only in their figures count as one, in the words of its latest date."""
     kinds: dict[str, dict[date | None, str]] = {}
     for run in stored:
@@ -165,7 +167,7 @@ def _warnings(stored: Sequence[Manifest]) -> tuple[str, ...]:
     lines = []
     for *earlier, (day, text) in (list(kind.items()) for kind in kinds.values()):
         lines.append(f"{day}{f' and {len(earlier):,} earlier date(s)' if earlier else ''}: {text}")
-    return tuple(lines)
+    return tuple(Note("dated", line) for line in lines)
 
 
 def _capital_label(key: str) -> str:

@@ -7,22 +7,26 @@ import numpy as np
 
 from ...schemas.settings.valuation import ValuationSettings
 from ..analysis import Context
-from ..credit.book import Book, read_portfolio
-from ..credit.lgd import LgdLaw
+from ..credit.book import Book
+from ..credit.book_file import read_portfolio
+from ..credit.correlation import SectorCorrelation, read_correlation
+from ..credit.lgd import FitsLgd, LgdLaw
+from ..credit.models import period_of_model
 from ..errors import InputError
 from ..io.periods import PER_YEAR
 from ..migration.forecast import MigrationForecast
 from ..migration.models import LogitModel, ProbitModel
 from ..migration.result import Calibration
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from . import experiment
-from .book import book_of
-from .capital import Revaluation, exposures_of
-from .cashflows import promised_value
+from .book import book_of, sectors_of
+from .capital import Revaluation, Sectors, exposures_of
+from .cashflows import Loans, promised_value
 from .comparison import compare
-from .diagnostics import diagnose
+from .diagnostics import diagnose, grid_error
 from .ecl import EclModel
-from .economy import Economy, Normal
+from .economy import Economy
 from .grid import GridPlan
 from .horizon import Horizon
 from .pool import Pool
@@ -30,6 +34,7 @@ from .provisions import provisions_for
 from .result import BookValuation, GridFacts, ValuationResult
 from .store import stored_grid
 
+_ONE_CYCLE = SectorCorrelation(("economy",), np.ones((1, 1)))
 _BOOK_KEYS = ("scenarios", "discount_rate", "schedule", "lgd", "staging", "macro")
 
 
@@ -40,7 +45,7 @@ class RatingModel:
     economy: Economy  # started from today
     counts: Floats
     name: str
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
 
 def analyse(settings: ValuationSettings, context: Context) -> ValuationResult:
@@ -57,8 +62,10 @@ def analyse(settings: ValuationSettings, context: Context) -> ValuationResult:
         )
     if context.inputs.portfolio is None:
         return compare_on_unit_loans(model, settings, context)
-    law = getattr(context.results.get("recovery"), "lgd_law", None)
-    return value_book(read_portfolio(context.inputs.portfolio), model, settings, context, law)
+    recovery, source = context.result("recovery", FitsLgd), context.inputs.correlation
+    correlation = read_correlation(source) if source and settings.sectors else None
+    book = read_portfolio(context.inputs.portfolio)
+    return value_book(book, model, settings, context, recovery.lgd_law if recovery else None, correlation)
 
 
 def rating_model(calibration: Calibration) -> RatingModel:
@@ -69,15 +76,9 @@ def rating_model(calibration: Calibration) -> RatingModel:
             'give model = "logit" or "two-factor", and under [inputs] rating actions or migration counts.'
         )
     assert isinstance(forecast.model, LogitModel | ProbitModel)
-    latent, dynamics = fit.cycle.shape[1], forecast.dynamics
-    # The forecast has next period's mean of the macro series, and paths start a period earlier.
-    next_macro, persistence = forecast.mean[latent:], np.diag(dynamics.transition)[latent:]
-    macro = np.divide(next_macro, persistence, out=np.zeros_like(next_macro), where=persistence != 0)
-    today = Normal(np.append(fit.cycle[-1], macro), np.pad(fit.cycle_covariance[-1], (0, len(macro))))
-    upcoming = next_macro if len(macro) and calibration.settings.lag else None
-    economy = Economy(forecast.model, dynamics, today, PER_YEAR.get(forecast.unit, 1), upcoming)
-    undated = "The rating history's periods are not dated, so each counts as a year."
-    return RatingModel(economy, migrations.counts, fit.name, () if forecast.unit in PER_YEAR else (undated,))
+    unit, undated = period_of_model(forecast)
+    economy = Economy(forecast.model, forecast.cycle, PER_YEAR[unit])
+    return RatingModel(economy, migrations.counts, fit.name, undated)
 
 
 def _plan(model: RatingModel, periods: int, settings: ValuationSettings, seed: int) -> GridPlan:
@@ -100,9 +101,14 @@ def compare_on_unit_loans(
     loans = experiment.unit_loans(plan.horizon)
     comparison = compare(plan, grid, loans.after_horizon, model.economy.grades, settings.levels)
     facts = GridFacts.of(model.name, plan, grid)
-    warnings = [*model.warnings, *grid.warnings]
+    warnings = [*model.warnings, *grid.warnings, *grid_error(comparison)]
     if unused := [key for key in _BOOK_KEYS if getattr(settings, key) != getattr(ValuationSettings(), key)]:
-        warnings.append(f"With no portfolio under [inputs], these have no effect: {', '.join(unused)}.")
+        warnings.append(
+            Note(
+                "idle-setting",
+                f"With no portfolio under [inputs], these have no effect: {', '.join(unused)}.",
+            )
+        )
     return ValuationResult(settings, facts, comparison, None, tuple(warnings))
 
 
@@ -112,9 +118,13 @@ def value_book(
     settings: ValuationSettings,
     context: Context,
     lgd_law: LgdLaw | None = None,
+    correlation: SectorCorrelation | None = None,
 ) -> ValuationResult:
     """Capital with migration and expected credit loss. `lgd_law` serves loans with no LGD of their own."""
-    book, per_year = book_of(portfolio, model.economy, settings, lgd_law), model.economy.periods_per_year
+    book, per_year = (
+        book_of(portfolio, model.economy, settings, lgd_law, context.book),
+        model.economy.periods_per_year,
+    )
     # Whole years, so that one grid serves a book for as long as its longest loan ends in the same year.
     years = max(math.ceil(book.loans.periods.max() / per_year), settings.horizon + 1)
     plan = _plan(model, (years - settings.horizon) * per_year, settings, context.seed)
@@ -122,14 +132,34 @@ def value_book(
     provisions = provisions_for(book, forecast, settings, context.executor)
 
     grid = stored_grid(plan, context.workspace, context.executor)
-    performing = book.loans.take(provisions.loans["stage"].to_numpy() < 3)
-    exposures = exposures_of(performing, plan.horizon, forecast.periods, settings.discount_rate, book.lgd_law)
-    revaluation = Revaluation(exposures, Pool.of(exposures, plan.horizon), grid.surrogates[plan.choice(grid)])
-    losses = revaluation.simulate(settings.scenarios, context.seed, context.executor)
-    comparison = compare(plan, grid, revaluation.expected_losses, ("book",), settings.levels)
-    promised = promised_value(performing, settings.discount_rate, per_year)
-    secured, from_recovery = int(book.loans.secured.sum()), book.lgd_law is not None
-    valued = BookValuation(provisions, losses, promised - revaluation.reference_loss, secured, from_recovery)
-    doubts = diagnose(book, provisions, settings, per_year)
-    warnings = (*model.warnings, *book.warnings, *doubts, *grid.warnings)
+    sector, about_sectors = sectors_of(book.portfolio, correlation if settings.sectors else None)
+    if sector is None or correlation is None:
+        sector, correlation = np.zeros(len(book.loans), dtype=np.int64), _ONE_CYCLE
+    performing, sector = book.loans.take(~book.portfolio.in_default), sector[~book.portfolio.in_default]
+
+    def revaluation(loans: Loans) -> Revaluation:
+        exposures = exposures_of(loans, plan.horizon, forecast.periods, settings.discount_rate, book.lgd_law)
+        return Revaluation(exposures, Pool.of(exposures, plan.horizon), grid.surrogates[plan.choice(grid)])
+
+    parts = {row: revaluation(performing.take(sector == row)) for row in np.unique(sector).tolist() or [0]}
+    sizes = np.asarray(np.bincount(sector, performing.ead, len(correlation.sectors)), dtype=np.float64)
+    sectors = Sectors(plan.horizon, parts, sizes, correlation)
+    losses = sectors.simulate(settings.scenarios, context.seed, context.executor)
+    comparison = compare(plan, grid, sectors.expected_losses, ("book",), settings.levels)
+    valued = BookValuation(
+        provisions,
+        losses,
+        reference_value=promised_value(performing, settings.discount_rate, per_year) - sectors.reference_loss,
+        secured_loans=int(book.loans.secured.sum()),
+        lgd_from_recovery=book.lgd_law is not None,
+        sectors=len(correlation.sectors),
+        facts=book.portfolio.facts(),
+    )
+    warnings = (
+        *model.warnings,
+        *book.warnings,
+        *about_sectors,
+        *diagnose(book, provisions, settings, per_year),
+    )
+    warnings += (*grid.warnings, *grid_error(comparison))
     return ValuationResult(settings, GridFacts.of(model.name, plan, grid), comparison, valued, warnings)

@@ -5,13 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ...schemas.settings.book import PAST_DUE_LIMIT, BookSettings
 from ...schemas.settings.valuation import ValuationSettings
 from ..credit.book import Book
+from ..credit.cashflows import SCHEDULES, DiscountCurve
+from ..credit.correlation import SectorCorrelation
 from ..credit.lgd import LgdLaw
+from ..credit.obligors import Obligors
+from ..credit.resolution import PdScale, Policy, ResolvedBook, resolve
 from ..errors import InputError
 from ..io.cells import label_key
+from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats, Ints
-from .cashflows import SCHEDULES, Loans, discount_factors
+from .cashflows import Loans
 from .economy import Economy
 
 _OTHER_SCHEDULES = {
@@ -23,30 +29,39 @@ _OTHER_SCHEDULES = {
 }
 
 
+_POLICY = Policy(
+    own_pds=False, mixed_ratings="by_loan", maturity=None
+)  # IFRS 9 goes loan by loan, over its life
+
+
 @dataclass(frozen=True)
 class BookTerms:
-    portfolio: Book
+    portfolio: ResolvedBook
     loans: Loans
     lgd_law: LgdLaw | None  # of the unsecured loans, where `[recovery]` supplies it
-    warnings: tuple[str, ...]
+    warnings: Notes
 
 
-def book_of(portfolio: Book, economy: Economy, settings: ValuationSettings, law: LgdLaw | None) -> BookTerms:
-    per_year, warnings = economy.periods_per_year, list(portfolio.warnings)
-    column, maturity = portfolio.rating_column, portfolio.numbers("maturity")
-    grade = portfolio.grades(column, economy.grades, "the migration model")
-    portfolio.refuse(column, grade < 0, f"valuation needs every loan's {column}. Fill it in.")
-    life = maturity * per_year
+def book_of(
+    given: Book, economy: Economy, settings: ValuationSettings, law: LgdLaw | None, rules: BookSettings
+) -> BookTerms:
+    if settings.staging.impaired_past_due != PAST_DUE_LIMIT:
+        rules = rules.model_copy(update={"past_due_limit": settings.staging.impaired_past_due})
+    scale = PdScale(economy.grades, economy.yearly_pd(), "the migration model", "fitted PDs")
+    portfolio, per_year = resolve(given, rules, _POLICY, scale), economy.periods_per_year
+    life, warnings = portfolio.maturity * per_year, list(portfolio.warnings)
     if portfolio.has("coupon"):
         rate = portfolio.numbers("coupon") / per_year
     else:
-        rate = np.maximum(discount_factors(settings.discount_rate, maturity) ** (-1 / life) - 1, 0)
-        warnings.append("The book has no coupon column, so each loan pays the discount rate.")
+        rate = np.maximum(DiscountCurve(settings.discount_rate)(portfolio.maturity) ** (-1 / life) - 1, 0)
+        warnings.append(
+            Note("coupon-assumed", "The book has no coupon column, so each loan pays the discount rate.")
+        )
     ltv = _ltv(portfolio, settings)
     lgd, law = _unsecured_lgd(portfolio, np.isnan(ltv), settings, law)
     loans = Loans(
         obligor=portfolio.frame["obligor"].rank("dense").cast(pl.Int64).to_numpy(),
-        grade=grade,
+        grade=portfolio.grade,
         ead=portfolio.numbers("ead"),
         life=life,
         rate=rate,
@@ -55,6 +70,19 @@ def book_of(portfolio: Book, economy: Economy, settings: ValuationSettings, law:
         lgd=lgd,
     )
     return BookTerms(portfolio, loans, law, tuple(warnings))
+
+
+def sectors_of(book: ResolvedBook, correlation: SectorCorrelation | None) -> tuple[Ints | None, Notes]:
+    """Each loan's row of the matrix. None, with the reason, if the whole book must share one cycle."""
+    if correlation is None:
+        return None, ()
+    try:
+        obligors = Obligors.of(book, book.numbers("ead"))
+        return obligors.codes("sector", correlation.sectors, correlation.name)[
+            obligors.owner
+        ], correlation.warnings
+    except InputError as error:
+        return None, (Note("correlation-unused", f"Valuation keeps all loans on one cycle. {error}"),)
 
 
 def _ltv(portfolio: Book, settings: ValuationSettings) -> Floats:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..credit.correlation import SectorCorrelation
 from ..credit.distribution import LossDistribution
 from ..credit.lgd import LgdLaw
 from ..numerics.arrays import Floats
@@ -56,6 +57,33 @@ class Revaluation:
         gross = self.pool.up_to_horizon(scenarios) + self.pool.after_horizon(scenarios, curves)
         return np.asarray(gross.sum(axis=0, keepdims=True) - self.reference_loss)
 
+    def draw(self, scenarios: Scenarios, rng: np.random.Generator) -> Floats:
+        """(2, scenarios): the default loss and the migration loss."""
+        horizon, curves = self.pool.horizon, self.surrogate(scenarios.factors)
+        central = horizon.central()
+        reference = _states(horizon, central, self.surrogate(central.factors))
+        default, moves = draw_losses(self.book, _states(horizon, scenarios, curves), reference, rng)
+        unmoved = np.trace(self.pool.later(scenarios, curves)) - self.reference_loss
+        return np.stack([default, moves + unmoved])
+
+
+@dataclass(frozen=True)
+class Sectors:
+    """The book's parts, each on its own copy of the cycle. Without a correlation file there is one."""
+
+    horizon: Horizon
+    parts: dict[int, Revaluation]  # by row of the matrix
+    exposures: Floats  # by row of the matrix
+    correlation: SectorCorrelation
+
+    @property
+    def reference_loss(self) -> float:
+        return sum(part.reference_loss for part in self.parts.values())
+
+    def expected_losses(self, scenarios: Scenarios, curves: PdCurves) -> Floats:
+        """With all sectors in the same scenarios."""
+        return np.asarray(sum(part.expected_losses(scenarios, curves) for part in self.parts.values()))
+
     def simulate(self, scenarios: int, seed: int, executor: Executor | None = None) -> CapitalLosses:
         parts = split(scenarios, _SCENARIOS_AT_ONCE)
         chunks = [(len(part), seeded_rng(seed, "valuation", i)) for i, part in enumerate(parts)]
@@ -74,7 +102,7 @@ def exposures_of(
     for batch in loans.batches():
         flows = cash_flows(batch, zero_rates, horizon.economy.periods_per_year)
         at, done = slice(done, done + len(flows.loan)), done + len(flows.loan)
-        at_risk[at] = flows.length * flows.discount * flows.balance
+        at_risk[at] = flows.length * flows.discount * flows.owed
         certain[at] = flows.length * flows.promised - at_risk[at] * (1 - np.nan_to_num(batch.lgd)[flows.loan])
         log_cover[at] = np.nan_to_num(flows.log_cover)
     return Exposures(
@@ -98,15 +126,13 @@ def _surprises(law: LgdLaw) -> Floats:
     return np.asarray(draws - draws.mean())
 
 
-def _simulate(revaluation: Revaluation, chunk: tuple[int, np.random.Generator]) -> Floats:
+def _simulate(book: Sectors, chunk: tuple[int, np.random.Generator]) -> Floats:
     """Default loss, migration loss and likelihood ratio, by scenario."""
-    (count, rng), horizon = chunk, revaluation.pool.horizon
-    scenarios, central = horizon.draw(rng, count), horizon.central()
-    curves = revaluation.surrogate(scenarios.factors)
-    reference = _states(horizon, central, revaluation.surrogate(central.factors))
-    default, moves = draw_losses(revaluation.book, _states(horizon, scenarios, curves), reference, rng)
-    unmoved = np.trace(revaluation.pool.later(scenarios, curves)) - revaluation.reference_loss
-    return np.stack([default, moves + unmoved, scenarios.weights])
+    count, rng = chunk
+    copies = book.horizon.draw_sectors(rng, count, book.correlation, book.exposures)
+    return np.vstack(
+        [sum(part.draw(copies[row], rng) for row, part in book.parts.items()), copies[0].weights]
+    )
 
 
 def _states(horizon: Horizon, scenarios: Scenarios, curves: PdCurves) -> States:

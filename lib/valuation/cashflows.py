@@ -14,10 +14,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..credit.cashflows import CashFlows, DiscountCurve, payment_counts
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import split
 
-SCHEDULES = ("bullet", "linear", "annuity")
 _ROWS_AT_ONCE = 500_000  # loan-periods
 
 
@@ -43,7 +43,7 @@ class Loans:
     @property
     def periods(self) -> Ints:
         """The number of payments. The last period may be short."""
-        return np.maximum(np.ceil(self.life - 1e-9), 1).astype(np.int64)
+        return payment_counts(self.life)
 
     @property
     def secured(self) -> Bools:
@@ -56,50 +56,23 @@ class Loans:
 
 
 @dataclass(frozen=True)
-class CashFlows:
-    """One entry per loan and period, loan after loan."""
-
-    loan: Ints
-    period: Ints  # from 0
-    length: Floats  # 1, or less in a short last period
-    balance: Floats  # when the period begins
+class ValuedFlows(CashFlows):
+    owed: Floats  # the balance in money
     log_cover: Floats  # of today's collateral over that balance
     discount: Floats  # from the period's end, at the risk-free rate
-    promised: Floats
-
-    def by_loan(self, values: Floats) -> Floats:
-        return np.asarray(np.bincount(self.loan, values))
+    promised: Floats  # in money
 
 
-def discount_factors(zero_rates: ArrayLike, years: Floats) -> Floats:
-    """From annually compounded zero rates for 1, 2, ... years: linear between them and flat beyond."""
-    rates = np.atleast_1d(zero_rates)
-    factors: Floats = (1 + np.interp(years, np.arange(1, len(rates) + 1), rates)) ** -years
-    return factors
-
-
-def cash_flows(loans: Loans, zero_rates: ArrayLike, periods_per_year: int) -> CashFlows:
-    counts = loans.periods
-    loan = np.repeat(np.arange(len(loans)), counts)
-    ends = counts.cumsum()[loan]
-    period = np.arange(len(loan)) - (ends - counts[loan])
-    life, rate = loans.life[loan], loans.rate[loan]
-    length = np.minimum(life - period, 1.0)
-
-    # An annuity without interest repays linearly, which is the limit of this formula.
-    growth = np.where(loans.schedule[loan] == SCHEDULES.index("annuity"), np.log1p(rate), 0.0) + 1e-15
-    amortised = np.expm1(growth * (period - life)) / np.expm1(-growth * life)
-    left = np.where(loans.schedule[loan] == SCHEDULES.index("bullet"), 1.0, amortised)
-    left_after = np.where(period + 1 < counts[loan], np.roll(left, -1), 0.0)
-
-    discount = discount_factors(zero_rates, (period + length) / periods_per_year)
-    present = discount * (left * (1 + rate * length) - left_after)
-    # A row for each loan, last payment first: in one running sum, large values would swamp small ones.
-    backwards, at = np.zeros((len(loans), counts.max(initial=0))), (loan, counts[loan] - 1 - period)
-    backwards[at] = present
-    promised = backwards.cumsum(axis=1)[at]
-    ead, log_cover = loans.ead[loan], loans.log_cover[loan] - np.log(left)
-    return CashFlows(loan, period, length, ead * left, log_cover, discount, ead * promised)
+def cash_flows(loans: Loans, zero_rates: ArrayLike, periods_per_year: int) -> ValuedFlows:
+    flows = CashFlows.of(loans.life, loans.rate, loans.schedule)
+    ead, discount = loans.ead[flows.loan], DiscountCurve(zero_rates)(flows.end / periods_per_year)
+    return ValuedFlows(
+        **vars(flows),
+        owed=ead * flows.balance,
+        log_cover=loans.log_cover[flows.loan] - np.log(flows.balance),
+        discount=discount,
+        promised=ead * flows.from_here_on(discount * flows.payment),
+    )
 
 
 def promised_value(loans: Loans, zero_rates: ArrayLike, periods_per_year: int) -> float:

@@ -64,7 +64,9 @@ class EclModel:
         drivers = driver(normals[:, 1:] @ adverse, collateral.autocorrelation)
 
         # Each period's chance of default, and with it the driver's first two moments given that default.
-        by_period = zip(marginal_pds(economy, economy.paths_from_today(normals)), drivers.T, strict=True)
+        by_period = zip(
+            marginal_pds(economy, economy.cycle.paths_from_today(normals)), drivers.T, strict=True
+        )
         sums = np.stack([np.vander(d, 3, increasing=True).T @ pd for pd, d in by_period], axis=-1)
         tilt, square = sums[1:] / np.maximum(sums[0], 1e-300)
         link = collateral.correlation * collateral.volatility
@@ -104,14 +106,14 @@ def _figures(shared: tuple[Sequence[TermStructures], ArrayLike, int], loans: Loa
     flows = cash_flows(loans, zero_rates, per_year)
     at = np.minimum(loans.grade, len(structures[0].marginal_pd) - 1)[flows.loan], flows.period
     secured, soon = loans.secured[flows.loan], flows.period < per_year
-    at_coupon = flows.balance * (1 + loans.rate[flows.loan]) ** -(flows.period + flows.length)
+    at_coupon = flows.owed * (1 + loans.rate[flows.loan]) ** -(flows.period + flows.length)
     lgd, figures = loans.lgd[flows.loan], []
     for structure in structures:
         pd = structure.marginal_pd[at] * flows.length
         cover = flows.log_cover + structure.price_mean[at]
         lgd[secured] = lognormal_lgd(cover[secured], structure.price_variance[at][secured])
         ecl = pd * lgd * at_coupon
-        lost = pd * (flows.promised - flows.discount * flows.balance * (1 - lgd))
+        lost = pd * (flows.promised - flows.discount * flows.owed * (1 - lgd))
         value = flows.promised * (flows.period == 0) - lost
         figures.append([flows.by_loan(terms) for terms in (pd * soon, pd, ecl * soon, ecl, value)])
     return np.array(figures).swapaxes(0, 1)

@@ -7,12 +7,13 @@ the cohort sizes and the loan-to-value are our own, and were fixed before any me
 
 import numpy as np
 
+from ..credit.cycle import Cycle, Normal
 from ..migration.models import LogitModel
 from ..numerics.arrays import Floats
 from ..numerics.chunks import seeded_rng
 from ..numerics.statespace import Autoregression
 from .collateral import expected_lgd
-from .economy import Economy, Normal
+from .economy import Economy
 from .horizon import Horizon
 from .pool import Pool
 
@@ -36,7 +37,7 @@ def paper_economy(seed: int) -> tuple[Economy, Floats]:
     dynamics = Autoregression(np.diag(_AUTOCORRELATION), np.diag(_INNOVATION), np.diag(stationary))
     model = LogitModel(("P1", "P2", "P3"), np.log(_BASE), np.array(_LOADINGS), dynamics)
     counts, factors = model.simulate(_COHORTS, _HISTORY, seeded_rng(seed, "migration history"))
-    return Economy(model, dynamics, Normal(factors[-1], np.zeros((4, 4)))), counts
+    return Economy(model, Cycle(dynamics, Normal(factors[-1], np.zeros((4, 4))))), counts
 
 
 def unit_loans(horizon: Horizon) -> Pool:

@@ -12,12 +12,15 @@ import numpy as np
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ...schemas.settings.valuation import GridSettings
+from ..credit.cycle import Normal
 from ..errors import FitError, InputError, ObligorError
 from ..migration.fitting import fit_counts
+from ..migration.forecast import cycle_of
 from ..migration.models import LogitModel, ProbitModel
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks, seeded_rng, split
-from .economy import Economy, Normal
+from .economy import Economy
 from .horizon import Horizon, Scenarios
 from .nested import NestedSimulation, PdCurves
 from .projection import BayesianProjection, LinearProjection, Projection
@@ -79,7 +82,7 @@ class GridPlan:
 
     @property
     def law(self) -> Normal:
-        return self.horizon.economy.law_after(self.horizon.periods)
+        return self.horizon.economy.cycle.law_after(self.horizon.periods)
 
     def choice(self, grid: "ValuationGrid") -> str:
         """The method that values the book. Of those that differ only by noise, the first."""
@@ -113,7 +116,7 @@ class GridPlan:
         settings = CalibrateSettings(model="logit", factors=int(method[-1]), method="laplace")
         fit = fit_counts(self.counts, high.grades, settings)
         assert isinstance(fit.model, LogitModel)
-        low = Economy(fit.model, fit.model.dynamics, Normal(fit.cycle[-1], fit.cycle_covariance[-1]))
+        low = Economy(fit.model, cycle_of(fit).rolled(high.cycle.unobserved))
         return self.bayesian(low.through_the_cycle() if self.through_the_cycle else low)
 
     def bayesian(self, low: Economy) -> BayesianProjection:
@@ -128,7 +131,7 @@ class ValuationGrid:
     truth: PdCurves  # at the plan's held-out scenarios
     surrogates: dict[str, Surrogate]
     pd_errors: dict[str, Floats]  # (grades, periods): mean relative error in cumulative PD, held out
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
 
 def build_grid(plan: GridPlan, executor: Executor | None = None) -> ValuationGrid:
@@ -142,7 +145,7 @@ def build_grid(plan: GridPlan, executor: Executor | None = None) -> ValuationGri
     outcomes = map_chunks(_train, training, plan.methods, executor, "fitting the grid")
     for method, outcome in zip(plan.methods, outcomes, strict=True):
         if isinstance(outcome, str):
-            warnings.append(f"The method {method} is left out. {outcome}")
+            warnings.append(Note("method-left-out", f"The method {method} is left out. {outcome}"))
         else:
             surrogates[method], errors[method] = outcome
     if not surrogates or plan.settings.method not in ("best", *surrogates):

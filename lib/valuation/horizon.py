@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.settings.valuation import CollateralSettings
+from ..credit.correlation import SectorCorrelation
 from ..credit.sampling import Proposal
 from ..numerics.arrays import Floats
 from .collateral import log_price_mean, log_price_variance, simulate_returns
@@ -48,6 +49,15 @@ class Horizon:
         normals, weights = Proposal(self._adverse_direction(), _SHIFTS, _SHARES).draw(rng, count, BLOCK)
         return self._scenarios(normals, rng.standard_normal((count, self.periods)), weights)
 
+    def draw_sectors(
+        self, rng: np.random.Generator, count: int, correlation: SectorCorrelation, exposures: Floats
+    ) -> list[Scenarios]:
+        """Each sector's copy of the cycle. The sampling aims at a downturn of those with `exposures`."""
+        direction = np.outer(unit_vector(exposures @ correlation.root()), self._adverse_direction()).ravel()
+        normals, weights = Proposal(direction, _SHIFTS, _SHARES).draw(rng, count, BLOCK)
+        own_shocks = rng.standard_normal((count, self.periods))
+        return [self._scenarios(copy, own_shocks, weights) for copy in correlation.copies(normals)]
+
     def central(self) -> Scenarios:
         """The one scenario in which everything follows its expected path."""
         normals = np.zeros((1, (self.periods + 1) * self.economy.factors))
@@ -72,12 +82,12 @@ class Horizon:
     def _adverse_direction(self) -> Floats:
         economy = self.economy
         steps = self._by_period(0.5 * np.eye((self.periods + 1) * economy.factors))
-        up, down = (economy.log_default_rate(economy.paths_from_today(s)) for s in (steps, -steps))
+        up, down = (economy.log_default_rate(economy.cycle.paths_from_today(s)) for s in (steps, -steps))
         return unit_vector((up - down).sum(axis=1))
 
     def _scenarios(self, normals: Floats, own_shocks: Floats, weights: Floats) -> Scenarios:
         economy, normals = self.economy, self._by_period(normals)
-        paths = economy.paths_from_today(normals)
+        paths = economy.cycle.paths_from_today(normals)
         step, defaulted = economy.matrices(paths[:, 0]), []
         for period in range(self.periods):
             if period:

@@ -79,14 +79,14 @@ def marginal_pds(economy: Economy, paths: Floats) -> Iterator[Floats]:
 def _average(simulation: NestedSimulation, chunk: tuple[Floats, np.random.Generator]) -> Singles:
     (starts, rng), economy, periods = chunk, simulation.economy, simulation.periods
     shocks = matched_normals(rng, simulation.paths, periods, economy.factors)
-    noise = economy.paths(np.zeros(economy.factors), shocks)
+    noise = economy.cycle.paths(np.zeros(economy.factors), shocks)
     drivers = np.zeros(shocks.shape[:2], np.float32)
     if simulation.collateral_autocorrelation is not None:
         drivers[:] = driver(shocks @ economy.adverse_shock(), simulation.collateral_autocorrelation)
 
     blocks = math.ceil(len(starts) / LANES)
     padded = np.resize(starts, (blocks, LANES, economy.factors))
-    means = economy.paths(padded, np.zeros((periods, economy.factors))).transpose(0, 2, 3, 1)
+    means = economy.cycle.paths(padded, np.zeros((periods, economy.factors))).transpose(0, 2, 3, 1)
     model = economy.model
     if isinstance(model, LogitModel):
         kernel, prepare = _logit(economy, model, means)
@@ -128,7 +128,7 @@ def _exponentiate(signals: Singles) -> Singles:
 
 def _probit(economy: Economy, model: ProbitModel, means: Floats) -> _Prepared:
     """The table spans the two signals, each the sum of loadings times factors. `means` is as for `_logit`."""
-    slopes, long_run = economy.slopes, economy.dynamics.initial
+    slopes, long_run = economy.slopes, economy.cycle.dynamics.initial
     reach = _TABLE_REACH * np.sqrt(np.diag(slopes @ long_run @ slopes.T)) + 1e-9
     signals = np.linspace(-reach, reach, _TABLE_NODES)
     unit = ProbitModel(model.grades, model.thresholds, np.ones(2), model.dynamics, model.cutoffs)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..credit.cycle import Normal
 from ..errors import FitError
 from ..numerics.arrays import Floats
 from ..numerics.chunks import split
-from .economy import Economy, Normal
+from .economy import Economy
 
 _POINTS_AT_ONCE = 4096
 
@@ -39,7 +40,7 @@ class BayesianProjection:
 
     def smooth(self, paths: Floats) -> Floats:
         """High factors (points, periods, factors) from the horizon on -> the low model's factors."""
-        prior = self.low.law_after(self.horizon)
+        prior = self.low.cycle.law_after(self.horizon)
         counts = self.high.matrices(paths) * self.cohorts[:, None]
         found = self.low.model.smooth(counts, prior.mean, prior.covariance, tolerance=1e-6)
         if not found.converged.all():
@@ -50,7 +51,7 @@ class BayesianProjection:
 
     def __call__(self, factors: Floats) -> Floats:
         """The period after the horizon takes its expected value, so no value depends on the future."""
-        paths = np.stack([factors, factors @ self.high.dynamics.transition.T], axis=1)
+        paths = np.stack([factors, factors @ self.high.cycle.dynamics.transition.T], axis=1)
         parts = split(len(paths), _POINTS_AT_ONCE)
         return np.concatenate([self.smooth(paths[part.start : part.stop])[:, 0] for part in parts])
 

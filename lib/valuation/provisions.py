@@ -81,10 +81,12 @@ def _stages(
         original = np.where(found < 0, now, np.minimum(found, worst))
     risky = year_pd[now] >= rule.low_risk_pd
     pd_now, pd_original = (lifetime_pd(loans, grade, marginal_pd) for grade in (now, original))
+    reasons = portfolio.default_reason
     triggers = [
         (3, "in default", loans.grade > worst),
-        *((stage, "given in the book", given == stage) for stage in (1, 2, 3)),
-        (3, f"more than {rule.impaired_past_due} days past due", late > rule.impaired_past_due),
+        (3, "given in the book", given == 3),
+        *((3, why, (reasons == why).fill_null(False).to_numpy()) for why in reasons.drop_nulls().unique()),
+        *((stage, "given in the book", given == stage) for stage in (1, 2)),
         (2, f"more than {rule.past_due} days past due", late > rule.past_due),
         (2, "rated at or below the watch rating", now >= _watch_grade(rule.watch_rating, grades)),
         (2, f"down {rule.downgrades} grade(s) or more", risky & (now - original >= rule.downgrades)),
@@ -95,8 +97,8 @@ def _stages(
         ),
         (1, "no significant increase in risk", np.ones(len(loans), dtype=bool)),
     ]
-    stages, reasons, met = zip(*triggers, strict=True)
-    return pl.DataFrame({"stage": stages, "stage_reason": reasons})[pl.Series(np.argmax(met, axis=0))]
+    stages, texts, met = zip(*triggers, strict=True)
+    return pl.DataFrame({"stage": stages, "stage_reason": texts})[pl.Series(np.argmax(met, axis=0))]
 
 
 def _watch_grade(rating: str | None, grades: Sequence[str]) -> int:

@@ -12,6 +12,7 @@ import polars as pl
 from ...schemas.settings.valuation import ValuationSettings
 from ..analysis import Result
 from ..formats import level_key
+from ..notes import Notes
 from ..numerics.sums import deterministic_total
 from .capital import CapitalLosses
 from .comparison import GridAccuracy
@@ -49,6 +50,8 @@ class BookValuation:
     reference_value: float  # of the performing loans, from which `losses` are measured
     secured_loans: int
     lgd_from_recovery: bool
+    sectors: int  # copies of the cycle
+    facts: dict[str, Any]  # as `ResolvedBook.facts`
 
     def total(self, column: str) -> float:
         return deterministic_total(self.provisions.loans[column])
@@ -60,6 +63,8 @@ class BookValuation:
         return {
             "loans": self.provisions.loans.height,
             "exposure": self.total("ead"),
+            "book": self.facts,
+            "sectors": self.sectors,
             "value": self.total("value"),
             "reference_value": self.reference_value,
             "ecl": {
@@ -83,9 +88,9 @@ class ValuationResult(Result):
     grid: GridFacts
     comparison: GridAccuracy
     book: BookValuation | None  # None where the methods were compared on unit loans
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         comparison, keys = self.comparison, [level_key(level) for level in self.settings.levels]
         methods = {method: method for method in comparison.estimates} | {"default": comparison.chosen}
         worst = {name: comparison.worst_errors(method).tolist() for name, method in methods.items()}
@@ -141,6 +146,12 @@ class ValuationResult(Result):
             }
             coordinates["period"] = np.arange(1, provisions.cumulative_pd.shape[1] + 1)
         return xr.Dataset(arrays, coordinates, {"model": self.grid.model, "method": comparison.chosen})
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        if self.book is None:
+            return {}
+        return {"measures": self.book.losses.total.table(self.settings.levels), **self.exports()}
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         return {} if self.book is None else {"ecl": self.book.provisions.loans}

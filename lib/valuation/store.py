@@ -1,22 +1,22 @@
 """Valuation grids in zarr, each under the hash of all that determines it, so that later runs reuse them."""
 
-import shutil
-import zlib
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..credit.cycle import Cycle, Normal
 from ..errors import StorageError
-from ..io.atomic import atomic_folder
 from ..io.plain import plain
-from ..io.workspace import kept_entry
+from ..io.workspace import kept_entry, load_or_build
 from ..migration.models import LogitModel
+from ..notes import Note
 from ..numerics.arrays import Floats
 from ..numerics.statespace import Autoregression
-from .economy import Economy, Normal
+from .economy import Economy
 from .grid import GridPlan, ValuationGrid, build_grid
 from .nested import PdCurves
 from .polynomial import Polynomial
@@ -32,19 +32,14 @@ def grid_path(plan: GridPlan, workspace: Path) -> Path:
 
 def stored_grid(plan: GridPlan, workspace: Path, executor: Executor | None = None) -> ValuationGrid:
     """The plan's grid: read if an earlier run has stored it, else built and stored."""
-    path = grid_path(plan, workspace)
-    if path.is_dir():
-        try:
-            return _read(plan, path)
-        except (OSError, ValueError, KeyError, RuntimeError):  # damaged, and it can be built again
-            shutil.rmtree(path, ignore_errors=True)
-    grid = build_grid(plan, executor)
+    built = cache(partial(build_grid, plan, executor))
     try:
-        with atomic_folder(path) as folder:
-            _write(plan, grid, folder)
+        return load_or_build(
+            grid_path(plan, workspace), partial(_read, plan), lambda to: _write(plan, built(), to)
+        )
     except StorageError as error:
-        return replace(grid, warnings=(*grid.warnings, f"The grid is not kept for later runs. {error}"))
-    return grid
+        note = Note("not-kept", f"The grid is not kept for later runs. {error}")
+        return replace(built(), warnings=(*built().warnings, note))
 
 
 def _write(plan: GridPlan, grid: ValuationGrid, folder: Path) -> None:
@@ -55,9 +50,8 @@ def _write(plan: GridPlan, grid: ValuationGrid, folder: Path) -> None:
         parts = {f"{name}_{part}": values for part, values in vars(curves).items() if values is not None}
         arrays |= {key: (("grade", "period", axis), values) for key, values in parts.items()}
     methods = [_describe(name, fitted, grid.pd_errors[name]) for name, fitted in grid.surrogates.items()]
-    sums = {name: _checksum(values) for name, (_, values) in arrays.items()}
     coordinates = {"grade": np.array(plan.horizon.economy.grades, dtype=object)}
-    attributes = plain({"methods": methods, "warnings": grid.warnings, "checksums": sums})
+    attributes = plain({"methods": methods, "warnings": [(note.code, note) for note in grid.warnings]})
     xr.Dataset(arrays, coordinates, attributes).to_zarr(folder, mode="w", consolidated=False)
 
 
@@ -78,10 +72,7 @@ def _read(plan: GridPlan, path: Path) -> ValuationGrid:
 
     with xr.open_zarr(path, consolidated=False, chunks=None) as dataset:
         about = dataset.attrs
-        arrays = {name: dataset[name].to_numpy() for name in about["checksums"]}
-    # Zarr fills in a missing chunk without a word.
-    if {name: _checksum(values) for name, values in arrays.items()} != about["checksums"]:
-        raise ValueError("the arrays are not those that were written")
+        arrays = {name: dataset[name].to_numpy() for name in dataset.data_vars}
     curves, truth = (
         PdCurves(arrays[f"{n}_marginal_pd"], arrays.get(f"{n}_tilts")) for n in ("grid", "held_out")
     )
@@ -95,23 +86,21 @@ def _read(plan: GridPlan, path: Path) -> ValuationGrid:
         for method in about["methods"]
     }
     errors = {method["name"]: np.array(method["pd_error"]) for method in about["methods"]}
-    return ValuationGrid(arrays["points"], curves, truth, surrogates, errors, tuple(about["warnings"]))
+    return ValuationGrid(
+        arrays["points"], curves, truth, surrogates, errors, tuple(Note(*n) for n in about["warnings"])
+    )
 
 
 def _projection(plan: GridPlan, method: dict[str, Any]) -> Projection:
     low = method["low_model"]
     if low is None:
         return plan.projection(method["name"])
-    dynamics = Autoregression(**_arrays(low["dynamics"]))
+    dynamics = Autoregression(**_arrays(low["cycle"]["dynamics"]))
     intercepts = np.array(low["model"]["intercepts"], dtype=np.float64)
     intercepts[np.isnan(intercepts)] = -np.inf  # which JSON holds as null
     model = LogitModel(plan.horizon.economy.grades, intercepts, np.array(low["model"]["loadings"]), dynamics)
-    return plan.bayesian(Economy(model, dynamics, Normal(**_arrays(low["start"]))))
+    return plan.bayesian(Economy(model, Cycle(dynamics, Normal(**_arrays(low["cycle"]["today"])))))
 
 
 def _arrays(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: np.array(value) if isinstance(value, list) else value for name, value in fields.items()}
-
-
-def _checksum(values: Any) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).data)

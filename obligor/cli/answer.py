@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 from obligor.cli.display import Display
@@ -11,6 +12,7 @@ from obligor.lib.analysis import Context, Result
 from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import dated
 from obligor.lib.io.workspace import WORKSPACE, trim
+from obligor.lib.notes import Spelling
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.registry import narrowed, run_inline
 from obligor.lib.report.sections import section_of
@@ -32,30 +34,37 @@ def answer(
     `--json` prints the summary of the section `name`, or what `to_json` makes of all the summaries.
     """
     given = {key: _given(values) for key, values in {"inputs": inputs, **sections}.items()}
-    return _answer(validated(Study, {"name": name, **given}), name, output, to_json)
+    return _answer(validated(Study, {"name": name, **given}), name, output, to_json, "flag")
 
 
 def answer_study(study: Study, name: str, output: Output) -> None:
     """Run one section of a study, and the sections it builds on."""
-    _answer(narrowed(study, name), name, output, None)
+    _answer(narrowed(study, name), name, output, None, "study")
 
 
-def _answer(study: Study, name: str, output: Output, to_json: ToJson | None) -> Mapping[str, Result]:
+def _answer(
+    study: Study, name: str, output: Output, to_json: ToJson | None, spelling: Spelling
+) -> Mapping[str, Result]:
     if output.seed is not None:
         study = study.model_copy(update={"seed": output.seed})
     display = Display(output.json)
     with display.progress():
-        results, places = _tracked(study, name, output) if output.track else _untracked(study, output)
+        results, places = (
+            _tracked(study, name, output, spelling) if output.track else _untracked(study, output, spelling)
+        )
     sections, asked = [section_of(result) for result in results.values()], list(results).index(name)
     display.sections(sections[asked:], in_brief=sections[:asked])
     if places:
         display.line(f"\nReport: {places['output']}/report.html")
     summaries = {key: result.summary() for key, result in results.items()}
-    display.json((to_json(summaries) if to_json else summaries[name]) | places)
+    warnings = list(dict.fromkeys(note for result in results.values() for note in result.warnings))
+    display.json((to_json(summaries) if to_json else summaries[name]) | {"warnings": warnings} | places)
     return results
 
 
-def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict[str, str]]:
+def _untracked(
+    study: Study, output: Output, spelling: Spelling
+) -> tuple[Mapping[str, Result], dict[str, str]]:
     as_of = day(output.as_of)
     study = dated(study, as_of)
     if output.out:
@@ -65,16 +74,19 @@ def _untracked(study: Study, output: Output) -> tuple[Mapping[str, Result], dict
         manifest = _plan(study, output).manifest(uuid.uuid4().hex)
         check_writable(output.out)
     with open_executor(output.workers, output.scheduler) as executor:
-        results = run_inline(study, Context(study.inputs, study.seed, as_of, executor))
+        results = run_inline(study, Context.of(study, as_of, executor), spelling)
     places = {"output": publish(manifest, results, output.out).stored.location} if output.out else {}
     trim(WORKSPACE)
     return results, places
 
 
-def _tracked(study: Study, name: str, output: Output) -> tuple[Mapping[str, Result], dict[str, str]]:
+def _tracked(
+    study: Study, name: str, output: Output, spelling: Spelling
+) -> tuple[Mapping[str, Result], dict[str, str]]:
     from obligor.flows.launch import launch
 
-    run = launch(_plan(study, output), name, output.scheduler, output.workers, output.out)
+    plan = replace(_plan(study, output), spelling=spelling)
+    run = launch(plan, name, output.scheduler, output.workers, output.out)
     run.raise_failure()
     return run.results, {"run_id": run.run_id, "output": run.output}
 

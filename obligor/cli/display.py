@@ -40,7 +40,12 @@ class Display:
 
     def json(self, content: dict[str, Any]) -> None:
         if self.as_json:
-            print(json.dumps(plain(content), indent=2, allow_nan=False), flush=True)
+            print(
+                json.dumps(
+                    plain(content | {"warnings": content.get("warnings", [])}), indent=2, allow_nan=False
+                ),
+                flush=True,
+            )
 
     def line(self, content: str = "", style: str = "") -> None:
         self.console.print(_text(content, style), soft_wrap=True)

@@ -37,6 +37,14 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on thi
 Levels = Annotated[str | None, Option(metavar="0.99,0.999", help="Confidence levels.")]
 
 
+PastDueLimit = Annotated[
+    int | None, Option(metavar="90", help="Days past due beyond which a loan is in default.")
+]
+PerformingRatings = Annotated[
+    str | None, Option(metavar="D,...", help="Grades of the book's own scale that only look like default.")
+]
+
+
 def _reading(text: str, metavar: str | None = None) -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel=_READING)
 

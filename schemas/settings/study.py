@@ -1,11 +1,12 @@
 """The study file. A section's presence switches its analysis on."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from .backtest import BacktestSettings
 from .base import Settings
+from .book import PAST_DUE_LIMIT, BookSettings
 from .bridge import BridgeSettings
 from .calibrate import CalibrateSettings
 from .capital import CapitalSettings
@@ -29,6 +30,7 @@ class Study(Settings):
     results: str = "results"
     """Where results go: a folder under the working directory, or an fsspec URL such as `s3://risk/runs`."""
     inputs: Inputs = Field(default_factory=Inputs)
+    book: BookSettings = Field(default_factory=BookSettings)
     defaults: DefaultsSettings | None = None
     calibrate: CalibrateSettings | None = None
     capital: CapitalSettings | None = None
@@ -55,3 +57,14 @@ class Study(Settings):
         taken = given.get("calibrate") is not None and not files.get("ratings")
         implied = {"defaults": files.get("history") and not taken, "loans": files.get("loans")}
         return {section: {} for section, wanted in implied.items() if wanted} | given
+
+    @model_validator(mode="after")
+    def _one_past_due_limit(self) -> Self:
+        staged = self.valuation.staging.impaired_past_due if self.valuation else PAST_DUE_LIMIT
+        if staged != PAST_DUE_LIMIT:
+            if self.book.past_due_limit not in (staged, PAST_DUE_LIMIT):
+                raise ValueError(
+                    "book.past_due_limit and staging.impaired_past_due are one limit: keep the first"
+                )
+            object.__setattr__(self, "book", self.book.model_copy(update={"past_due_limit": staged}))
+        return self

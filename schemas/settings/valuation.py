@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from .base import Fraction, Levels, Settings
+from .book import PAST_DUE_LIMIT
 
 Method = Literal["polynomial", "bayes1", "bayes2", "pca1", "pca2"]
 Rate = Annotated[float, Field(gt=-0.5, le=1)]
@@ -40,8 +41,8 @@ class StagingSettings(Settings):
     """Stage 2 at this rating or worse."""
     past_due: int = Field(default=30, ge=0)
     """Stage 2 when `days_past_due` is above this."""
-    impaired_past_due: int = Field(default=90, ge=0)
-    """Stage 3 when `days_past_due` is above this, as for a loan rated D."""
+    impaired_past_due: int = Field(default=PAST_DUE_LIMIT, ge=0)
+    """Another name for `past_due_limit` under `[book]`, above which a loan is in stage 3."""
 
 
 class MacroScenario(Settings):
@@ -85,6 +86,8 @@ class ValuationSettings(Settings):
     """The capital horizon in years."""
     start: Literal["point-in-time", "through-the-cycle"] = "point-in-time"
     """Start capital scenarios from today's state of the cycle, or from its long-run law."""
+    sectors: bool = True
+    """Give each sector its own copy of the cycle where `[inputs]` has a `correlation`, as capital does."""
     discount_rate: Rate | Annotated[tuple[Rate, ...], Field(min_length=1, max_length=100)] = 0.03
     """The risk-free rate, or a list of zero rates for 1, 2, ... years."""
     schedule: Literal["bullet", "linear", "annuity"] = "bullet"

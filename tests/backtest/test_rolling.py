@@ -81,7 +81,9 @@ def test_failed_windows_are_reported_and_left_out_of_the_ranking():
 
 def test_any_result_can_offer_models_but_only_those_of_one_history_are_ranked():
     def offer(history, name):
-        return SimpleNamespace(history=history, forecasters=lambda: {name: ClassicalForecaster()})
+        return SimpleNamespace(
+            history=history, chosen_forecaster=name, forecasters=lambda: {name: ClassicalForecaster()}
+        )
 
     results = {
         "a": offer(HISTORY, "first"),

@@ -7,7 +7,8 @@ import pytest
 from obligor.lib.concentration.loans import names_of
 from obligor.lib.concentration.neural.sampler import paper_book
 from obligor.lib.concentration.transitions import sovereign_matrix
-from obligor.lib.credit.book import Book, read_portfolio
+from obligor.lib.credit.book import Book
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.schemas.settings.concentration import LossModel
 
 

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from obligor import measure_concentration
 from obligor.lib.analysis import Context
-from obligor.lib.concentration.analysis import analyse, measure_concentration
+from obligor.lib.concentration.analysis import analyse
 from obligor.lib.concentration.transitions import fitted_matrix
 from obligor.lib.errors import InputError
 from obligor.lib.io.results import open_result
@@ -61,7 +62,7 @@ def test_loans_that_disagree_keep_their_expected_loss_and_say_so(book):
     result = measure_concentration(loans, what_if=0)
     table = result.borrowers
     assert (table["exposure"] * table["pd"] * table["lgd"]).sum() == pytest.approx(0.002 + 0.09 + 0.032)
-    assert "1 borrower(s) have loans of different PD" in result.warnings[0]
+    assert result.warnings[0].code == "mixed-ratings" and "'a'" in result.warnings[0]
 
 
 def test_what_is_filled_in_or_left_out_is_reported(book):
@@ -80,7 +81,7 @@ def test_a_loan_without_a_rating_has_its_borrowers(book, tmp_path, model):
         return measure_concentration(loans, model=model, what_if=0, new_loans=tmp_path / "new.csv")
 
     blank, filled = run(""), run("BBB")
-    assert blank.summary() == filled.summary()
+    assert blank.figures() == filled.figures()
     assert sum("given their borrower's" in text for text in blank.warnings) == 2
 
 
@@ -90,8 +91,8 @@ def test_a_loan_without_a_rating_has_its_borrowers(book, tmp_path, model):
         ({"pd": [0.004]}, {}, None),
         ({"rating": ["BB"]}, {}, "sovereign"),
         ({"pd": [0.004]}, {"model": "mtm", "rate": 0.02, "maturity": 3}, "sovereign"),
-        ({"pd": [0.004]}, {"maturity": 5}, "maturity has no effect"),
-        ({"pd": [0.004]}, {"scenarios": 5000}, "scenarios has no effect"),
+        ({"pd": [0.004]}, {"maturity": 5}, "`maturity` has no effect"),
+        ({"pd": [0.004]}, {"scenarios": 5000}, "`scenarios` has no effect"),
     ],
 )
 def test_the_built_in_matrix_and_idle_settings_are_pointed_out(book, columns, settings, warning):
@@ -102,8 +103,8 @@ def test_the_built_in_matrix_and_idle_settings_are_pointed_out(book, columns, se
 def test_what_marking_to_market_overrides_is_pointed_out(book):
     loans = book([1000, 1], pd=[0.004, 1.0], maturity=[2.0, 2.0])
     found = " ".join(measure_concentration(loans, model="mtm", maturity=5, what_if=0).warnings)
-    assert "1 loan(s) with a PD of 1" in found
-    assert "maturity has no effect, since the book has that column" in found
+    assert "1 with a PD of 1" in found
+    assert "`maturity` has no effect, since the book has that column" in found
 
 
 def test_sampling_that_misses_a_rare_default_says_so(book):

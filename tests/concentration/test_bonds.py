@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from obligor.lib.concentration.analysis import measure_concentration
-from obligor.lib.concentration.bonds import Bonds, discount, value_bonds
+from obligor import measure_concentration
+from obligor.lib.concentration.bonds import Bonds, discount_curve, value_bonds
 from obligor.lib.concentration.transitions import sovereign_matrix
 from obligor.lib.credit.distribution import LossDistribution
 from obligor.lib.credit.matrices import read_transition_matrix
@@ -58,7 +58,7 @@ def test_coupons_before_the_horizon_are_kept_in_default():
 def test_the_svensson_curve_is_the_mean_of_its_forward_rates():
     times = np.linspace(0, 7, 7001)
     forward = 3 - np.exp(-times / 2) + 2 * times / 2 * np.exp(-times / 2) + 4 * times / 9 * np.exp(-times / 9)
-    found = discount(np.array([0.0, 7.0]), LossModel(svensson=(3, -1, 2, 4, 2, 9)))
+    found = discount_curve(LossModel(svensson=(3, -1, 2, 4, 2, 9)))(np.array([0.0, 7.0]))
     assert found == pytest.approx([1, np.exp(-np.trapezoid(forward, times) / 100)])
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from obligor.lib.concentration.analysis import measure_concentration
+from obligor import measure_concentration
 from obligor.lib.concentration.convolution import convolve, plan_grid
 from obligor.lib.concentration.exact import fine_grained, solve, solve_on
 from obligor.lib.concentration.first_order import first_order

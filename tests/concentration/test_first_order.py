@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from obligor.lib.concentration.bonds import discount
+from obligor.lib.concentration.bonds import discount_curve
 from obligor.lib.concentration.book import book_from
 from obligor.lib.concentration.first_order import gordy_luetkebohmert, gordy_marrone
 from obligor.lib.concentration.loans import irb_omega, names_of
 from obligor.lib.concentration.transitions import sovereign_matrix
 from obligor.lib.credit.irb import basel_correlation, irb_capital
+from obligor.lib.credit.resolution import PdScale
+from obligor.schemas.settings.book import BookSettings
 from obligor.schemas.settings.concentration import ConcentrationSettings
 
 PAPER_CURVE = (3.958127e-6, 5.056691205, -169.651342441, 175.470340787, 9.102339642, 9.540623251)
@@ -72,9 +74,9 @@ def test_the_authors_prices_give_their_printed_gordy_marrone_row(banks):
             continue
         lgd, times = float(row["elgd"]), np.array([1e-9, 0.5, 1.0])
         settings = ConcentrationSettings(model="mtm", lgd=lgd, svensson=PAPER_CURVE)
-        loans = book_from(portfolio, matrix, settings).loans
+        loans = book_from(portfolio, PdScale(matrix.grades, matrix.pd), settings, BookSettings()).loans
         names = names_of(loans, matrix, settings)
-        now, half, year = discount(times, settings) ** (1 / times)
+        now, half, year = discount_curve(settings)(times) ** (1 / times)
         values = [0.005 * (now + half + year) + year, 0.005 * (now + half) + half, 1.005 * now]
         early, late = (
             stats.norm.cdf(stats.norm.ppf(pd[loans.grade]) + 0.4 * np.sqrt(time * names.correlation))

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from obligor.lib.concentration.analysis import measure_concentration
+from obligor import measure_concentration
 from obligor.lib.concentration.loans import names_of
 from obligor.lib.concentration.neural.features import order_free
 from obligor.lib.concentration.neural.network import read_network, shipped_network

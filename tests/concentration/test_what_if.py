@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from obligor.lib.concentration.analysis import measure_concentration
+from obligor import measure_concentration
 
 MODELS = pytest.mark.parametrize("model", ["actuarial", "mtm"])
 RATINGS = ["BB", "B+", "BBB-", "CCC", "B", "AA-", "B-"]

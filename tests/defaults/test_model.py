@@ -1,4 +1,5 @@
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import pytest
@@ -54,7 +55,7 @@ def test_autocorrelation_and_a_covariate_are_recovered_through_gaps():
 
 
 def test_a_stale_forecast_reverts_to_the_long_run_law(rated):
-    fit = PoissonFactorModel(dynamics="ar1").fit(rated.extended_to(rated.periods[-1] + 60))
+    fit = PoissonFactorModel(dynamics="ar1").fit(rated, as_of=date(rated.periods[-1] + 60, 12, 31))
     long_run = np.exp(fit.intercepts + fit.loadings[:, 0] ** 2 / 2) @ rated.obligors[-1]
     assert fit.forecast().mean == pytest.approx(long_run, rel=1e-3)
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.credit.correlation import read_correlation
 from obligor.lib.errors import InputError
 from obligor.lib.io import parquet

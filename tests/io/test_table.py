@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.errors import InputError
 from obligor.lib.io import files, raw, text
 

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 import xlsxwriter
 
-from obligor.lib.credit.book import read_portfolio
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.errors import InputError
 from obligor.lib.io.settings import source_of
 from obligor.lib.io.table import read_table

@@ -6,13 +6,12 @@ import polars as pl
 import pytest
 from matplotlib.figure import Figure
 
+from obligor import calibrate, read_migrations
 from obligor.lib.analysis import Context
 from obligor.lib.credit.matrices import read_transition_matrix
 from obligor.lib.credit.models import CreditModel, MigrationModel
 from obligor.lib.io.settings import validated
-from obligor.lib.migration.analysis import calibrate
 from obligor.lib.migration.generate import example_model, generate_rating_actions
-from obligor.lib.migration.reading import read_migrations
 from obligor.lib.registry import run_inline
 from obligor.lib.report.blocks import Chart
 from obligor.lib.report.sections import section_of
@@ -149,7 +148,10 @@ def test_default_counts_come_from_either_input(cli, result, tmp_path):
         40,
         history.total_defaults,
     )
-    assert "next period is 2025" in cli("calibrate", path, "--method", "laplace", "--as-of", "2026-06-30").err
+    assert (
+        "1 period(s) before 2026-06-30"
+        in cli("calibrate", path, "--method", "laplace", "--as-of", "2026-06-30").err
+    )
     assert "only defaults" in cli("calibrate", path, "--model", "two-factor", expect=2).err
     frame.drop("obligors").write_csv(path)
     assert "cohort sizes" in cli("calibrate", path, expect=2).err

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binomtest
 
+from obligor import read_migrations
 from obligor.lib.errors import InputError
 from obligor.lib.migration.history import Durations
 from obligor.lib.migration.pooled import cohort_estimate, duration_estimate
-from obligor.lib.migration.reading import read_migrations
 
 ACTIONS = """obligor,date,rating
 stays,2000-06-01,A+
@@ -58,8 +58,8 @@ def test_an_unfinished_year_is_left_out_unless_the_as_of_date_covers_it(read):
     assert read(text, date(2004, 6, 30)).periods[-1] == 2003
     stale = read(text, date(2030, 12, 31))
     assert stale.counts.tolist() == read(text).counts.tolist()
-    assert "the next period is 2003" in " ".join(stale.warnings)
-    assert "the next period is 2004" in " ".join(read(ACTIONS, date(2030, 12, 31)).warnings)
+    assert (stale.periods[-1], stale.as_of) == (2002, date(2030, 12, 31))
+    assert read(ACTIONS, date(2030, 12, 31)).periods[-1] == 2003
 
 
 def test_later_rows_change_nothing(read):
@@ -112,7 +112,7 @@ def test_a_mistyped_year_is_pointed_out(read):
 
 def test_an_in_house_scale_needs_its_order(read):
     text = "id,date,grade\nx,2000-01-01,1\nx,2001-02-01,3\ny,2000-01-01,2\ny,2001-12-31,9\n"
-    with pytest.raises(InputError, match="--grades"):
+    with pytest.raises(InputError, match="`grades`"):
         read(text)
     history = read(text, grades={"good": [1], "weak": [2, 3]}, default_ratings=["9"])
     assert history.counts.tolist() == [[[0, 1, 0], [0, 0, 1]]]
@@ -138,7 +138,7 @@ Alder,BB,2012-06-15,HS,Issue,Foreign Currency LT,
 
 
 def test_the_rule_17g7_layout(read):
-    with pytest.raises(InputError, match='--where "rating_sub_type=Foreign Currency LT"'):
+    with pytest.raises(InputError, match='where={"rating_sub_type": "Foreign Currency LT"}'):
         read(SEC)
     history = read(SEC, where={"rating_sub_type": "Foreign Currency LT"})
     assert history.counts.tolist() == [[[1, 0, 0], [0, 0, 1]]]
@@ -167,7 +167,7 @@ def test_counts_in_each_layout(read, text):
     earlier = "".join(line for line in text.splitlines(keepends=True) if not line.startswith("2003"))
     now, then = (read(file, date(2002, 12, 31)) for file in (text, earlier))
     assert (now.counts.tolist(), now.warnings) == (then.counts.tolist(), then.warnings)
-    assert "the next period is 2002" in now.warnings[-1]
+    assert now.periods[-1] == 2001
 
 
 def test_two_spellings_of_a_notch_are_one_grade(read):
@@ -182,7 +182,7 @@ def test_cohort_sizes_tell_counts_from_percentages(read):
 
 
 def test_settings_of_the_fit_are_not_the_readers(read):
-    with pytest.raises(InputError, match="model says how to fit"):
+    with pytest.raises(InputError, match="no argument 'model'"):
         read(LONG, model="logit")
 
 

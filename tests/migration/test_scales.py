@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from obligor import read_migrations
 from obligor.lib.credit.matrices import read_transition_matrix
 from obligor.lib.credit.scales import (
     LETTERS,
@@ -12,7 +13,6 @@ from obligor.lib.credit.scales import (
     notch,
 )
 from obligor.lib.errors import InputError
-from obligor.lib.migration.reading import read_migrations
 
 MOODYS_STUDY = ("Aaa", "Aa", "A", "Baa", "Ba", "B", "Caa", "Ca-C")
 

@@ -91,8 +91,8 @@ def test_ratings_take_their_pds_from_a_matrix(cli, saved):
     matrix = saved("m.csv", "from,A,BBB,D\nA,0.9,0.09,0.01\nBBB,0.06,0.9,0.04\n")
     summary = cli("capital", book, "--matrix", matrix, "--scenarios", 1000, "--json").json
     assert summary["el_exact"] == pytest.approx(7)
-    for said in ("Basel corporate correlation", "1 obligor(s) have a default rating"):
-        assert said in " ".join(summary["assumptions"])
+    assert "Basel corporate correlation" in " ".join(summary["assumptions"])
+    assert summary["book"]["loans_in_default"] == 1
 
 
 def test_capital_and_concentration_take_the_same_book_and_lgd_flags(cli, saved):
@@ -108,7 +108,7 @@ def test_capital_and_concentration_take_the_same_book_and_lgd_flags(cli, saved):
 
 def test_a_sector_called_d_is_not_in_default(capital, make_book, count_model):
     results = {"defaults": {"model": count_model(has_cohorts=True)}}
-    with pytest.raises(InputError, match="value 'D': the fitted model has no such sector"):
+    with pytest.raises(InputError, match="value 'D': the default model has no such sector"):
         capital(make_book(3, sector=["energy", "retail", "D"]), results)
 
 
@@ -223,7 +223,7 @@ def test_creditrisk_plus_stresses_net_exposures_and_warns_of_high_pds(capital, m
     net, gross = (capital(make_book(10, pd=0.1, lgd=lgd), **settings) for lgd in (None, 0.8))
     assert [case.stresses["stress"].figures["el"] for case in (net, gross)] == pytest.approx([1.5, 1])
     assert not net.warnings
-    assert "default many times" in capital(make_book(2, pd=[0.01, 1.0]), **settings).warnings[0]
+    assert "default many times" in capital(make_book(2, pd=[0.01, 0.9]), **settings).warnings[0]
     files = {"matrix": "from,C,D\nC,0.3,0.7\n"}
     assert "default many times" in capital(make_book(2, rating="C"), None, files, **settings).warnings[-1]
 

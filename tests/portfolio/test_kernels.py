@@ -78,7 +78,7 @@ def test_a_band_of_unequal_pds_gives_each_its_own(make_book):
 
 
 def test_creditrisk_plus_defaults_are_poisson(make_book):
-    book = make_book(20, pd=np.linspace(0.01, 1, 20), w_a=0.5, w_b=0.2)
+    book = make_book(20, pd=np.linspace(0.01, 0.99, 20), w_a=0.5, w_b=0.2)
     sampler = Specification(book, CreditRiskPlus(factor_variance=2.0)).build().sampler
     rng = np.random.default_rng(5)
     normals = rng.standard_normal((SCENARIOS, 2))

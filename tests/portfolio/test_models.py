@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from obligor.lib.credit.book import read_portfolio
+from obligor import risk_contributions, simulate
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.credit.correlation import SectorCorrelation, read_correlation
 from obligor.lib.credit.distribution import LossDistribution
 from obligor.lib.credit.lgd import BetaLgd
@@ -16,7 +17,6 @@ from obligor.lib.errors import FitError, InputError
 from obligor.lib.portfolio.models.copula import Copula
 from obligor.lib.portfolio.models.creditrisk import CreditRiskPlus
 from obligor.lib.portfolio.models.fitted import Fitted
-from obligor.lib.portfolio.simulation import risk_contributions, simulate
 from obligor.lib.portfolio.specification import Specification
 
 NODES = np.linspace(-8, 8, 801)
@@ -73,8 +73,11 @@ def test_sector_weights_give_the_correlation_they_imply(make_book, correlation):
 def test_loans_of_one_obligor_default_together(make_book):
     book = make_book(3, obligor=["a", "b", "a"], ead=[1.0, 10.0, 200.0], lgd=[1.0, 1.0, 0.5], pd=0.3)
     assert set(simulate(book, scenarios=2000).losses) == {0, 10, 101, 111}
-    with pytest.raises(InputError, match=r"row 3, column 'pd'.*default together"):
-        simulate(book.with_numbers("pd", np.array([0.3, 0.3, 0.2])))
+    mixed = simulate(book.with_numbers("pd", np.array([0.9, 0.3, 0.2])), scenarios=50_000)
+    assert set(mixed.losses) == {0, 10, 101, 111}
+    assert mixed.mean == pytest.approx(0.9 + 3 + 20, abs=4 * mixed.mean_se)
+    with pytest.raises(InputError, match=r"row 3, column 'loading'.*default together"):
+        simulate(book.with_numbers("loading", np.array([0.3, 0.3, 0.2])))
 
 
 def test_beta_lgd_has_its_quantiles(make_book):

@@ -7,6 +7,7 @@ import pytest
 
 from obligor import BetaLgd, Copula, CreditRiskPlus, measure_concentration, risk_contributions, simulate
 from obligor.lib.errors import InputError, ObligorWarning
+from obligor.lib.notes import Note
 
 
 @pytest.mark.parametrize("function", [simulate, risk_contributions])
@@ -16,7 +17,7 @@ def test_the_commands_warnings_reach_the_caller(function, make_book, matrix, cur
         (make_book(2, pd=0.6), {"model": CreditRiskPlus()}, "PDs above 50%"),
         (book, {"matrix": matrix, "curves": curves}, "Default is a gain for 2"),
         (book, {"matrix": matrix}, "matrix is not used"),
-        (replace(book, warnings=("From the reader.",)), {}, "From the reader"),
+        (replace(book, warnings=(Note("read", "From the reader."),)), {}, "From the reader"),
     ):
         with pytest.warns(ObligorWarning) as caught:
             function(given, scenarios=5000, **options)
@@ -27,11 +28,11 @@ def test_the_commands_warnings_reach_the_caller(function, make_book, matrix, cur
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("portfolio", "book.csv"),
+        ("portfolio", [1, 2]),
         ("seed", None),
         ("seed", 1.5),
         ("matrix", np.eye(2)),
-        ("curves", "c.csv"),
+        ("curves", 0.03),
         ("model", 3),
     ],
 )

@@ -2,11 +2,11 @@
 
 import pytest
 
-from obligor.lib.credit.book import read_portfolio
+from obligor import simulate
+from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.credit.correlation import read_correlation
 from obligor.lib.credit.curves import read_curves
 from obligor.lib.errors import InputError
-from obligor.lib.portfolio.simulation import simulate
 
 HEADER = "obligor,ead,lgd,pd,rating,stage,dpd,maturity,coupon,ltv\na,1,0.5,0.1,B,1,0,3,0.05,\n"
 

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from obligor import fit_recovery
 from obligor.lib.errors import InputError
 from obligor.lib.recovery.workouts.checks import check, run_checks
 from obligor.lib.recovery.workouts.levels import RecoveryScale
-from obligor.lib.recovery.workouts.model import fit_recovery
 from obligor.lib.recovery.workouts.table import read_recoveries
 from obligor.lib.recovery.workouts.trajectories import COLUMNS, Workouts, workouts_of
 

@@ -82,7 +82,7 @@ def test_an_unwritable_folder_is_named_before_the_work(cli, tmp_path):
 
 
 def test_leftovers_of_a_killed_writer_go_and_those_of_a_live_one_stay(tmp_path):
-    script = "import os, sys, pathlib; from obligor.lib.io.aside import atomic_folder\n"
+    script = "import os, sys, pathlib; from obligor.lib.io.atomic import atomic_folder\n"
     script += "with atomic_folder(pathlib.Path(sys.argv[1])): os._exit(9)"
     subprocess.run([sys.executable, "-P", "-c", script, tmp_path / "killed"], check=False)
     [leftover] = tmp_path.iterdir()

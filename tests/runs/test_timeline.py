@@ -1,7 +1,6 @@
 from datetime import date
 
 from obligor.lib.io.settings import validated
-from obligor.lib.report.sections import section_of
 from obligor.lib.runs.outcome import DatedRun
 from obligor.lib.runs.plan import RunPlan
 from obligor.lib.runs.timeline import build_timeline
@@ -19,7 +18,7 @@ def test_a_backfill_gathers_each_kind_of_warning_once():
         for day, texts in warnings.items()
     ]
     runs = [DatedRun(day, "done", "run") for day in warnings]
-    assert section_of(build_timeline(study, runs, stored, None)).warnings == [
+    assert list(build_timeline(study, runs, stored, None).warnings) == [
         "2021-12-31 and 1 earlier date(s): Only 1,024 scenarios reach the VaR.",
         "2020-12-31: Read as Windows-1252.",
     ]

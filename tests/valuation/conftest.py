@@ -6,10 +6,11 @@ import pytest
 
 from obligor.lib.analysis import Context
 from obligor.lib.credit.book import Book
+from obligor.lib.credit.cycle import Cycle, Normal
 from obligor.lib.migration.models import ProbitModel
 from obligor.lib.numerics.statespace import Autoregression
 from obligor.lib.valuation.analysis import RatingModel, value_book
-from obligor.lib.valuation.economy import Economy, Normal
+from obligor.lib.valuation.economy import Economy
 from obligor.lib.valuation.experiment import paper_economy
 from obligor.schemas.settings.valuation import ValuationSettings
 
@@ -39,7 +40,9 @@ def probit(paper, matrix):
     dynamics = Autoregression.stationary([0.7, 0.5], np.array([[1, 0.4], [0.4, 1]]))
     grades, pd, moves = paper.economy.grades, matrix[:3, 3], matrix[:3, :3]
     model = ProbitModel.from_averages(grades, pd, [0.3, 0.2], dynamics, moves)
-    return replace(paper, economy=Economy(model, dynamics, Normal(np.array([0.5, -0.3]), 0.1 * np.eye(2))))
+    return replace(
+        paper, economy=Economy(model, Cycle(dynamics, Normal(np.array([0.5, -0.3]), 0.1 * np.eye(2))))
+    )
 
 
 @pytest.fixture

@@ -84,11 +84,11 @@ def test_with_zero_loadings_losses_are_those_of_matrix_powers(value, still, matr
 def test_ecl_with_correlated_collateral_matches_plain_simulation(request, value, name):
     model, rng, paths = request.getfixturevalue(name), np.random.default_rng(5), 100_000
     economy, log_return, log_price, ecl = model.economy, 0.0, 0.0, np.zeros(paths)
-    factors = rng.multivariate_normal(economy.start.mean, economy.start.covariance, paths)
-    alive, root = np.tile([0.0, 1, 0], (paths, 1)), np.linalg.cholesky(economy.dynamics.innovation)
+    factors = rng.multivariate_normal(economy.cycle.today.mean, economy.cycle.today.covariance, paths)
+    alive, root = np.tile([0.0, 1, 0], (paths, 1)), np.linalg.cholesky(economy.cycle.dynamics.innovation)
     for year in range(1, 7):
         shocks = rng.standard_normal(factors.shape)
-        factors = factors @ economy.dynamics.transition.T + shocks @ root.T
+        factors = factors @ economy.cycle.dynamics.transition.T + shocks @ root.T
         noise = -0.8 * shocks @ economy.adverse_shock() + 0.6 * rng.standard_normal(paths)
         log_return = 0.73 * log_return + 0.04 * noise
         log_price = log_price + log_return
@@ -252,8 +252,18 @@ def test_bad_books_are_refused_with_a_remedy(value, still, columns, settings, me
         ({}, {"macro": [{"name": "crash", "weight": 1, "collateral": [-0.3]}]}, 1, "no effect"),
         ({"stage": [1, None]}, {}, 1, "^1 loan.* no test for a downgrade"),
         ({"stage": None, "origination_rating": "P2"}, {}, 1, None),
-        ({"obligor": list("aabb"), "rating": ["P1", "P2", "P2", "P2"]}, {}, 1, "^1 obligor.*'a'"),
-        ({"obligor": list("aabb"), "stage": [1, 2, 1, 3]}, {}, 1, "^1 obligor.*'b'"),
+        (
+            {"obligor": list("aabb"), "rating": ["P1", "P2", "P2", "P2"]},
+            {},
+            1,
+            "2 loan.*several ratings.*'a'",
+        ),
+        (
+            {"obligor": list("aabb"), "stage": [1, 2, 1, 3]},
+            {},
+            1,
+            "1 loan.*another loan of their obligor.*'b'",
+        ),
         ({"pd": 0.05}, {}, 1, "average 5.00%.*average 1.00%"),
         ({"pd": 0.01, "maturity": 0.1}, {}, 1, None),
     ],
@@ -261,4 +271,5 @@ def test_bad_books_are_refused_with_a_remedy(value, still, columns, settings, me
 def test_what_may_not_be_meant_is_pointed_out(value, still, columns, settings, per_year, warning):
     model = replace(still, economy=replace(still.economy, periods_per_year=per_year))
     found = value(model, {"stage": 1} | columns, **settings).warnings
+    found = [note for note in found if note.code != "in-default"]
     assert [bool(re.search(warning or "", text)) for text in found] == [True] * bool(warning)

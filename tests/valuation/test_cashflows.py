@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from obligor.lib.valuation.cashflows import SCHEDULES, Loans, cash_flows, discount_factors
+from obligor.lib.credit.cashflows import SCHEDULES, DiscountCurve
+from obligor.lib.valuation.cashflows import Loans, cash_flows
 
 
 def loan(life, rate, schedule):
@@ -23,16 +24,16 @@ def loan(life, rate, schedule):
 )
 def test_schedules_by_hand(schedule, balances, payments):
     flows = cash_flows(loan(3.0, 0.1, schedule), 0.0, 1)
-    assert flows.balance == pytest.approx(balances * 2, abs=1e-3)
+    assert flows.owed == pytest.approx(balances * 2, abs=1e-3)
     assert flows.promised[3:] == pytest.approx(np.cumsum(payments[::-1])[::-1], abs=2e-3)
-    assert np.exp(flows.log_cover) * flows.balance == pytest.approx(1000)
+    assert np.exp(flows.log_cover) * flows.owed == pytest.approx(1000)
 
 
 @given(st.integers(1, 120), st.floats(0, 0.3), st.sampled_from(SCHEDULES), st.sampled_from([1, 4, 12]))
 def test_a_loan_discounted_at_its_coupon_is_worth_its_balance(life, rate, schedule, per_year):
     rate /= per_year * 3
     flows = cash_flows(loan(float(life), rate, schedule), (1 + rate) ** per_year - 1, per_year)
-    assert flows.promised == pytest.approx(flows.balance * flows.discount * (1 + rate), rel=1e-7)
+    assert flows.promised == pytest.approx(flows.owed * flows.discount * (1 + rate), rel=1e-7)
 
 
 def test_a_loans_value_does_not_depend_on_the_loan_before_it():
@@ -47,5 +48,5 @@ def test_a_short_last_period_pays_part_of_a_coupon():
 
 
 def test_zero_rates_are_interpolated_and_then_flat():
-    found = discount_factors([0.01, 0.03], np.array([0.5, 1.5, 10]))
+    found = DiscountCurve([0.01, 0.03])(np.array([0.5, 1.5, 10]))
     assert found == pytest.approx([1.01**-0.5, 1.02**-1.5, 1.03**-10])

@@ -6,13 +6,14 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
+from obligor.lib.credit.cycle import Cycle, Normal
 from obligor.lib.errors import FitError, InputError
 from obligor.lib.io import workspace
 from obligor.lib.numerics.chunks import seeded_rng
 from obligor.lib.numerics.statespace import Autoregression
 from obligor.lib.valuation import store
 from obligor.lib.valuation.collateral import driver
-from obligor.lib.valuation.economy import Economy, Normal, matched_normals
+from obligor.lib.valuation.economy import Economy, matched_normals
 from obligor.lib.valuation.grid import GridPlan, build_grid
 from obligor.lib.valuation.horizon import Horizon
 from obligor.lib.valuation.nested import NestedSimulation, marginal_pds
@@ -29,12 +30,12 @@ def plan_of(model, collateral=None, **grid):
 
 def with_macro(economy):
     """The same economy with one more factor, an observed series."""
-    model, dynamics = economy.model, economy.dynamics
+    model, dynamics = economy.model, economy.cycle.dynamics
     loadings = np.random.default_rng(0).normal(0, 0.2, (*economy.slopes.shape[:-1], 1))
     parts = zip((dynamics.transition, dynamics.innovation, dynamics.initial), (0.6, 0.64, 1), strict=True)
-    start = Normal(np.append(economy.start.mean, 1), np.pad(economy.start.covariance, (0, 1)))
+    start = Normal(np.append(economy.cycle.today.mean, 1), np.pad(economy.cycle.today.covariance, (0, 1)))
     wider = Autoregression(*(block_diag(*part) for part in parts))
-    return Economy(replace(model, macro_loadings=loadings), wider, start, upcoming=np.array([2.0]))
+    return Economy(replace(model, macro_loadings=loadings), Cycle(wider, start, upcoming=np.array([2.0])))
 
 
 @pytest.mark.parametrize("extend", [lambda economy: economy, with_macro])
@@ -46,7 +47,7 @@ def test_kernels_agree_with_plain_matrix_products(request, name, tolerance, exte
     starts = points[::16]  # the first of 16 chunks: one whole block of lanes, and part of another
 
     shocks = matched_normals(seeded_rng(3, "test"), 250, 8, economy.factors)
-    flows = np.array([*marginal_pds(economy, economy.paths(starts[:, None], shocks))])
+    flows = np.array([*marginal_pds(economy, economy.cycle.paths(starts[:, None], shocks))])
     drivers = driver(shocks @ economy.adverse_shock(), 0.73)
     plain = flows.mean(axis=2).transpose(2, 0, 1)
     assert curves.marginal_pd[..., ::16] == pytest.approx(plain, rel=tolerance)
@@ -56,16 +57,16 @@ def test_kernels_agree_with_plain_matrix_products(request, name, tolerance, exte
 
 def test_the_law_at_the_horizon_is_that_of_the_paths(probit):
     economy = with_macro(probit.economy)
-    paths = economy.paths_from_today(matched_normals(np.random.default_rng(1), 200, 4, 3))
+    paths = economy.cycle.paths_from_today(matched_normals(np.random.default_rng(1), 200, 4, 3))
     assert (paths[:, 0, 2] == 2).all()
     for period in range(3):
-        law = economy.law_after(period + 1)
+        law = economy.cycle.law_after(period + 1)
         assert paths[:, period].mean(axis=0) == pytest.approx(law.mean)
         assert np.cov(paths[:, period].T, ddof=0) == pytest.approx(law.covariance)
 
 
 def test_through_the_cycle_starts_from_the_stationary_law(paper):
-    law = paper.economy.through_the_cycle().law_after(3)
+    law = paper.economy.through_the_cycle().cycle.law_after(3)
     assert law.mean == pytest.approx(0)
     assert np.diag(law.covariance) == pytest.approx([0.6 / 0.64, 0.1 / 0.0975, 0.1 / 0.19, 0.7 / 0.75])
 
@@ -101,14 +102,16 @@ def test_bayesian_projection_is_the_posterior_mode(paper):
     projection = plan_of(paper).projection("bayes2")
     projection = replace(projection, cohorts=np.array([300.0, 100, 50]))  # few, so that the prior matters
     high, low, state = projection.high, projection.low, np.array([1.5, -1, 0.5, 2])
-    counts = high.matrices(np.stack([state, high.dynamics.transition @ state])) * projection.cohorts[:, None]
-    first = low.law_after(1)
+    counts = (
+        high.matrices(np.stack([state, high.cycle.dynamics.transition @ state])) * projection.cohorts[:, None]
+    )
+    first = low.cycle.law_after(1)
 
     def minus_log_posterior(flat):
         path = flat.reshape(2, 2)
-        gap, step = path[0] - first.mean, path[1] - low.dynamics.transition @ path[0]
+        gap, step = path[0] - first.mean, path[1] - low.cycle.dynamics.transition @ path[0]
         prior = gap @ np.linalg.solve(first.covariance, gap) + step @ np.linalg.solve(
-            low.dynamics.innovation, step
+            low.cycle.dynamics.innovation, step
         )
         return prior / 2 - (counts * np.log(low.matrices(path))).sum()
 
@@ -149,14 +152,16 @@ def test_a_stored_grid_is_reused_exactly_and_rebuilt_if_damaged(paper, tmp_path,
         ours, theirs = surrogate(built.points), reused.surrogates[method](built.points)
         assert (ours.marginal_pd == theirs.marginal_pd).all() and (ours.tilts == theirs.tilts).all()
 
-    shutil.rmtree(store.grid_path(plan, tmp_path) / "held_out_flows" / "c")
+    shutil.rmtree(store.grid_path(plan, tmp_path) / "held_out_marginal_pd" / "c")
     assert (store.stored_grid(plan, tmp_path).truth.marginal_pd == built.truth.marginal_pd).all()
     assert len(builds) == 2
 
 
 def test_the_key_follows_all_that_determines_the_grid(paper, still, tmp_path, monkeypatch):
     plan = plan_of(paper)
-    moved = replace(paper.economy, start=Normal(np.ones(4), np.zeros((4, 4))))
+    moved = replace(
+        paper.economy, cycle=replace(paper.economy.cycle, today=Normal(np.ones(4), np.zeros((4, 4))))
+    )
     others = [
         plan_of(still),
         plan_of(replace(paper, economy=moved)),

@@ -17,7 +17,8 @@ from ...credit.irb import basel_correlation, irb_capital
 from ...credit.lgd import LgdLaw
 from ...credit.obligors import Obligors
 from ...errors import InputError
-from ..allocation import loan_irb, yearly_pd
+from ...notes import Note
+from ..allocation import loan_irb
 from ..engine import Sampler, ScenarioPlan, plan_for, run, usual_scenarios
 from ..models.copula import Copula
 from ..models.fitted import Fitted, segment_column
@@ -30,17 +31,24 @@ from .result import BridgeResult, Figure, Step
 
 def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
     capital = context.result("capital", CapitalResult)
-    final, warnings = specification_of(capital.settings if capital else CapitalSettings(), context)
+    final = specification_of(capital.settings if capital else CapitalSettings(), context)
+    return bridge(final, capital, settings, context)
+
+
+def bridge(
+    final: Specification, capital: CapitalResult | None, settings: BridgeSettings, context: Context
+) -> BridgeResult:
+    """With `capital`, the result of `final`, the bridge ends at its very figures."""
     if final.portfolio is None:
         raise InputError(
             'The bridge starts from the IRB capital of a book. Add portfolio = "FILE" under [inputs].'
         )
-    model, level = final.build(), settings.level
-    assert model.lending is not None
+    model, level, warnings = final.build(), settings.level, final.warnings
+    assert model.default_risk is not None
     plan = _plan(model.sampler, settings, capital, context)
 
-    steps, previous = _basel_steps(model.lending, final.period, level)
-    for key, stage in _stages(final, model.lending, level):
+    steps, previous = _basel_steps(model.default_risk, level)
+    for key, stage in _stages(final, model.default_risk, level):
         if isinstance(stage, LossDistribution):
             distribution = stage
         else:
@@ -52,8 +60,12 @@ def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
 
     if final.period != "year":
         warnings.append(
-            f"The fitted model's horizon is one {final.period} and Basel's is a year, so the step to the "
-            "fitted cycle is largely a change of horizon. Fit to yearly periods to compare like with like."
+            Note(
+                "horizon-differs",
+                f"The fitted model's horizon is one {final.period} and Basel's is a year, so the step to the "
+                "fitted cycle is largely a change of horizon. Fit to yearly periods to compare like with "
+                "like.",
+            )
         )
     fitted = final.model if isinstance(final.model, Fitted) else None
     has_sectors = (
@@ -85,17 +97,16 @@ def _plan(
     return plan_for(sampler, scenarios, context.seed).tuned(sampler, [settings.level], context.executor)
 
 
-def _basel_steps(lending: DefaultRisk, period: str, level: float) -> tuple[list[Step], LossDistribution]:
+def _basel_steps(risk: DefaultRisk, level: float) -> tuple[list[Step], LossDistribution]:
     """From IRB capital to the quantile of the loss in the model behind it, which is also returned."""
-    book, pd = lending.obligors.book, yearly_pd(lending, period)
+    book, pd = risk.obligors.book, risk.irb_pd
     ead, loans = book.numbers("ead"), np.arange(len(book))
     loading = np.sqrt(basel_correlation(pd, book.asset_class))
-    basel_book = book.with_numbers("pd", pd).with_numbers("loading", loading)
-    hazards = Copula().hazards(Obligors(basel_book, loans, loans))
-    basel = GranularBook.of(hazards, ead * lending.lgd, level).on_one_factor()
-    capital = float(loan_irb(lending, period, level).sum())
-    unexpected = float((ead * irb_capital(pd, lending.lgd, 1.0, level, book.asset_class)).sum())
-    expected = float((ead * lending.lgd * pd).sum())
+    hazards = Copula().hazards(Obligors(book.with_numbers("loading", loading), loans, loans, pd, book.grade))
+    basel = GranularBook.of(hazards, ead * risk.lgd, level).on_one_factor()
+    capital = float(loan_irb(risk, level).sum())
+    unexpected = float((ead * irb_capital(pd, risk.lgd, 1.0, level, book.asset_class)).sum())
+    expected = float((ead * risk.lgd * pd).sum())
     steps = [Step("irb", Figure(capital))]
     if book.asset_class == "corporate":
         steps.append(Step("maturity", Figure(unexpected, change=unexpected - capital)))
@@ -106,15 +117,18 @@ def _basel_steps(lending: DefaultRisk, period: str, level: float) -> tuple[list[
 
 
 def _stages(
-    final: Specification, lending: DefaultRisk, level: float
+    final: Specification, risk: DefaultRisk, level: float
 ) -> Iterator[tuple[str, LossDistribution | Sampler]]:
     """Each assumption in which `final` departs from Basel, with the book once it has been adopted."""
     model, lgd = final.model, final.lgd
     normal = replace(model, degrees_of_freedom=None) if isinstance(model, Copula) else model
-    stage = Specification(lending.obligors.book.with_numbers("lgd", lending.lgd), normal)
+    book = risk.obligors.book
+    if final.uses_matrix:  # whose PDs must stay while the curves are left out
+        book = book.with_numbers("pd", book.pd)
+    stage = Specification(book.with_numbers("lgd", risk.lgd), normal, rules=final.rules)
     simple = stage.build()
-    assert simple.lending is not None
-    granular = GranularBook.of(simple.lending.hazards, simple.lending.severity.given_default, level)
+    assert simple.default_risk is not None
+    granular = GranularBook.of(simple.default_risk.hazards, simple.default_risk.severity.given_default, level)
     yield "cycle", granular.on_one_factor()
     if not granular.has_one_factor():
         yield "sectors", granular
@@ -126,6 +140,6 @@ def _stages(
         independent = lgd.independent() if isinstance(lgd, LgdLaw) else lgd
         yield "recovery", replace(stage, lgd=independent).build().sampler
     if isinstance(lgd, LgdLaw) and lgd.is_linked:
-        yield "wrong_way", replace(final, curves=None, portfolio=lending.obligors.book).build().sampler
+        yield "wrong_way", replace(final, curves=None, portfolio=book).build().sampler
     if final.curves is not None:
         yield "migration", final.build().sampler

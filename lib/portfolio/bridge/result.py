@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 
 from ...analysis import Result
 from ...credit.distribution import MEASURES, LossDistribution, Measure
+from ...notes import Notes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,9 +58,9 @@ class BridgeResult(Result):
     end: str  # and what the final figures do
     steps: tuple[Step, ...]
     assumptions: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: Notes
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         final = self.steps[-1].figures()
         return {
             "level": self.level,
@@ -77,3 +79,6 @@ class BridgeResult(Result):
         }
         keys = np.array([step.key for step in self.steps], dtype=object)
         return xr.Dataset(variables, {"step": keys}, {"level": self.level, "scenarios": self.scenarios})
+
+    def exports(self) -> dict[str, pl.DataFrame]:
+        return {"bridge_steps": pl.DataFrame([{"step": step.key, **step.figures()} for step in self.steps])}

@@ -92,7 +92,7 @@ class Copula:
                 self.correlation.sectors, self.correlation.root(), mixes, self.degrees_of_freedom
             )
             assumptions = [f"{kind}, with {len(factors.sectors)} correlated sector factors."]
-        pd = obligors.numbers("pd")
+        pd = obligors.pd
         if obligors.book.has("loading"):
             loading = obligors.numbers("loading")
         else:
@@ -101,7 +101,7 @@ class Copula:
             assumptions.append(
                 f"The book has no loading column, so each PD gets its Basel {asset_class} correlation."
             )
-        pd, own = np.minimum(pd * pd_scale, 1.0), np.sqrt(1 - loading**2)
+        pd, own = obligors.scaled(pd, pd_scale), np.sqrt(1 - loading**2)
         distinct, position = np.unique(pd, return_inverse=True)
         threshold = factors.quantile(distinct)[position] / own
         owner, steady = np.arange(len(obligors)), self.degrees_of_freedom is None

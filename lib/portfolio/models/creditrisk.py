@@ -64,12 +64,12 @@ class CreditRiskPlus:
 
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         names, weights = self._weights(obligors)
-        pd = obligors.numbers("pd")
+        pd, weights = obligors.pd, weights * ~obligors.in_default[:, None]
         variances, origin = self._variances(obligors, pd, weights)
         axes = np.eye(len(names)) if self.correlation is None else self.correlation.root()
         weights = np.column_stack([weights, np.maximum(1 - weights.sum(axis=1), 0.0)])
         owner, driver = np.nonzero(weights > 1e-12)
-        rate = np.minimum(pd * pd_scale, 1.0)[owner] * weights[owner, driver]
+        rate = obligors.scaled(pd, pd_scale)[owner] * weights[owner, driver]
         kind = "independent" if self.correlation is None else "correlated"
         sectors = "one gamma factor" if len(names) == 1 else f"{len(names)} {kind} gamma factors"
         assumption = (

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import log1p
 
 from ...credit.distribution import MEASURES, LossDistribution
-from ...numerics.arrays import Floats, Ints
+from ...numerics.arrays import Bools, Floats, Ints
 from ..hazards import Hazards
 from .creditrisk import GammaFactors
 
@@ -33,30 +33,37 @@ class Lattice:
     size: Ints  # in steps
     rate: Floats
     variances: Floats  # by sector, the specific share last
+    certain: Floats  # by obligor: what is lost already, in default
 
     @classmethod
-    def of(cls, hazards: Hazards, amounts: Floats) -> "Lattice":
+    def of(cls, hazards: Hazards, amounts: Floats, in_default: Bools) -> "Lattice":
         """`amounts` is what each obligor loses in default."""
         assert isinstance(hazards.factors, GammaFactors)
         variances = np.append(hazards.factors.variances, 0.0)
-        live = hazards.only(np.flatnonzero(hazards.pd * amounts[hazards.owner] > 0))
+        live = hazards.only(np.flatnonzero(hazards.pd * (amounts * ~in_default)[hazards.owner] > 0))
         losses = amounts[live.owner]
         step = _step(losses, _reach(losses, live, variances)) if len(losses) else 1.0
         below, above_share = np.divmod(np.round(losses / step, 9), 1.0)
         size = np.concatenate([below, below + 1]).astype(np.int64)
         rate = np.concatenate([live.pd * (1 - above_share), live.pd * above_share])
-        return cls(step, np.tile(live.owner, 2), np.tile(live.driver, 2), size, rate, variances)
+        return cls(
+            step, np.tile(live.owner, 2), np.tile(live.driver, 2), size, rate, variances, amounts * in_default
+        )
 
     def distribution(self) -> LossDistribution:
         masses = np.fft.irfft(self._generating())
         masses[masses < 1e-15 * masses.max() + 2e-16] = 0.0  # the transform's rounding noise
         points = np.flatnonzero(masses)
-        return LossDistribution.from_atoms(points * self.step, masses[points])
+        return LossDistribution.from_atoms(points * self.step + self.certain.sum(), masses[points])
 
-    def contributions(self, distribution: LossDistribution, level: float, owners: int) -> Floats:
+    def contributions(self, distribution: LossDistribution, level: float) -> Floats:
         """(owners, 2): Euler contributions to VaR and ES."""
-        generating, totals = self._generating(), np.zeros((owners, 2))
-        points = np.rint(distribution.losses / self.step).astype(np.int64)
+        generating, owners, totals = (
+            self._generating(),
+            len(self.certain),
+            np.column_stack([self.certain] * 2),
+        )
+        points = np.rint((distribution.losses - self.certain.sum()) / self.step).astype(np.int64)
         counted = np.zeros((2, _POINTS))
         for column, measure in enumerate(MEASURES):
             counted[column, points] = distribution.euler_weights(measure, level) / distribution.weights

@@ -9,20 +9,22 @@ copies are correlated as the matrix says. Every obligor keeps its law; only the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from ...credit.book import Book
 from ...credit.correlation import SectorCorrelation
-from ...credit.models import CountModel, CreditModel, horizon_of
-from ...credit.obligors import Obligors, in_default_note
+from ...credit.models import CountModel, CreditModel, compounded, period_of_model
+from ...credit.obligors import Obligors
+from ...credit.resolution import PdScale
 from ...credit.scales import match_ratings
 from ...errors import FitError, InputError
 from ...io.faults import listing
 from ...io.periods import PER_YEAR
 from ...io.table import match_labels
-from ...numerics.arrays import Floats, Ints
+from ...numerics.arrays import Floats
 from ...numerics.quadrature import normal_nodes
 from ..hazards import CERTAIN, Hazards
 from ..kernels import Drivers
@@ -59,8 +61,7 @@ class FittedFactors:
         """The draws that the model sees in each sector."""
         if self.correlation is None:
             return [normals]
-        copies = normals.reshape(len(normals), len(self.correlation.sectors), -1)
-        return list(np.tensordot(self.correlation.root(), copies, (1, 1)))
+        return self.correlation.copies(normals)
 
     def drivers(self, normals: Floats) -> Drivers:
         values = np.vstack([_log_hazards(self.model, draws).T for draws in self.by_sector(normals)])
@@ -79,7 +80,7 @@ class Fitted:
     @property
     def period(self) -> str:
         """The horizon. The periods of an undated history count as years."""
-        return horizon_of(self.model) or "year"
+        return period_of_model(self.model)[0]
 
     @property
     def title(self) -> str:
@@ -91,20 +92,41 @@ class Fitted:
         """Whether the mean PDs are the book's own."""
         return self.book_pds or segment_column(book, self.model) is None or not _has_pds(self.model)
 
+    def scale(self, book: Book) -> PdScale | None:
+        """The segments with their mean PDs. None where one segment serves the whole book."""
+        if not book.has("pd") and not _has_pds(self.model):
+            raise InputError(
+                "The model was fitted without cohort sizes, so it knows how defaults vary but not their "
+                f"probability. Add an obligors column to the history, or a pd column to {book.path}."
+            )
+        if self.book_pds:
+            book.column("pd")
+        column, pd = segment_column(book, self.model), compounded(self._mean_pd, PER_YEAR[self.period])
+        return None if column is None else PdScale(self.model.segments, pd, self.title, "fitted PDs", column)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """(nodes, segments)."""
+        return _log_hazards(self.model, normal_nodes(len(self.model.factor_names))[0])
+
+    @property
+    def _mean_pd(self) -> Floats:
+        return np.asarray(normal_nodes(len(self.model.factor_names))[1] @ -np.expm1(-np.exp(self._scores)))
+
     def hazards(self, obligors: Obligors, pd_scale: float = 1.0) -> Hazards:
         book, count = obligors.book, len(self.model.segments)
-        column = segment_column(book, self.model)
-        segment = self._segments(obligors, column)
-        in_default, segment = segment == count, np.minimum(segment, count - 1)
-        nodes, weights = normal_nodes(len(self.model.factor_names))
-        scores = _log_hazards(self.model, nodes)
-
-        own_pds = self.keeps_pds(book)
-        pd = self._book_pds(obligors) if own_pds else (weights @ -np.expm1(-np.exp(scores)))[segment]
-        pd, threshold = np.where(in_default, 1.0, np.minimum(pd * pd_scale, 1.0)), np.zeros(len(obligors))
-        if own_pds or pd_scale != 1:
-            for index in np.unique(segment):
-                threshold[segment == index] = _log_multiples(scores[:, index], weights, pd[segment == index])
+        column, own_pds = segment_column(book, self.model), self.keeps_pds(book)
+        if column == "sector":
+            obligors.codes(column, self.model.segments, self.title)  # refuses an obligor in two sectors
+        segment, weights = (
+            np.minimum(obligors.grade, count - 1),
+            normal_nodes(len(self.model.factor_names))[1],
+        )
+        pd = obligors.scaled(compounded(obligors.pd, 1 / PER_YEAR[self.period]), pd_scale)
+        moved, threshold = own_pds | ~np.isclose(pd, self._mean_pd[segment], 1e-9, 0), np.zeros(len(obligors))
+        for index in np.unique(segment[moved]):
+            ours = moved & (segment == index)
+            threshold[ours] = _log_multiples(self._scores[:, index], weights, pd[ours])
         threshold = np.where(pd >= 1, CERTAIN, np.where(pd <= 0, -CERTAIN, threshold))
 
         factors, driver = FittedFactors(self.model), segment
@@ -112,25 +134,9 @@ class Fitted:
             factors = FittedFactors(self.model, self.correlation)
             sector = obligors.codes("sector", self.correlation.sectors, self.correlation.name)
             driver = segment + count * sector
-        notes = (*self._assumptions(book, column, own_pds), *in_default_note(in_default))
+        notes = tuple(self._assumptions(book, column, own_pds))
         owner, slope = np.arange(len(obligors)), np.ones(len(obligors))
         return Hazards(factors, "exponential", owner, driver, threshold, slope, pd, notes)
-
-    def _segments(self, obligors: Obligors, column: str | None) -> Ints:
-        if column is None:
-            return np.zeros(len(obligors), dtype=np.int64)
-        match = obligors.codes if column == "sector" else obligors.grades
-        return match(column, self.model.segments, "the fitted model")
-
-    def _book_pds(self, obligors: Obligors) -> Floats:
-        """Over the model's period."""
-        if not obligors.book.has("pd") and not _has_pds(self.model):
-            raise InputError(
-                "The model was fitted without cohort sizes, so it knows how defaults vary but not their "
-                f"probability. Add an obligors column to the history, or a pd column to {obligors.book.path}."
-            )
-        pd = obligors.numbers("pd")
-        return pd if self.period == "year" else 1 - (1 - pd) ** (1 / PER_YEAR[self.period])
 
     def _assumptions(self, book: Book, column: str | None, own_pds: bool) -> list[str]:
         by = f"by {column}" if column else "through its one segment"
@@ -196,7 +202,10 @@ def _log_hazards(model: CreditModel, normals: Floats) -> Floats:
     if isinstance(model, CountModel) and not model.has_cohorts:
         hazards = model.conditional_counts(normals)
     else:
-        hazards = -np.log1p(-np.minimum(model.conditional_pd(normals), 1 - 1e-16))
+        pd = np.asarray(model.conditional_pd(normals), dtype=np.float64)
+        if pd.shape != (len(normals), len(model.segments)) or (pd < -1e-9).any() or (pd > 1 + 1e-9).any():
+            raise InputError("conditional_pd must give a row per scenario and a PD from 0 to 1 per segment.")
+        hazards = -np.log1p(-np.minimum(pd, 1 - 1e-16))
     if np.isnan(hazards).any():  # the kernels would read it as a hazard of zero
         raise FitError("The credit model gives a PD that is not a number for some values of its factors.")
     return np.asarray(np.log(np.maximum(hazards, 1e-100)))

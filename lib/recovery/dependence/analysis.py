@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +13,18 @@ from ....schemas.settings.dependence import DependenceSettings
 from ...analysis import Context, Result
 from ...credit.lgd import LgdLaw
 from ...errors import InputError
+from ...io.faults import listing
 from ...loans.classes import EVERY_LOAN, class_names
+from ...notes import Note, Notes
 from .checks import MIN_PAIRS, Check, check, held_out
 from .model import DependenceFit, fit_dependence
 from .pairs import Pairs, read_pairs
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+_MISFIT = 0.05  # in correlation, beyond what the sample's noise explains
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class DependenceResult(Result):
     classes: dict[str, ClassFit]  # empty unless there are several
     small_classes: tuple[str, ...]  # which count only in the pooled fit
     validation_from: int | None  # the first period held out; None for a random set
+    warnings: Notes = ()
 
     @property
     def lgd_law(self) -> LgdLaw:
@@ -45,7 +52,7 @@ class DependenceResult(Result):
     def every_fit(self) -> list[tuple[str, ClassFit]]:
         return [(EVERY_LOAN, self.pooled), *self.classes.items()]
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         return _figures(self.pooled) | {
             "classes": {name: _figures(each) for name, each in self.classes.items()}
         }
@@ -106,9 +113,9 @@ def analyse(settings: DependenceSettings, context: Context) -> DependenceResult:
     classes = {
         name: _fit_class(part, settings, context) for name, part in parts.items() if part.height >= MIN_PAIRS
     }
-    return DependenceResult(
-        settings, pairs, pooled, classes, tuple(n for n in parts if n not in classes), first
-    )
+    small = tuple(name for name in parts if name not in classes)
+    result = DependenceResult(settings, pairs, pooled, classes, small, first)
+    return replace(result, warnings=_warnings(result))
 
 
 def _pairs(context: Context) -> Pairs:
@@ -132,3 +139,44 @@ def _fit_class(frame: pl.DataFrame, settings: DependenceSettings, context: Conte
     fit, training, validation = fitted(frame), frame.filter(~pl.col("held_out")), frame.filter("held_out")
     enough = min(training.height, validation.height) >= MIN_PAIRS
     return ClassFit(fit, check(fit, frame), check(fitted(training), validation) if enough else None)
+
+
+def _warnings(result: DependenceResult) -> Notes:
+    warnings = list(result.pairs.warnings)
+    if fault := misfit(result.pooled.fit, result.settings.scale):
+        warnings.append(Note("poor-fit", fault))
+    for name, each in result.classes.items():
+        if fault := misfit(each.fit, result.settings.scale):
+            warnings.append(Note("poor-fit", f"Class {name!r}: {fault}"))
+    if small := result.small_classes:
+        warnings.append(
+            Note("small-class", f"{listing(small)}: under {MIN_PAIRS} pairs, so only in the pooled fit.")
+        )
+    checks = [(name, each.out_of_sample) for name, each in result.every_fit]
+    if unsettled := [name for name, check in checks if check and not check.converged]:
+        warnings.append(
+            Note(
+                "not-converged",
+                f"The out-of-sample fit of {listing(unsettled)} did not converge. Raise --max-sweeps.",
+            )
+        )
+    return tuple(warnings)
+
+
+def misfit(fit: DependenceFit, scale: str) -> str | None:
+    """Why the fit should not be relied on, if there is a reason."""
+    seen, noise = fit.sample.correlation, 2 / math.sqrt(fit.pairs)
+    if not fit.converged:
+        return (
+            f"The chains have not converged after {fit.sweeps:,} sweeps (R-hat {fit.r_hat:.2f}, "
+            f"{fit.effective_draws:.0f} effective draws). Raise --max-sweeps, or use fewer levels."
+        )
+    if seen < -noise:
+        return f"PD and LGD are negatively correlated ({seen:.3f}), which this model cannot express."
+    fitted = np.nan_to_num(fit.correlation)
+    if abs(fitted - seen) > _MISFIT + noise:
+        remedy = (
+            "Try other steps or a weaker prior." if scale in ("auto", "normal") else "Try the normal scale."
+        )
+        return f"The model gives a correlation of {fitted:.3f} where the pairs have {seen:.3f}. {remedy}"
+    return None

@@ -1,10 +1,11 @@
 """Pairs of PD and LGD from two simple loan-level models, fitted to loan files."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import expit, logit
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 from ...errors import FitError, InputError
 from ...loans.book import MONTHS_AT_RISK, REALISED_LGD
@@ -22,11 +23,8 @@ _COVARIATES = {
     "Note rate": pl.col("note_rate"),
     "Mortgage insurance": pl.col("insurance"),
 }
-_NEWTON_STEPS = 100
-_SETTLED = 1e-6  # the squared length, in standard errors, of a Newton step that is the last one
 
-# From the linear predictor to the cumulant function of each outcome, its mean and its variance.
-Cumulant = Callable[[Floats], tuple[Floats, Floats, Floats]]
+_SOLVER = {"solver": "newton-cholesky", "tol": 1e-10}
 
 
 def pairs_of(tape: LoanTape) -> Pairs:
@@ -70,43 +68,21 @@ def _scores(covariate: pl.Series) -> Floats:
 
 
 def poisson_regression(design: Floats, counts: Floats, exposures: Floats) -> Floats:
-    def cumulant(predictor: Floats) -> tuple[Floats, Floats, Floats]:
-        expected = exposures * np.exp(predictor)
-        return expected, expected, expected
-
-    return _posterior_mode(design, counts, cumulant, np.log(counts.sum() / exposures.sum()), "PD")
+    model = PoissonRegressor(alpha=1 / exposures.sum(), **_SOLVER)
+    return _posterior_mode(model, design, counts / exposures, exposures, "PD")
 
 
 def fractional_logit(design: Floats, fractions: Floats) -> Floats:
-    def cumulant(predictor: Floats) -> tuple[Floats, Floats, Floats]:
-        expected = expit(predictor)
-        return np.logaddexp(0, predictor), expected, expected * (1 - expected)
+    """Each loan counts as a loss with the weight of its fraction, and as none with the rest."""
+    outcomes, weights = np.repeat([1.0, 0.0], len(fractions)), np.append(fractions, 1 - fractions)
+    return _posterior_mode(
+        LogisticRegression(C=1.0, **_SOLVER), np.tile(design, (2, 1)), outcomes, weights, "LGD"
+    )
 
-    return _posterior_mode(design, fractions, cumulant, logit(fractions.mean()), "LGD")
 
-
-def _posterior_mode(design: Floats, outcomes: Floats, cumulant: Cumulant, start: float, name: str) -> Floats:
-    """The intercept, which begins at `start`, and the effects of a generalised linear model.
-
-    Each effect has a standard normal prior, which keeps small samples finite. Newton's method is
-    written out because importing a library for it takes longer than all the rest of the analysis.
-    """
-    precision = np.append(0.0, np.ones(design.shape[1] - 1))
-
-    def height(point: Floats) -> float:
-        predictor = design @ point
-        with np.errstate(over="ignore"):
-            return float((outcomes * predictor - cumulant(predictor)[0]).sum() - precision @ point**2 / 2)
-
-    point = np.append(start, np.zeros(design.shape[1] - 1))
-    for _ in range(_NEWTON_STEPS):
-        _, means, variances = cumulant(design @ point)
-        gradient = (outcomes - means) @ design - precision * point
-        step = np.linalg.solve((design.T * variances) @ design + np.diag(precision), gradient)
-        if gradient @ step < _SETTLED:
-            return np.asarray(point + step)
-        before = height(point)
-        while height(point + step) < before:
-            step /= 2
-        point = point + step
-    raise FitError(f"The loan-level {name} model did not converge. Give a table of pairs instead.")
+def _posterior_mode(model: Any, design: Floats, outcomes: Floats, weights: Floats, name: str) -> Floats:
+    """The intercept and the effects. The penalty is a standard normal prior, which keeps them finite."""
+    model.fit(design[:, 1:], outcomes, sample_weight=weights)
+    if np.max(model.n_iter_) >= model.max_iter:
+        raise FitError(f"The loan-level {name} model did not converge. Give a table of pairs instead.")
+    return np.append(model.intercept_, model.coef_)

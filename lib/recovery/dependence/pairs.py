@@ -13,13 +13,14 @@ from ...errors import InputError
 from ...io.periods import PeriodUnit, last_known
 from ...io.settings import source_of
 from ...io.table import Table, read_table
+from ...notes import Note, Notes
 
 
 @dataclass(frozen=True)
 class Pairs:
     frame: pl.DataFrame  # pd and lgd; perhaps segment, period and loan
     unit: PeriodUnit | None = None  # of the period
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
     effects: dict[str, tuple[float, float]] = field(default_factory=dict)  # of the loan-level models
 
 
@@ -31,7 +32,12 @@ def read_pairs(path: str | Path | Source, as_of: date | None = None, **options: 
 def pairs_from(table: Table, as_of: date | None = None) -> Pairs:
     frame, notes = table.frame, table.warnings
     if as_of is not None and table.unit is None:
-        notes.append("The pairs have no period column, so all of them are used whatever the as-of date.")
+        notes.append(
+            Note(
+                "as-of-ignored",
+                "The pairs have no period column, so all of them are used whatever the as-of date.",
+            )
+        )
     elif as_of is not None and table.unit is not None:
         frame = frame.filter(pl.col("period") <= last_known(as_of, table.unit))
         if frame.is_empty():
@@ -42,5 +48,10 @@ def pairs_from(table: Table, as_of: date | None = None) -> Pairs:
         if 2 * outside > frame.height:
             problem = "most LGDs are outside 0 to 1. If the column is in percent, give --percent lgd."
             table.refuse("lgd", ~table.frame["lgd"].is_between(0, 1), problem)
-        notes.append(f"{outside:,} LGD(s) below 0 or above 1 are set to that bound, as in the thesis.")
+        notes.append(
+            Note(
+                "lgd-clipped",
+                f"{outside:,} LGD(s) below 0 or above 1 are set to that bound, as in the thesis.",
+            )
+        )
     return Pairs(frame.with_columns(pl.col("lgd").clip(0, 1)), table.unit, tuple(notes))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from ....schemas.settings.recovery import RecoverySettings
 from ...analysis import Context, Result
 from ...credit.lgd import LgdLaw
 from ...errors import InputError
+from ...formats import percent
 from ...io.periods import last_known
-from .checks import Checks, run_checks
+from ...notes import Note, Notes
+from .checks import MIN_WORKOUTS, Checks, run_checks
 from .law import WorkoutLaw
 from .model import RecoveryModel, counted_kinds, fit_recovery
 from .stored import model_dataset, read_stored
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+_MUCH_BEYOND_DATA = 0.05
+
+
 @dataclass(frozen=True)
 class RecoveryResult(Result):
     model: RecoveryModel
@@ -31,6 +36,7 @@ class RecoveryResult(Result):
     checks: Checks
     under_way: dict[str, WorkoutLaw]  # by class, if the settings describe such a workout
     lgd_of_all_defaults: float | None  # with the cures and early sales, if some are left out
+    warnings: Notes = ()
 
     @property
     def lgd_law(self) -> LgdLaw:
@@ -40,7 +46,7 @@ class RecoveryResult(Result):
         kinds = self.model.workouts.frame["kind"]
         return 0 if kind in counted_kinds(self.model.settings) else int((kinds == kind).sum())
 
-    def summary(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         model, checks = self.model, self.checks
         classes = {}
         for name, workouts in model.classes.items():
@@ -101,7 +107,8 @@ def analyse(settings: RecoverySettings, context: Context) -> RecoveryResult:
     of_all = None
     if len(model.fitted) < len(workouts):
         of_all = fit_recovery(workouts, settings, cures=True, early_sales=True).predict().mean_lgd
-    return RecoveryResult(model, model.predict(), run_checks(model, context.seed), under_way, of_all)
+    result = RecoveryResult(model, model.predict(), run_checks(model, context.seed), under_way, of_all)
+    return replace(result, warnings=_warnings(result))
 
 
 def _new_workouts(settings: RecoverySettings, context: Context) -> Workouts | None:
@@ -112,3 +119,50 @@ def _new_workouts(settings: RecoverySettings, context: Context) -> Workouts | No
 
     loans = context.result("loans", LoansResult)
     return None if loans is None else workouts_of(loans.tape, settings.interest)
+
+
+def _warnings(result: RecoveryResult) -> Notes:
+    settings, warnings = result.model.settings, diagnose(result.model)
+    if result.lgd_of_all_defaults is not None:
+        warnings.append(
+            Note(
+                "cures-left-out",
+                f"As in the thesis, {result.left_out('cured'):,} cures and {result.left_out('early_sale'):,} "
+                "sales with no workout are left out. Over all defaults the LGD is "
+                f"{percent(result.lgd_of_all_defaults, 1)}: give --cures and --early-sales if it is to go "
+                "with a PD that counts them.",
+            )
+        )
+    if settings.validate_from and not result.checks.out_of_sample:
+        warnings.append(
+            Note(
+                "not-validated",
+                f"No out-of-sample check: it needs {MIN_WORKOUTS} closed workouts on each side of the date.",
+            )
+        )
+    return tuple(warnings)
+
+
+def diagnose(model: RecoveryModel) -> list[Note]:
+    settings, warnings = model.settings, list(model.workouts.warnings)
+    for name, urn in model.urns.items():
+        if urn.beyond_data > _MUCH_BEYOND_DATA and settings.reinforcement:
+            warnings.append(
+                Note(
+                    "beyond-data",
+                    f"In class {name!r}, {percent(urn.beyond_data, 0)} of the predicted workouts go beyond "
+                    "what any closed one shows, so their length and recovery rest on the prior.",
+                )
+            )
+    if settings.by == "fico" and (unscored := model.fitted.frame["fico"].null_count()):
+        warnings.append(
+            Note("missing-fico", f"{unscored:,} workout(s) have no FICO score, and join the lowest class.")
+        )
+    if settings.interest and settings.discount_rate:
+        warnings.append(
+            Note(
+                "time-counted-twice",
+                "Unpaid interest is deducted and recoveries are discounted, which counts time twice.",
+            )
+        )
+    return warnings

@@ -109,8 +109,6 @@ def fit_recovery(
     """Fit the recovery urn. `options` are the keys of `[recovery]`."""
     require(workouts, Workouts, "workouts", _WORKOUTS)
     settings = validated(RecoverySettings, dict(settings or {}) | options)
-    if options.get("update"):
-        raise InputError("fit_recovery does not read a stored model. Add workouts with model.update().")
     if settings.interest and not workouts.interest:
         raise InputError(
             "`interest` applies only to loan files; in Python, through workouts_of(tape, interest=True). "

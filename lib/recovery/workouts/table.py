@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...io.periods import last_known, period_label
 from ...io.settings import day_of, source_of
 from ...io.table import Table, column_names, read_table
+from ...notes import Note
 from ...numerics.sums import deterministic_sum, deterministic_total
 from .trajectories import KEY, MAX_MONTHS, RECOVERED, Workouts
 
@@ -46,8 +47,11 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
     if not any(table.cells.find(*column_names(RecoveriesSchema)[name]) for name in ("close_date", "status")):
         loans = loans.with_columns(said_closed=True)
         warnings.append(
-            "The table has no close_date or status column, so each workout is taken to have closed with "
-            "its last payment. If some are still open, recoveries come out too low."
+            Note(
+                "closure-assumed",
+                "The table has no close_date or status column, so each workout is taken to have closed with "
+                "its last payment. If some are still open, recoveries come out too low.",
+            )
         )
     close = _month("close_date").fill_null(pl.when("said_closed").then("last_row"))
     latest = loans.select(pl.max_horizontal(close, "last_row").max()).item()
@@ -61,8 +65,11 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
     )
     if cut_off > latest + _STALE_MONTHS and not loans["closed"].all():
         warnings.append(
-            f"The table ends in {period_label(latest, 'month')}. Its open workouts are taken to have "
-            f"brought nothing from then until {as_of}."
+            Note(
+                "stale-history",
+                f"The table ends in {period_label(latest, 'month')}. Its open workouts are taken to have "
+                f"brought nothing from then until {as_of}.",
+            )
         )
     steps = (
         rows.drop_nulls("month")
@@ -89,7 +96,7 @@ def workouts_from(table: Table, as_of: date | None = None) -> Workouts:
     return replace(workouts, warnings=(*warnings, *_diagnostics(loans, workouts, cut_off < latest)))
 
 
-def _diagnostics(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> list[str]:
+def _diagnostics(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> list[Note]:
     known = loans.join(workouts.frame.filter("closed"), on=KEY, how="semi")
     undated = pl.col("close_date").is_null()
     doubts = {
@@ -106,7 +113,9 @@ def _diagnostics(loans: pl.DataFrame, workouts: Workouts, looks_back: bool) -> l
         "give each payment instead."
     )
     counts[too_much] = len(workouts.where(RECOVERED > _ABOVE_EXPOSURE))
-    return [f"{count:,} workout(s) {text}" for text, count in counts.items() if count]
+    return [
+        Note("closure-assumed", f"{count:,} workout(s) {text}") for text, count in counts.items() if count
+    ]
 
 
 def _month(name: str) -> pl.Expr:
@@ -156,8 +165,8 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     status = pl.col("status").str.to_lowercase().str.replace_all(r"[\s_-]+", " ")
     refuse("status", ~status.is_in(_OPEN + _CLOSED), "neither open nor closed. Write one of those.")
     if repeats := (~rows.filter(net != 0).to_struct().is_first_distinct()).sum():
-        table.cells.warnings.append(
-            f"{repeats:,} payment(s) repeat an earlier row exactly. Each one is counted."
+        table.cells.warn(
+            "repeated-rows", f"{repeats:,} payment(s) repeat an earlier row exactly. Each one is counted."
         )
     return rows.with_columns(
         month=_month("date"),

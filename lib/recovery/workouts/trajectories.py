@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from ...errors import InputError, require
+from ...errors import InputError
 from ...io.faults import quoted
+from ...notes import Note, Notes
 
 if TYPE_CHECKING:
     from ...loans.tape import LoanTape
@@ -37,13 +38,13 @@ class Workouts:
     """One row per default, with `COLUMNS`."""
 
     frame: pl.DataFrame
-    warnings: tuple[str, ...] = ()
+    warnings: Notes = ()
     # How they were taken from loan files. None for a table.
     default_days: int | None = None
     interest: bool | None = None
 
     @classmethod
-    def of(cls, loans: pl.DataFrame, steps: pl.DataFrame, warnings: tuple[str, ...] = ()) -> Workouts:
+    def of(cls, loans: pl.DataFrame, steps: pl.DataFrame, warnings: Notes = ()) -> Workouts:
         """From a row per default, and `steps` with its key, `step_months` and `step_rates`."""
         paths = steps.sort("step_months", maintain_order=True).group_by(KEY).agg("step_months", "step_rates")
         frame = loans.join(paths, on=KEY, how="left").with_columns(
@@ -86,7 +87,7 @@ class Workouts:
         frame = pl.concat([self.frame, newer.frame]).unique(KEY, keep="last").sort(KEY)
         return Workouts(frame, (*self.warnings, *newer.warnings, *self._lost_to(newer)), **terms)
 
-    def _lost_to(self, newer: Workouts) -> list[str]:
+    def _lost_to(self, newer: Workouts) -> list[Note]:
         """A warning if `newer` looks like an older file, or like one of the latest payments alone."""
         shared = self.frame.join(newer.frame, on=KEY, suffix="_new")
         first, first_new = pl.col("step_months").list.min(), pl.col("step_months_new").list.min()
@@ -94,10 +95,11 @@ class Workouts:
         lost = shared.filter(begins_later | (pl.col("months_new") < pl.col("months")))["loan"].sort()
         if lost.is_empty():
             return []
-        return [
+        text = (
             f"{len(lost):,} workout(s), such as {quoted(lost[0])}, replace ones in the model that had "
             "earlier payments or were followed for longer. Give each workout's whole history, up to date."
-        ]
+        )
+        return [Note("workouts-replaced", text)]
 
 
 def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
@@ -107,9 +109,6 @@ def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
     and other recoveries less expenses and, with `interest`, less the interest that went unpaid.
     A repurchase, or a sale whose loss is not disclosed, is censored in the month before.
     """
-    from ...loans.tape import LoanTape
-
-    require(tape, LoanTape, "tape", "the result of read_loans")
     outcome, months = pl.col("outcome"), pl.col("end_month") - pl.col("default_month")
     shortfall = pl.col("loss") if interest else pl.col("loss") - pl.col("interest")
     final = pl.when(outcome.is_in(["cured", "repaid"])).then(1.0).otherwise(1 - shortfall / pl.col("ead"))

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...formats import number, percent
-from ...io.faults import listing
 from ...io.periods import period_label
-from ...recovery.dependence.checks import MIN_PAIRS, Check
+from ...recovery.dependence.analysis import misfit
+from ...recovery.dependence.checks import Check
 from ...recovery.dependence.model import DependenceFit
 from ...recovery.workouts.law import quantile_position
 from ..blocks import ACCENT, MUTED, Chart, Headline, Section, Table, Verdict
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
     from ...recovery.dependence.analysis import DependenceResult
 
-_MISFIT = 0.05  # in correlation, beyond what the sample's noise explains
 _TICKS = 5  # at most, on an axis
 _ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1)}  # a legend that hides nothing
 
@@ -42,8 +41,8 @@ def section(result: DependenceResult) -> Section:
         _fits(result),
         *_validation(result),
     ]
-    if doubt := _doubt(fit, settings.scale):
-        blocks.insert(0, Verdict(doubt, "bad"))
+    if fault := misfit(fit, settings.scale):
+        blocks.insert(0, Verdict(fault, "bad"))
     if result.pairs.effects:
         rows = [[name, f"{pd:+.3f}", f"{lgd:+.3f}"] for name, (pd, lgd) in result.pairs.effects.items()]
         note = "Per standard deviation. The pairs are these models' fitted values, not observed PDs and LGDs."
@@ -55,42 +54,11 @@ def section(result: DependenceResult) -> Section:
         "dependence can only be positive.",
         "For capital, the link between PD and LGD across loans is taken to hold across scenarios.",
     ]
-    return Section("PD-LGD dependence", headlines, blocks, _warnings(result), assumptions)
-
-
-def _warnings(result: DependenceResult) -> list[str]:
-    warnings = list(result.pairs.warnings)
-    for name, each in result.classes.items():
-        if doubt := _doubt(each.fit, result.settings.scale):
-            warnings.append(f"Class {name!r}: {doubt}")
-    if small := result.small_classes:
-        warnings.append(f"{listing(small)}: under {MIN_PAIRS} pairs, so only in the pooled fit.")
-    checks = [(name, each.out_of_sample) for name, each in result.every_fit]
-    if unsettled := [name for name, check in checks if check and not check.converged]:
-        warnings.append(f"The out-of-sample fit of {listing(unsettled)} did not converge. Raise max_sweeps.")
-    return warnings
+    return Section("PD-LGD dependence", headlines, blocks, result.warnings, assumptions)
 
 
 def _rho(correlation: float) -> str:
     return "-" if math.isnan(correlation) else f"{correlation:.3f}"
-
-
-def _doubt(fit: DependenceFit, scale: str) -> str | None:
-    seen, noise = fit.sample.correlation, 2 / math.sqrt(fit.pairs)
-    if not fit.converged:
-        return (
-            f"The chains have not converged after {fit.sweeps:,} sweeps (R-hat {fit.r_hat:.2f}, "
-            f"{fit.effective_draws:.0f} effective draws). Raise max_sweeps, or use fewer levels."
-        )
-    if seen < -noise:
-        return f"PD and LGD are negatively correlated ({seen:.3f}), which this model cannot express."
-    fitted = np.nan_to_num(fit.correlation)
-    if abs(fitted - seen) > _MISFIT + noise:
-        remedy = (
-            "Try other steps or a weaker prior." if scale in ("auto", "normal") else "Try the normal scale."
-        )
-        return f"The model gives a correlation of {fitted:.3f} where the pairs have {seen:.3f}. {remedy}"
-    return None
 
 
 def _fits(result: DependenceResult) -> Table:

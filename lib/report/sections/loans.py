@@ -11,10 +11,9 @@ import polars as pl
 
 from ...credit.history import DefaultHistory
 from ...formats import amount, number, percent
-from ...io.faults import listing
 from ...io.periods import period_label
 from ...loans.losses import OUTCOMES
-from ...loans.tape import FAULTS, LoanTape
+from ...loans.tape import LoanTape
 from ...numerics.sums import deterministic_sum
 from ..blocks import PRIMARY, Chart, Headline, Section, Table
 
@@ -48,25 +47,11 @@ def section(result: LoansResult) -> Section:
         blocks.insert(
             0, Chart("Defaults and losses", draw, "Severity is the loss over the balance at default.")
         )
-    warnings = [
-        *tape.warnings,
-        *(f"{FAULTS[kind][0]}: {n:,}. {FAULTS[kind][1]}." for kind, n in tape.faults.items() if n),
-        *_book_diagnostics(result.segments),
-    ]
     assumptions = [
         "A loan counts once, at its first default. Cured loans are in the live book at their segment's PD.",
         "A loss includes accrued interest and expenses. It is dated at the sale, even if revised later.",
     ]
-    return Section("Loan files", headlines, blocks, warnings, assumptions)
-
-
-def _book_diagnostics(segments: pl.DataFrame) -> list[str]:
-    live, doubts = segments.filter(pl.col("live_balance") > 0), []
-    if names := live.filter(defaults=0)["segment"].to_list():
-        doubts.append(f"No loan of {listing(names)} has defaulted, so the live book has a PD of 0 there.")
-    if live["lgd"].null_count():
-        doubts.append("No workout has ended with a known loss, so the live book has no LGD.")
-    return doubts
+    return Section("Loan files", headlines, blocks, result.warnings, assumptions)
 
 
 def _segments(segments: pl.DataFrame) -> Table:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...formats import number, percent
 from ...io.periods import period_label
-from ...recovery.workouts.checks import MIN_WORKOUTS, REINFORCEMENTS, Check, Checks, endings, incidence
+from ...recovery.workouts.checks import REINFORCEMENTS, Check, Checks, endings, incidence
 from ...recovery.workouts.law import WorkoutLaw
 from ...recovery.workouts.model import RecoveryModel
 from ..blocks import ACCENT, PRIMARY, Chart, Headline, Section, Table, Verdict
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
     from ...recovery.workouts.analysis import RecoveryResult
 
-_MUCH_BEYOND_DATA = 0.05
 _LAW_HEADER = ["Median months", "90% within", "Mean recovery", "Full recovery", "LGD"]
 
 
@@ -62,39 +61,12 @@ def section(result: RecoveryResult) -> Section:
         "That a workout is censored says nothing of how it will end.",
     ]
     blocks += _check_blocks(result.checks, model.recipe.scale.labels)
-    return Section("Recovery", headlines, blocks, _warnings(result), assumptions)
+    return Section("Recovery", headlines, blocks, result.warnings, assumptions)
 
 
 def _law_cells(law: WorkoutLaw) -> list[str]:
     rates = (law.mean_recovery, float(law.levels[-1]), law.mean_lgd)
     return [str(law.median_months), str(law.months_quantile(0.9)), *(percent(rate, 1) for rate in rates)]
-
-
-def _warnings(result: RecoveryResult) -> list[str]:
-    model, settings = result.model, result.model.settings
-    warnings = list(model.workouts.warnings)
-    if result.lgd_of_all_defaults is not None:
-        warnings.append(
-            f"As in the thesis, {result.left_out('cured'):,} cures and {result.left_out('early_sale'):,} "
-            "sales with no workout are left out. Over all defaults the LGD is "
-            f"{percent(result.lgd_of_all_defaults, 1)}: set cures and early_sales if it is to go with "
-            "a PD that counts them."
-        )
-    for name, urn in model.urns.items():
-        if urn.beyond_data > _MUCH_BEYOND_DATA and settings.reinforcement:
-            warnings.append(
-                f"In class {name!r}, {percent(urn.beyond_data, 0)} of the predicted workouts go beyond "
-                "what any closed one shows, so their length and recovery rest on the prior."
-            )
-    if settings.by == "fico" and (unscored := model.fitted.frame["fico"].null_count()):
-        warnings.append(f"{unscored:,} workout(s) have no FICO score, and join the lowest class.")
-    if settings.interest and settings.discount_rate:
-        warnings.append("Unpaid interest is deducted and recoveries are discounted, which counts time twice.")
-    if settings.validate_from and not result.checks.out_of_sample:
-        warnings.append(
-            f"No out-of-sample check: it needs {MIN_WORKOUTS} closed workouts on each side of the date."
-        )
-    return warnings
 
 
 def _check_blocks(checks: Checks, labels: list[str]) -> list[Table | Verdict]:

@@ -64,19 +64,7 @@ def section(result: ComparisonResult) -> Section:
         "p-values use each forecast's own chance of that, which for counts is below 1 - level.",
         RULE + " The overall verdict divides the 5% among the levels too.",
     ]
-    return Section(
-        "Backtest", _headlines(result), blocks, [*result.warnings, *_failures(result)], assumptions
-    )
-
-
-def _failures(result: ComparisonResult) -> Iterator[str]:
-    for name, record in result.models.items():
-        for period, cause in [*record.failures.items()][:1]:
-            failed = len(record.failures)
-            yield (
-                f"{name} gave no forecast in {failed} of {failed + len(record.periods)} "
-                f"windows, which its tests leave out. The first is for {period}: {cause}"
-            )
+    return Section("Backtest", _headlines(result), blocks, result.warnings, assumptions)
 
 
 def _headlines(result: ComparisonResult) -> list[Headline]:

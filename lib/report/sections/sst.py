@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LISTED = 10
-_FEW_POINTS = 200
 _LAND, _GAP = "#d9d2c3", "#6b7280"
 
 
@@ -35,7 +34,6 @@ def section(result: SstResult) -> Section:
         Headline("Missing", percent(extent.missing, 1), "of all sea cells on all days"),
     ]
     blocks: list[Table | Chart | Verdict | str] = []
-    notes = list(result.warnings)
     if scores := result.validation:
         at = scores.methods.index(settings.method)
         note = f"{settings.method}: {scores.ratios[at]:.2f} of the pooled benchmark"
@@ -44,16 +42,6 @@ def section(result: SstResult) -> Section:
         blocks.append(_scores(scores))
         if not scores.ratios[at] < 1:
             blocks.append(Verdict("The temperature forecasts do not beat the pooled benchmark.", "bad"))
-        if scores.points.sum() < _FEW_POINTS:
-            notes.append(
-                f"Only {scores.points.sum():,} hidden point(s) could be scored, so the scores say little. "
-                "A smaller --radius or --window leaves more neighbourhoods free of gaps."
-            )
-        elif scores.coverage[at] < 0.8:
-            notes.append(
-                f"The forecasts are too sure of themselves: their 90% intervals held "
-                f"{percent(scores.coverage[at], 0)} of the hidden minima."
-            )
     if result.forecasts:
         blocks.append(_likeliest(result.forecasts, settings.extreme))
     gaps = "The day has no gaps, so these were generated. " if result.snapshot.generated_gaps else ""
@@ -75,7 +63,7 @@ def section(result: SstResult) -> Section:
         assumptions.append(
             "Anomalies are from the record's own seasonal cycle. A warming trend stays in them."
         )
-    return Section("Sea-surface temperature", headlines, blocks, notes, assumptions)
+    return Section("Sea-surface temperature", headlines, blocks, result.warnings, assumptions)
 
 
 def _scores(scores: Validation) -> Table:

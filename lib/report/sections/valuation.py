@@ -19,7 +19,6 @@ _METHODS = {
     "pca1": "PCA, 1 component",
     "pca2": "PCA, 2 components",
 }
-_DOUBTFUL_ERROR = 0.02
 
 
 def section(result: ValuationResult) -> Section:
@@ -31,12 +30,6 @@ def section(result: ValuationResult) -> Section:
         "against nested simulation",
         f"error.default.{level_key(top)}",
     )
-    warnings = list(result.warnings)
-    if error.max() > _DOUBTFUL_ERROR:
-        warnings.append(
-            f"The grid's VaR is up to {percent(error.max(), 1)} from that of nested simulation. "
-            'Under [valuation.grid], give method = "best", or raise paths and check_paths.'
-        )
     pd_errors = {_METHODS[method]: errors for method, errors in comparison.pd_errors.items()}
     chart = Chart(
         "Held-out error in cumulative PD", partial(charts.draw_pd_errors, pd_errors), "Mean over the grades."
@@ -45,7 +38,7 @@ def section(result: ValuationResult) -> Section:
     if (book := result.book) is None:
         title = "Valuation grids against nested simulation"
         blocks = [*_ranking(comparison, result.settings.start), _accuracy(result), _by_rating(comparison)]
-        return Section(title, [accuracy], [*blocks, chart], warnings, _setup(result))
+        return Section(title, [accuracy], [*blocks, chart], result.warnings, _setup(result))
     curves = book.provisions.cumulative_pd, result.grid.grades, result.grid.periods_per_year
     weighted = "Weighted over the macro scenarios." if result.settings.macro else ""
     blocks = [
@@ -60,7 +53,7 @@ def section(result: ValuationResult) -> Section:
         text = "Collateral is valued with no haircut, so the losses on secured loans may be far too low."
         blocks.insert(0, Verdict(text))
     headlines = [*_headlines(book, top, result.settings.horizon), accuracy]
-    return Section("Lifetime loss valuation", headlines, blocks, warnings, _assumptions(result, book))
+    return Section("Lifetime loss valuation", headlines, blocks, result.warnings, _assumptions(result, book))
 
 
 def _headlines(book: BookValuation, level: float, years: int) -> list[Headline]:
@@ -194,6 +187,11 @@ def _assumptions(result: ValuationResult, book: BookValuation) -> list[str]:
         "expected credit loss at each loan's coupon.",
         "Loss is measured from each loan's value at the horizon with its rating unchanged and the economy on "
         "its expected path. Stage 3 loans are provided for and left out of capital.",
+        f"Each of {book.sectors} sectors has its own copy of the cycle, correlated as the matrix says. "
+        "sectors = false puts all loans on one cycle."
+        if book.sectors > 1
+        else "All loans share one cycle.",
+        *book.facts["policies"].values(),
     ]
     if book.secured_loans:
         lines.append(

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from obligor.cli.options import Levels, Output, Reading, items, pairs
+from obligor.cli.options import Levels, Output, PastDueLimit, PerformingRatings, Reading, items, pairs
 from obligor.lib.errors import InputError
 
 
@@ -64,6 +64,8 @@ def capital(
     shift: Annotated[list[str] | None, _stress("Move a factor's mean.", "FACTOR=X")] = None,
     pd_scale: Annotated[float | None, _stress("Multiply every PD.", "X")] = None,
     lgd_scale: Annotated[float | None, _stress("Multiply every LGD.", "X")] = None,
+    past_due_limit: PastDueLimit = None,
+    performing_ratings: PerformingRatings = None,
 ) -> None:
     """VaR, ES and risk contributions of a loan book."""
     from obligor.cli.answer import answer
@@ -103,4 +105,5 @@ def capital(
         "matrix": matrix,
         "curves": curves,
     }
-    answer("capital", output, inputs, {"capital": settings})
+    book = {"past_due_limit": past_due_limit, "performing_ratings": items(performing_ratings)}
+    answer("capital", output, inputs, {"book": book, "capital": settings})

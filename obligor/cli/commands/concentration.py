@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from obligor.cli.options import Output, Reading, items
+from obligor.cli.options import Output, PastDueLimit, PerformingRatings, Reading, items
 
 Model = Annotated[
     Literal["actuarial", "mtm"] | None, Option(help="Default losses (the default), or marked to market.")
@@ -64,6 +64,8 @@ def concentration(
     what_if: Annotated[int | None, _what_if("How many of the largest borrowers to change.", "100")] = None,
     increase: Annotated[float | None, _what_if("The share by which an exposure is raised.", "0.01")] = None,
     new_loans: Annotated[Path | None, _what_if("Proposed loans, laid out like the book.", "FILE")] = None,
+    past_due_limit: PastDueLimit = None,
+    performing_ratings: PerformingRatings = None,
 ) -> None:
     """The granularity adjustment for name concentration, and who drives it."""
     from obligor.cli.answer import answer
@@ -89,4 +91,5 @@ def concentration(
         "new_loans": reading.source(new_loans) | {"where": {}, "sheet": None} if new_loans else None,
     }
     inputs = {"portfolio": reading.source(portfolio), "matrix": matrix}
-    answer("concentration", output, inputs, {"concentration": settings})
+    book = {"past_due_limit": past_due_limit, "performing_ratings": items(performing_ratings)}
+    answer("concentration", output, inputs, {"book": book, "concentration": settings})

@@ -1,0 +1,225 @@
+"""What a book means: each loan's default status, grade, PD and maturity, for every analysis alike.
+
+Where a method needs another reading, that is a field of `Policy`, and the resolved book says when it acts.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from ...schemas.settings.book import BookSettings
+from ..errors import InputError
+from ..formats import amount
+from ..io.faults import listing
+from ..notes import Note
+from ..numerics.arrays import Bools, Floats, Ints
+from .book import Book
+from .default_status import RATED, default_reasons
+from .irb import USUAL_MATURITY
+from .scales import is_default, is_withdrawn, match_grade, match_ratings
+
+OWN_PDS = "the book's PDs"
+_MIXED = {
+    "mean_pd": "default together, at the PD that keeps their expected loss",
+    "worst_rating": "move together, from their worst rating",
+    "by_loan": "each keep their own rating, so they do not always default together",
+}
+
+
+@dataclass(frozen=True)
+class Policy:
+    own_pds: bool = True  # the book's pd column, if it has one, comes before the scale's PDs
+    # Lütkebohmert and Sester's rule: a sovereign in default to others goes on paying development banks.
+    rated_default_performs: bool = False
+    grade_by_pd: bool = False  # a book whose ratings are not the scale's is graded by its PDs
+    unrated: str | None = None  # the grade of a loan with neither a rating nor a PD; None refuses it
+    mixed_ratings: Literal["mean_pd", "worst_rating", "by_loan"] = "mean_pd"  # of one obligor's loans
+    maturity: float | None = USUAL_MATURITY  # years, for a book that gives none; None refuses it
+
+
+@dataclass(frozen=True)
+class PdScale:
+    """Grades, best first, with their one-year PDs: those of a transition matrix or of a fitted model."""
+
+    grades: tuple[str, ...]
+    pd: Floats
+    name: str = "the transition matrix"
+    pds: str = "the matrix's PDs"
+    column: str | None = None  # of the book; by default its rating
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ResolvedBook(Book):
+    policy: Policy
+    default_reason: pl.Series  # null for a performing loan
+    grade: Ints  # on the scale, and one past its last for a default rating; 0 without a scale
+    pd: Floats  # over a year, and 1 in default
+    pds: str  # where those come from, in words
+    maturity: Floats  # years
+    policies: dict[str, str]  # the fields of `policy` that changed something, each with what it did
+
+    @property
+    def in_default(self) -> Bools:
+        return self.default_reason.is_not_null().to_numpy()
+
+    @property
+    def stated_pd(self) -> Floats:
+        """The book's own PDs if it has any, even where `pd` is a model's."""
+        return np.where(self.in_default, 1.0, self.numbers("pd")) if self.has("pd") else self.pd
+
+    def facts(self) -> dict[str, Any]:
+        """The key `book` of a summary, on which analyses of one book can be compared."""
+        ead, in_default = self.numbers("ead"), self.in_default
+        return {
+            "exposure": float(ead.sum()),
+            "loans_in_default": int(in_default.sum()),
+            "exposure_in_default": float(ead[in_default].sum()),
+            "pds": self.pds,
+            "policies": self.policies,
+        }
+
+
+def resolve(
+    book: Book,
+    rules: BookSettings,
+    policy: Policy,
+    scale: PdScale | None = None,
+    rated: Mapping[str, int] | None = None,
+) -> ResolvedBook:
+    """`rated` has the grades of obligors that the book's loans would join."""
+    notes: list[Note] = []
+    policies: dict[str, str] = {}
+
+    def record(code: str, loans: Bools, what: str, field: str = "", remedy: str = "") -> None:
+        notes.extend(book.note(code, loans, what, remedy))
+        if field and loans.any():
+            policies[field] = f"{loans.sum():,} loan(s) {what}."
+
+    column = scale and (scale.column or book.rating_column)
+    is_graded = scale is not None and column != "sector" and book.has(str(column))
+    frame = _with_obligors_ratings(book, str(column) if is_graded else "rating")
+    reason = default_reasons(frame, rules, scale.grades if scale and is_graded else ())
+    if policy.rated_default_performs:
+        spared = (reason == RATED).fill_null(False)
+        what = "with a default rating and no other sign of default count as performing, in the worst grade"
+        record("rated-default-performs", spared.to_numpy(), what, "rated_default_performs")
+        reason = reason.set(spared, None)
+    in_default = reason.is_not_null().to_numpy()
+
+    grade = np.zeros(len(book), dtype=np.int64)
+    if scale is not None and column == "sector":  # by name only: D is also the letter of an industry
+        grade = book.codes("sector", scale.grades, scale.name)
+    elif scale is not None:
+        grade = _grades(book, str(column), scale, policy, in_default, rated or {}, record)
+        grade = np.where(in_default, grade, np.minimum(grade, len(scale.grades) - 1))
+
+    if scale is None or (policy.own_pds and book.has("pd")):
+        pd, pds = book.numbers("pd"), OWN_PDS
+    else:
+        pd, pds = np.append(scale.pd, 1.0)[grade], scale.pds
+        if book.has("pd"):
+            policies["own_pds"] = f"PDs come from {scale.name}, and not from the book's pd column."
+    pd = np.where(in_default, 1.0, pd)
+
+    if in_default.any():
+        counts = ", ".join(
+            f"{n:,} {why}" for why, n in reason.drop_nulls().value_counts().sort("reason").rows()
+        )
+        exposure = amount(float(book.numbers("ead")[in_default].sum()))
+        remedy = "If D is a performing grade here, give --performing-ratings D." * bool(
+            (reason == RATED).any()
+        )
+        what = (
+            f"are in default ({counts}), so {exposure} of exposure has a PD of 1, whatever other columns say"
+        )
+        record("in-default", in_default, what, remedy=remedy)
+    loans = book.frame.select("obligor", default=in_default, grade=grade, pd=pd)
+    mixed = pl.any_horizontal(pl.col("grade", "pd").n_unique().over("obligor", "default") > 1) & ~pl.col(
+        "default"
+    )
+    if loans["obligor"].n_unique() < len(book):
+        what = f"of obligors with several ratings or PDs {_MIXED[policy.mixed_ratings]}"
+        record("mixed-ratings", loans.select(mixed).to_series().to_numpy(), what, "mixed_ratings")
+        beside = ~pl.col("default") & pl.col("default").any().over("obligor")
+        what = "count as performing, though another loan of their obligor is in default"
+        record("partly-in-default", loans.select(beside).to_series().to_numpy(), what)
+    maturity = book.numbers("maturity", policy.maturity)
+    if not book.has("maturity"):
+        policies["maturity"] = f"Where a maturity is needed, every loan runs {policy.maturity:g} year(s)."
+    return ResolvedBook(
+        *(book.frame, book.path, book.rows, (*book.warnings, *notes), book.asset_class),
+        policy=policy,
+        default_reason=reason,
+        grade=grade,
+        pd=pd,
+        pds=pds,
+        maturity=maturity,
+        policies=policies,
+    )
+
+
+def _is_unrated(ratings: pl.Series) -> pl.Series:
+    return ratings.is_in([r for r in ratings.drop_nulls().unique() if is_withdrawn(r)]).fill_null(True)
+
+
+def _with_obligors_ratings(book: Book, column: str) -> pl.DataFrame:
+    """The frame, with a default rating wherever `column` has one for the loan or, if unrated, its obligor."""
+    ratings = book.frame[column].drop_nulls().unique() if book.has(column) else ()
+    if not (defaults := [rating for rating in ratings if is_default(rating)]):
+        return book.frame
+    own = pl.when(pl.col(column).is_in(defaults)).then(column)
+    theirs = pl.when(_is_unrated(book.frame[column])).then(own.drop_nulls().first().over("obligor"))
+    return book.frame.with_columns(rating=pl.coalesce(own, theirs, pl.col("^rating$")))
+
+
+def _grades(
+    book: Book,
+    column: str,
+    scale: PdScale,
+    policy: Policy,
+    in_default: Bools,
+    rated: Mapping[str, int],
+    record: Callable[..., None],
+) -> Ints:
+    """By the loan's rating, or else its obligor's worst, or else its PD, or else the policy's grade."""
+    by_pd, grades = policy.grade_by_pd and book.has("pd"), scale.grades
+    if by_pd and not book.has("rating"):  # beside a PD, a segment is more likely a sector than a rating
+        return _nearest_grade(book.numbers("pd"), scale)
+    ratings = book.column(column)
+    grade = match_ratings(ratings, grades).fill_null(-1).to_numpy()
+    unrated = _is_unrated(ratings).to_numpy() & (grade < 0)
+    if not by_pd:
+        problem = f"{scale.name} has no such {column}. Use one of {listing(grades, 25)}."
+        book.refuse(column, (grade < 0) & ~unrated, problem)
+    if unrated.any():
+        known = pl.col("obligor").replace_strict(dict(rated), default=-1) if rated else pl.lit(-1)
+        worst = pl.max_horizontal(pl.col("grade").max().over("obligor"), known)
+        grade = np.where(
+            unrated, book.frame.select("obligor", grade=grade).select(worst).to_numpy()[:, 0], grade
+        )
+        record("unrated", unrated & (grade >= 0), "with no rating are given their borrower's")
+    grade = np.where((grade < 0) & in_default, len(grades), grade)
+    if not (missing := grade < 0).any():
+        return grade
+    if book.has("pd"):
+        record("unrated", missing, f"with no rating of {scale.name} are graded by PD", "grade_by_pd" * by_pd)
+        return np.where(missing, _nearest_grade(book.numbers("pd"), scale), grade)
+    if policy.unrated is None:
+        book.refuse(column, missing, f"{scale.name} needs every loan's {column} or pd. Fill it in.")
+    fallback = match_grade(str(policy.unrated), grades)
+    if fallback is None or fallback == len(grades):
+        raise InputError(
+            f"{book.path} has unrated borrowers, and {scale.name} has no grade {policy.unrated!r} for them. "
+            f"Give --unrated one of {listing(grades, 25)}."
+        )
+    record("unrated", missing, f"with no rating are taken as {grades[fallback]}", "unrated")
+    return np.where(missing, fallback, grade)
+
+
+def _nearest_grade(pd: Floats, scale: PdScale) -> Ints:
+    """On a log scale. Of grades with one PD it is the worst, so that a downgrade shows."""
+    gaps = np.abs(np.log(pd[:, None] + 1e-5) - np.log(scale.pd[::-1] + 1e-5))
+    return np.asarray(len(scale.grades) - 1 - gaps.argmin(1))

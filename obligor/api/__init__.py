@@ -1,0 +1,1 @@
+"""The public functions: they take frames and keywords, and issue what they doubt as `ObligorWarning`."""
