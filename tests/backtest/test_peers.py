@@ -31,6 +31,7 @@ def assert_same(ours, theirs, keys=("statistic", "p_value"), tolerance=1e-6):
     assert [ours[key] for key in keys] == approx([theirs[key] for key in keys], rel=tolerance, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_var_tests(answers):
     summary, peers = answers
     tests = summary["tests"]

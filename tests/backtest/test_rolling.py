@@ -105,6 +105,7 @@ def test_the_confidence_set_drops_only_the_clearly_worse():
     assert (p_values > 0.1).tolist() == [True, True, False, True, False]
 
 
+@pytest.mark.slow
 def test_on_us_bankruptcies_the_cycle_beats_the_papers_model(shared_data):
     history = read_default_counts(shared_data / "defaults" / "bankruptcies_by_sector.csv")
     found = {}

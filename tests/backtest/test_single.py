@@ -25,6 +25,7 @@ def series(periods, seed=1, stretch=1.0):
     }
 
 
+@pytest.mark.slow
 def test_right_forecasts_are_seldom_rejected_and_low_ones_mostly():
     def rejected(stretch, histories):
         found = [

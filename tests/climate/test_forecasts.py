@@ -241,6 +241,7 @@ def test_too_many_reference_weeks_are_refused_before_the_work(cloudy, run, monke
         run(cloudy, validation_months=3)
 
 
+@pytest.mark.slow
 def test_the_command_on_the_demo_grid(cli, tmp_path):
     grid, points = write_demo(tmp_path)
     flags = ["--samples", 30, "--validation-months", 12, "--filled", "f.nc", "--fill-from", "2023-12-20"]
@@ -256,6 +257,7 @@ def test_the_command_on_the_demo_grid(cli, tmp_path):
     assert "ends in .nc or .zarr" in cli("sst", grid, "--filled", "f.csv", expect=2).err
 
 
+@pytest.mark.slow
 def test_the_ensemble_beats_the_benchmark_off_tasmania(shared_data, run):
     path = shared_data / "sst" / "oisst_tasmania_daily.nc"
     scores = run(path, anomalies=False, samples=64, validation_months=140).validation

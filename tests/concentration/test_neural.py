@@ -84,6 +84,7 @@ def test_another_matrix_is_outside_the_training(book):
     assert "not the built-in one" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_training_learns_and_its_weights_serve_the_analysis(book, tmp_path):
     training = train(TrainingSettings(portfolios=400, test_portfolios=30, epochs=40, sampler="paper"))
     assert training.errors["neural"]["mean"] < training.errors["first_order"]["mean"] / 5
@@ -142,6 +143,7 @@ def test_a_file_that_is_no_network_is_refused(tmp_path, damage):
         read_network(path)
 
 
+@pytest.mark.slow
 def test_the_train_command_writes_weights_and_logs_them(cli, prefect_server, tmp_path):
     from mlflow import MlflowClient
 

@@ -20,6 +20,7 @@ def test_sampling_agrees_with_the_exact_method(generated, model, seed):
 
 
 @MODELS
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_between_seeds(generated, model):
     names = generated(12, model=model)
     exact = solve(names, 0.999, 5e-5).tail

@@ -95,6 +95,7 @@ def test_loan_files_and_grids_may_be_frames(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("prefect_server")
+@pytest.mark.slow
 def test_a_study_may_be_a_dict_of_frames(cli):
     files = {"portfolio": INPUTS / "portfolio.csv", "history": INPUTS / "defaults.csv"}
     book = pd.read_csv(files["portfolio"]).rename(columns={"ead": "Drawn"})

@@ -39,6 +39,7 @@ def matrix_of(calibration):
 
 
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_awkward_books_agree_or_name_their_policy(case, calibration, value):
     columns, grades, policies = AWKWARD[case]
     book, matrix = book_with(**columns), matrix_of(calibration)
@@ -175,6 +176,7 @@ def test_any_one_sign_is_default(rows):
 
 
 @pytest.mark.parametrize("with_sectors", [False, True])
+@pytest.mark.slow
 def test_valuation_and_capital_give_one_default_loss(calibration, value, with_sectors):
     """One-year loans without interest lose ead * lgd in both."""
     rng, sectors = np.random.default_rng(1), ["energy", "retail", "steel"]

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from obligor.lib.analysis import Context
 from obligor.lib.defaults.generate import generate_history
@@ -12,6 +13,7 @@ from obligor.schemas.settings.study import Study
 from obligor.tasks import codec
 
 
+@pytest.mark.slow
 def test_a_window_backtests_three_models_and_publishes(cli, rated, write_history, tmp_path):
     path = write_history(rated)
     answer = cli("defaults", path, "--window", 28, "--levels", "0.8,0.9", "--out", "out", "--json").json

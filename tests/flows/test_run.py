@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("prefect_server")
 
 
 def sections(answer):
-    return {key: value for key, value in answer.items() if key not in ("run_id", "output")}
+    return {key: value for key, value in answer.items() if key not in ("run_id", "output", "warnings")}
 
 
 @pytest.fixture

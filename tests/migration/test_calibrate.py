@@ -62,6 +62,7 @@ def test_generated_actions_give_their_model_back(result):
         assert abs(found[key].value - value) < 3 * found[key].error < 0.6, key
 
 
+@pytest.mark.slow
 def test_the_result_is_stored_drawn_and_exported(result, tmp_path):
     codec.save(result, tmp_path)
     assert codec.load(tmp_path).summary() == result.summary()
@@ -115,6 +116,7 @@ def test_a_fit_drives_the_engine_in_migration_mode(folder):
     assert results["capital"].summary()["el"] == pytest.approx(50 * (values[3:] - expected).sum(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_fit_joins_the_rolling_backtest(folder):
     inputs = {"ratings": folder / "actions.csv", "covariates": folder / "macro.csv"}
     results = run(inputs, calibrate={"method": "laplace"}, backtest={"window": 30, "levels": [0.9]})

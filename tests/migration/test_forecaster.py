@@ -7,6 +7,7 @@ from obligor.lib.migration.forecaster import total_defaults
 
 
 @pytest.mark.parametrize("factors", [1, 2, 3])
+@pytest.mark.slow
 def test_quantiles_of_a_large_cohort_are_those_of_the_one_factor_that_drives_it(factors):
     obligors, levels = 140_000, [0.9, 0.95, 0.99, 0.999]
     law = total_defaults(lambda x: ndtr(-2 + 0.3 * x[:, :1]), factors, np.array([float(obligors)]))

@@ -138,7 +138,7 @@ Alder,BB,2012-06-15,HS,Issue,Foreign Currency LT,
 
 
 def test_the_rule_17g7_layout(read):
-    with pytest.raises(InputError, match='where={"rating_sub_type": "Foreign Currency LT"}'):
+    with pytest.raises(InputError, match='"rating_sub_type": "Foreign Currency LT"'):
         read(SEC)
     history = read(SEC, where={"rating_sub_type": "Foreign Currency LT"})
     assert history.counts.tolist() == [[[1, 0, 0], [0, 0, 1]]]

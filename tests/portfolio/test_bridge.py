@@ -79,6 +79,7 @@ def test_one_factor_steps_are_vasiceks_formula(study, mixed_book, rating_model, 
     assert steps["cycle"]["var"] == pytest.approx(amounts @ stressed_pd(pd, 0.999, 0.16))
 
 
+@pytest.mark.slow
 def test_a_steps_error_is_its_spread_over_seeds(study, make_book):
     book = make_book(40, pd=0.03, lgd=0.5, ead=np.linspace(1, 3, 40))
     runs = [

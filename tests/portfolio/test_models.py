@@ -199,6 +199,7 @@ def test_perfectly_correlated_sectors_are_one_factor(mixed_book, correlation):
     assert_agrees(simulate(mixed_book, together, 20_000), simulate(mixed_book, scenarios=20_000, seed=2))
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_numbers_on_any_number_of_workers(mixed_book, correlation, matrix, curves):
     for options in ({"lgd": BetaLgd()}, {"matrix": matrix, "curves": curves}):
         tables = []

@@ -21,6 +21,7 @@ def write_pairs(path, slope, **columns):
     return path
 
 
+@pytest.mark.slow
 def test_loans(cli, generated, tmp_path):
     answer = cli("loans", generated.paths[0].parent, "--json", "--out", "out").json
     assert (answer["loans"], answer["defaults"]) == (generated.loans, generated.defaults)
@@ -30,6 +31,7 @@ def test_loans(cli, generated, tmp_path):
     assert "does not exist" in cli("loans", "missing.zip", expect=2).err
 
 
+@pytest.mark.slow
 def test_a_stored_recovery_model_is_updated_from_the_command_line(cli, generated):
     flags = ("--by", "fico", "--prior", "uniform", "--scale", "quantile", "--cures")
     whole = cli("recovery", *generated.paths, *flags, "--json").json

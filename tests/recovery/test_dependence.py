@@ -123,6 +123,7 @@ def graded_pairs(count, slope):
 
 
 @pytest.mark.parametrize("slope", [0.0, 0.07])
+@pytest.mark.slow
 def test_the_correlation_survives_tied_rates_in_any_order_of_the_rows(slope):
     pd, lgd = graded_pairs(5000, slope)
     fit = fit_dependence(pd, lgd)

@@ -63,6 +63,7 @@ def test_the_reader_finds_the_generated_truth(generated, tape):
 
 
 @pytest.mark.parametrize("release", [8, 13, 14, 15, 17, 19, 20, 21, 24, 25, 26, 27, 28, 29, 35, 48])
+@pytest.mark.slow
 def test_the_same_loans_give_the_same_results_in_every_layout(texts, read, tmp_path, release):
     sample = generate_loan_files(tmp_path / "old", release=release, **SMALL)
     old, new = read(sample.paths), read(texts[0].paths)

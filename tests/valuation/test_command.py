@@ -59,6 +59,7 @@ def test_without_a_study_the_papers_experiment_runs(cli):
     assert "Two-factor Bayes" in cli("valuation").out
 
 
+@pytest.mark.slow
 def test_a_study_is_valued_and_published(cli, study, tmp_path):
     found = cli(
         "valuation", study('model = "logit"\nfactors = 2'), "--levels", "0.99", "--json", "--out", "o"
