@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harness import SHARED_DATA, print_table, wall_seconds
 
-from obligor.tasks.servers import prefect_server
+from obligor.tasks.services.servers import prefect_server
 
 OBLIGOR = Path(sys.executable).with_name("obligor")
 # The same study and the same stored result, with no orchestration.

@@ -13,7 +13,7 @@ from ..lib.runs.outcome import DatedRun, Run, describe
 from ..lib.runs.plan import RunPlan, plan_run
 from ..lib.runs.timeline import build_timeline
 from ..schemas.settings.study import Study
-from ..tasks.session import current_session
+from ..tasks.services.session import current_session
 from ..tasks.steps import Sealed, store, track
 from .study import PartlyFailedError, run_plan
 

@@ -10,7 +10,7 @@ from ..lib.io.study_file import input_paths
 from ..lib.runs.outcome import DatedRun, Run
 from ..lib.runs.plan import RunPlan, plan_run
 from ..schemas.settings.study import Study
-from ..tasks.session import open_session
+from ..tasks.services.session import open_session
 
 
 def run_study(

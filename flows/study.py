@@ -12,7 +12,7 @@ from ..lib.io.results import UNDATED, dated_folder
 from ..lib.registry import ANALYSES, planned
 from ..lib.runs.outcome import NotRunError, Run, describe
 from ..lib.runs.plan import RunPlan
-from ..tasks.session import current_session
+from ..tasks.services.session import current_session
 from ..tasks.steps import Sealed, analyse, store, track
 
 

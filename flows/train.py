@@ -10,7 +10,7 @@ from ..lib.concentration.neural import training
 from ..lib.concentration.neural.training import Examples, Training
 from ..lib.io.plain import metrics
 from ..schemas.settings.concentration import TrainingSettings
-from ..tasks.session import current_session
+from ..tasks.services.session import current_session
 from ..tasks.steps import Sealed, step
 
 EXPERIMENT = "concentration network"

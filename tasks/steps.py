@@ -15,7 +15,7 @@ from ..lib.registry import ANALYSES
 from ..lib.runs.plan import RunPlan
 from ..lib.runs.publish import Published, publish
 from ..schemas.manifest import Manifest
-from .session import current_session
+from .services.session import current_session
 
 Value = TypeVar("Value")
 

@@ -81,7 +81,7 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def _prefect_url(tmp_path_factory):
-    from obligor.tasks.servers import prefect_server
+    from obligor.tasks.services.servers import prefect_server
 
     with prefect_server(tmp_path_factory.mktemp("prefect")) as server:
         server.wait()
@@ -90,7 +90,7 @@ def _prefect_url(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _empty_mlflow_store(tmp_path_factory):
-    from obligor.tasks.tracking import Tracker
+    from obligor.tasks.services.tracking import Tracker
 
     with contextlib.chdir(tmp_path_factory.mktemp("mlflow")):
         return Tracker().folder

@@ -107,6 +107,6 @@ def open_executor(workers: int | None, scheduler: str | None) -> Executor:
     """Plain threads, which start at once, unless a cluster is named."""
     if scheduler is None:
         return ThreadPoolExecutor(workers or core_count())
-    from obligor.tasks.cluster import DaskExecutor
+    from obligor.tasks.services.cluster import DaskExecutor
 
     return DaskExecutor(scheduler)

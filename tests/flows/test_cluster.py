@@ -7,8 +7,8 @@ import psutil
 
 import obligor
 from obligor.lib.numerics.chunks import progress_listener
-from obligor.tasks.cluster import DaskExecutor
-from obligor.tasks.servers import free_port
+from obligor.tasks.services.cluster import DaskExecutor
+from obligor.tasks.services.servers import free_port
 
 
 def losses(tmp_path, executor, scenarios):
@@ -59,7 +59,7 @@ def test_a_worker_killed_mid_run_changes_nothing(cli, study, start, eventually, 
 
 
 def test_an_absent_scheduler_is_named(cli, study, monkeypatch):
-    monkeypatch.setattr("obligor.tasks.cluster._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("obligor.tasks.services.cluster._CONNECT_SECONDS", 0.3)
     address = f"tcp://127.0.0.1:{free_port()}"
     assert (
         f"No Dask scheduler answers at {address}"

@@ -67,7 +67,7 @@ def serve(
     """Run a study on a schedule until stopped, as a Prefect deployment."""
     from obligor.lib.io.study_file import read_study
     from obligor.lib.io.workspace import WORKSPACE
-    from obligor.tasks.servers import prefect_server, supervised
+    from obligor.tasks.services.servers import prefect_server, supervised
 
     name, first = read_study(study).name, _next_firing(cron, timezone)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -88,12 +88,12 @@ def ui(
     """Start the MLflow and Prefect UIs for this folder's runs, on this machine only."""
     from obligor.cli.display import Display
     from obligor.lib.io.workspace import WORKSPACE
-    from obligor.tasks.servers import mlflow_server, prefect_server
+    from obligor.tasks.services.servers import mlflow_server, prefect_server
 
     display = Display(json)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         prefect = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=prefect_port))
-        from obligor.tasks.tracking import Tracker
+        from obligor.tasks.services.tracking import Tracker
 
         mlflow = stack.enter_context(mlflow_server(Tracker().uri, WORKSPACE, mlflow_port))
         prefect.wait()

@@ -47,7 +47,7 @@ def train(
     from obligor.lib.io.settings import validated
     from obligor.lib.report.sections.training import error_table
     from obligor.schemas.settings.concentration import TrainingSettings
-    from obligor.tasks.session import open_session
+    from obligor.tasks.services.session import open_session
 
     given = {
         "model": model,

@@ -13,8 +13,8 @@ import polars as pl
 import xarray as xr
 from pydantic import BaseModel
 
-from ..lib.notes import Note
-from ..lib.runs.publish import storable
+from ...lib.notes import Note
+from ...lib.runs.publish import storable
 
 _INDEX = "index.json"
 

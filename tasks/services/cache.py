@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..lib.analysis import Result
-from ..lib.io.workspace import build, kept_entry, load, mark_used
+from ...lib.analysis import Result
+from ...lib.io.workspace import build, kept_entry, load, mark_used
 from . import codec
 
 

@@ -17,13 +17,13 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunT
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from ..lib.errors import StorageError
-from ..lib.io.atomic import scratch_folder, storage_errors
-from ..lib.io.owner import has_ended, this_process
-from ..lib.io.periods import day_time
-from ..lib.io.plain import given_settings, metrics
-from ..lib.io.results import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
-from ..schemas.manifest import Manifest
+from ...lib.errors import StorageError
+from ...lib.io.atomic import scratch_folder, storage_errors
+from ...lib.io.owner import has_ended, this_process
+from ...lib.io.periods import day_time
+from ...lib.io.plain import given_settings, metrics
+from ...lib.io.results import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
+from ...schemas.manifest import Manifest
 
 _OWNER = "obligor.owner"
 # It prints a traceback for each database error before it raises the error, which then gets a message here.

@@ -14,9 +14,9 @@ from urllib.parse import urlsplit
 
 from filelock import FileLock
 
-from ..lib.errors import ObligorError
-from ..lib.io.atomic import storage_errors
-from ..lib.io.owner import has_ended, this_process
+from ...lib.errors import ObligorError
+from ...lib.io.atomic import storage_errors
+from ...lib.io.owner import has_ended, this_process
 
 HOST = "127.0.0.1"
 _START_SECONDS = 300
@@ -107,7 +107,7 @@ def prefect_server(workspace: Path, lasting: bool = False, port: int = 0) -> Ite
                     leftover.unlink()
         port, log = free_port(port), home / "server.log"
         url = f"http://{HOST}:{port}/api"
-        arguments = ["-m", "obligor.tasks.prefect_app", str(port)]
+        arguments = ["-m", "obligor.tasks.services.prefect_app", str(port)]
         process = stack.enter_context(supervised(arguments, _prefect_environment(home, url, lasting), log))
 
         def wait() -> None:

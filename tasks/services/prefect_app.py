@@ -1,4 +1,4 @@
-"""The Prefect server's process: `python -m obligor.tasks.prefect_app PORT`."""
+"""The Prefect server's process: `python -m obligor.tasks.services.prefect_app PORT`."""
 
 import gc
 import os

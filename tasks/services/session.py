@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..lib.errors import ObligorError, StorageError
-from ..lib.io.owner import has_ended, this_process
-from ..lib.io.workspace import WORKSPACE, trim
-from ..lib.numerics.blas import one_blas_thread
-from ..lib.numerics.chunks import report_progress
+from ...lib.errors import ObligorError, StorageError
+from ...lib.io.owner import has_ended, this_process
+from ...lib.io.workspace import WORKSPACE, trim
+from ...lib.numerics.blas import one_blas_thread
+from ...lib.numerics.chunks import report_progress
 from .servers import prefect_server
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from concurrent.futures import Executor, Future
 from contextlib import ExitStack
 from typing import Any
 
-from ..lib.errors import InputError, ObligorError
-from ..lib.io.digest import code_digest
-from ..lib.numerics.chunks import core_count
+from ...lib.errors import InputError, ObligorError
+from ...lib.io.digest import code_digest
+from ...lib.numerics.chunks import core_count
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120

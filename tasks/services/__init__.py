@@ -1,0 +1,1 @@
+"""What the tasks run on: the cache, Dask, the servers and MLflow, and the session that opens them."""
