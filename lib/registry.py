@@ -45,7 +45,12 @@ ANALYSES: Mapping[str, Analysis] = {
         Analysis("defaults", "defaults.analysis", ("history", "covariates"), ("loans",)),
         Analysis("calibrate", "migration.analysis", ("ratings", "history", "covariates")),
         Analysis("capital", "portfolio.analysis", _BOOK, _MODELS),
-        Analysis("valuation", "valuation.analysis", ("portfolio", "correlation"), ("calibrate", "recovery")),
+        Analysis(
+            "valuation",
+            "valuation.analysis",
+            ("portfolio", "correlation", "matrix"),
+            ("calibrate", "recovery"),
+        ),
         Analysis("concentration", "concentration.analysis", ("portfolio", "matrix"), ("calibrate",)),
         Analysis("bridge", "portfolio.bridge.analysis", _BOOK, (*_MODELS, "capital")),
         Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),

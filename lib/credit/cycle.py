@@ -77,9 +77,12 @@ class Cycle:
         """Started from the long-run law of the factors, whatever today's state."""
         return Cycle(self.dynamics, Normal(np.zeros(self.factors), self.dynamics.initial))
 
-    def paths(self, starts: Floats, shocks: Floats) -> Floats:
-        """x_0 (..., factors) and e (..., periods, factors) -> x_1, x_2, ... The leading axes broadcast."""
-        steps = shocks @ np.linalg.cholesky(self.dynamics.innovation).T
+    def paths(self, starts: Floats, shocks: Floats, push: Floats | float = 0.0) -> Floats:
+        """x_0 (..., factors) and e (..., periods, factors) -> x_1, x_2, ... The leading axes broadcast.
+
+        `push` is what an economy from outside the cycle adds in each period, and is shaped as e.
+        """
+        steps = shocks @ np.linalg.cholesky(self.dynamics.innovation).T + push
         paths: Floats = np.empty(np.broadcast_shapes(steps.shape, starts[..., None, :].shape))
         state = starts
         for period in range(paths.shape[-2]):
@@ -92,6 +95,19 @@ class Cycle:
         if self.upcoming is not None:
             first[..., self.factors - len(self.upcoming) :] = self.upcoming
         return np.concatenate([first, self.paths(first[:, 0], normals[:, 2:])], axis=1)
+
+    def along(self, normals: Floats, macro: Floats) -> Floats:
+        """Draws for `paths_from_today` with which the macro series follow `macro` (periods, series)."""
+        normals, macro = normals.copy(), macro[: normals.shape[1] - 1]
+        series = slice(self.factors - macro.shape[1], None)
+        today = self.today.draw(normals[:, 0])[:, None, series]
+        before = np.concatenate(
+            [today, np.broadcast_to(macro[:-1], (len(normals), *macro[:-1].shape))], axis=1
+        )
+        steps = macro - before @ self.dynamics.transition[series, series].T
+        root = np.linalg.cholesky(self.dynamics.innovation)[series, series]
+        normals[:, 1 : 1 + len(macro), series] = steps @ np.linalg.inv(root).T
+        return normals
 
 
 def unobserved_periods(last: int, unit: PeriodUnit, as_of: date | None) -> tuple[int, list[Note]]:

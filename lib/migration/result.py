@@ -15,6 +15,7 @@ from ..analysis import Result
 from ..credit.covariates import Covariates
 from ..credit.forecasting import Forecaster
 from ..credit.history import DefaultHistory
+from ..credit.scenarios import Scenario
 from ..errors import InputError
 from ..notes import Notes
 from ..numerics.arrays import Floats
@@ -24,6 +25,7 @@ from .forecaster import TransitionForecaster
 from .history import MigrationHistory, survivors_and_defaults
 from .models import log_coefficients
 from .pooled import PooledMatrix
+from .scenarios import MacroFactors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,6 +66,16 @@ class Calibration(Result):
                 "periods. Give a longer history, or remove the section and give an [inputs] matrix."
             )
         return self.projection.forecast
+
+    @property
+    def macro_factors(self) -> MacroFactors:
+        history = self.history
+        return MacroFactors(
+            self.covariates, history.periods, history.unit, self.settings.lag, self.model.cycle
+        )
+
+    def factors_under(self, scenario: Scenario) -> tuple[dict[str, float], Notes]:
+        return self.macro_factors.next_draws(scenario)
 
     @property
     def grades(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.book import PAST_DUE_LIMIT, BookSettings
-from ...schemas.settings.valuation import ValuationSettings
+from ...schemas.settings.valuation import EclSettings
 from ..credit.book import Book
 from ..credit.cashflows import SCHEDULES, DiscountCurve
 from ..credit.correlation import SectorCorrelation
@@ -18,7 +18,6 @@ from ..io.cells import label_key
 from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats, Ints
 from .cashflows import Loans
-from .economy import Economy
 
 _OTHER_SCHEDULES = {
     "interest only": "bullet",
@@ -29,9 +28,8 @@ _OTHER_SCHEDULES = {
 }
 
 
-_POLICY = Policy(
-    own_pds=False, mixed_ratings="by_loan", maturity=None
-)  # IFRS 9 goes loan by loan, over its life
+# IFRS 9 goes loan by loan, over its life.
+IFRS9 = Policy(own_pds=False, mixed_ratings="by_loan", maturity=None)
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,17 @@ class BookTerms:
 
 
 def book_of(
-    given: Book, economy: Economy, settings: ValuationSettings, law: LgdLaw | None, rules: BookSettings
+    given: Book,
+    scale: PdScale | None,
+    per_year: int,
+    settings: EclSettings,
+    law: LgdLaw | None,
+    rules: BookSettings,
+    policy: Policy = IFRS9,
 ) -> BookTerms:
     if settings.staging.impaired_past_due != PAST_DUE_LIMIT:
         rules = rules.model_copy(update={"past_due_limit": settings.staging.impaired_past_due})
-    scale = PdScale(economy.grades, economy.yearly_pd(), "the migration model", "fitted PDs")
-    portfolio, per_year = resolve(given, rules, _POLICY, scale), economy.periods_per_year
+    portfolio = resolve(given, rules, policy, scale)
     life, warnings = portfolio.maturity * per_year, list(portfolio.warnings)
     if portfolio.has("coupon"):
         rate = portfolio.numbers("coupon") / per_year
@@ -85,7 +88,7 @@ def sectors_of(book: ResolvedBook, correlation: SectorCorrelation | None) -> tup
         return None, (Note("correlation-unused", f"Valuation keeps all loans on one cycle. {error}"),)
 
 
-def _ltv(portfolio: Book, settings: ValuationSettings) -> Floats:
+def _ltv(portfolio: Book, settings: EclSettings) -> Floats:
     """NaN for a loan whose LGD does not come from collateral."""
     if settings.lgd == "collateral":
         problem = 'lgd = "collateral" needs every ltv. Fill it in, or give lgd = "auto".'
@@ -96,7 +99,7 @@ def _ltv(portfolio: Book, settings: ValuationSettings) -> Floats:
 
 
 def _unsecured_lgd(
-    portfolio: Book, unsecured: Bools, settings: ValuationSettings, law: LgdLaw | None
+    portfolio: Book, unsecured: Bools, settings: EclSettings, law: LgdLaw | None
 ) -> tuple[Floats, LgdLaw | None]:
     if not unsecured.any():
         return np.full(len(portfolio), np.nan), None

@@ -61,12 +61,14 @@ def _collateral(book: BookTerms, settings: ValuationSettings, per_year: int) -> 
 def _staging(book: BookTerms, loans: pl.DataFrame, settings: ValuationSettings) -> Iterator[Note]:
     portfolio = book.portfolio
     unjudged = np.isnan(portfolio.numbers("stage", np.nan)) & (loans["stage"].to_numpy() == 1)
-    if unjudged.any() and not portfolio.has("origination_rating") and settings.staging.watch_rating is None:
+    compared = portfolio.has("origination_rating") or portfolio.has("origination_pd")
+    if unjudged.any() and not compared and settings.staging.watch_rating is None:
         yield (
             Note(
                 "no-staging-test",
                 f"{unjudged.sum():,} loan(s) are in stage 1 with no test for a downgrade. Add an "
-                "origination_rating or a stage column, or a watch_rating under [valuation.staging].",
+                "origination_rating, origination_pd or stage column, or a watch_rating under "
+                "[valuation.staging].",
             )
         )
 
@@ -82,8 +84,8 @@ def _own_pds(book: BookTerms, loans: pl.DataFrame) -> Iterator[Note]:
         yield (
             Note(
                 "pd-mismatch",
-                f"The book's PDs average {percent(own / weights.sum())}, but valuation takes those of the "
-                f"migration model, which average {percent(modelled / weights.sum())}.",
+                f"The book's PDs average {percent(own / weights.sum())}, but valuation takes those of "
+                f"their ratings, which average {percent(modelled / weights.sum())}.",
             )
         )
 

@@ -1,23 +1,22 @@
-"""IFRS 9 stages, and the table of expected credit loss by loan."""
+"""The table of expected credit loss by loan."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ...schemas.settings.valuation import StagingSettings, ValuationSettings
-from ..credit.scales import match_grade
-from ..errors import InputError
-from ..io.faults import listing
+from ...schemas.settings.valuation import MacroScenario, ValuationSettings
 from ..numerics.arrays import Floats
 from ..numerics.chunks import map_chunks
-from ..numerics.sums import deterministic_sum
+from ..numerics.sums import deterministic_sum, deterministic_total
 from .book import BookTerms
-from .ecl import ALL_PATHS, EclModel, LoanFigures, impaired_loss, lifetime_pd, loan_figures
+from .ecl import ALL_PATHS, LoanFigures, Outlooks, TermStructures, impaired_loss, loan_figures, price_at_sale
+from .staging import Staging
 
 IN_DEFAULT = "default"  # in place of a grade; an in-house scale may have a grade D
+_STORED_COLUMNS = ("obligor", "ead", "stage", "ecl", *LoanFigures._fields)
 
 
 @dataclass(frozen=True)
@@ -31,24 +30,48 @@ class Provisions:
         sums = [deterministic_sum(pl.col(name)) for name in ("ead", "ecl", "value")]
         return self.loans.group_by(by, maintain_order=True).agg(pl.len().alias("loans"), *sums)
 
+    def total(self, column: str) -> float:
+        return deterministic_total(self.loans[column])
+
+    def summary(self) -> dict[str, Any]:
+        by_stage = dict(self.totals("stage").select("stage", "ecl").iter_rows())
+        return {
+            "loans": self.loans.height,
+            "exposure": self.total("ead"),
+            "value": self.total("value"),
+            "ecl": {
+                "total": self.total("ecl"),
+                "stage": {str(stage): by_stage.get(stage, 0.0) for stage in (1, 2, 3)},
+                "scenario": self.ecl_by_scenario,
+            },
+        }
+
+    def arrays(self) -> dict[str, Any]:
+        return {
+            "cumulative_pd": (("grade", "period"), self.cumulative_pd),
+            **{name: ("loan", self.loans[name].to_numpy()) for name in _STORED_COLUMNS},
+        }
+
+
+def _term_structures(forecast: Outlooks, scenario: MacroScenario) -> TermStructures:
+    return forecast.term_structures(scenario)
+
 
 def provisions_for(
-    book: BookTerms, forecast: EclModel, settings: ValuationSettings, executor: Executor | None = None
+    book: BookTerms, forecast: Outlooks, settings: ValuationSettings, executor: Executor | None = None
 ) -> Provisions:
-    scenarios, loans, grades = settings.macro or (ALL_PATHS,), book.loans, forecast.economy.grades
-    weights = np.array([scenario.weight for scenario in scenarios])
-    structures = list(map_chunks(EclModel.term_structures, forecast, scenarios, executor, "macro scenarios"))
-    figures = loan_figures(
-        loans, structures, settings.discount_rate, forecast.economy.periods_per_year, executor
-    )
+    scenarios, loans, grades = settings.macro or (ALL_PATHS,), book.loans, forecast.grades
+    weights, per_year = np.array([scenario.weight for scenario in scenarios]), forecast.periods_per_year
+    structures = list(map_chunks(_term_structures, forecast, scenarios, executor, "macro scenarios"))
+    figures = loan_figures(loans, structures, settings, per_year, executor)
     marginal_pd = np.tensordot(weights, [structure.marginal_pd for structure in structures], 1)
-    year_pd = marginal_pd[:, : forecast.economy.periods_per_year].sum(axis=1)
-    stages = _stages(book, grades, marginal_pd, year_pd, settings.staging)
+    staging = Staging.of(book.portfolio, loans.grade, grades, forecast.long_run(), per_year, settings.staging)
+    stages = staging.table(book.portfolio, loans, marginal_pd)
 
-    stage, lost = stages["stage"].to_numpy(), impaired_loss(loans)
-    certain = np.ones(len(loans))
-    impaired = LoanFigures(certain, certain, lost, lost, loans.ead - lost)
-    figures = LoanFigures(*np.where(stage == 3, np.array(impaired)[:, None], figures))
+    prices = [price_at_sale(structure.price_shift, settings.workout * per_year) for structure in structures]
+    stage, lost = stages["stage"].to_numpy(), impaired_loss(loans, np.array(prices)[:, None])
+    impaired = LoanFigures(np.ones_like(lost), np.ones_like(lost), lost, lost, loans.ead - lost)
+    figures = LoanFigures(*np.where(stage == 3, impaired, figures))
     ecl = np.where(stage == 1, figures.ecl_12m, figures.ecl_lifetime)
     columns = {name: weights @ values for name, values in zip(figures._fields, figures, strict=True)}
     apart = {f"ecl ({scenario.name})": ecl[i] for i, scenario in enumerate(settings.macro)}
@@ -61,50 +84,10 @@ def provisions_for(
             "ecl": weights @ ecl,
             **columns,
             **apart,
+            "pd_lifetime_at_origination": staging.original_pd(loans),
         }
     )
     totals = {scenario.name: float(ecl[i].sum()) for i, scenario in enumerate(scenarios)}
     return Provisions(
         table, {each.name: each.weight for each in scenarios}, totals, marginal_pd.cumsum(axis=1)
     )
-
-
-def _stages(
-    book: BookTerms, grades: Sequence[str], marginal_pd: Floats, year_pd: Floats, rule: StagingSettings
-) -> pl.DataFrame:
-    """Each loan's `stage` and the `stage_reason`: the first trigger that it meets."""
-    portfolio, loans, worst = book.portfolio, book.loans, len(grades) - 1
-    given, late = portfolio.numbers("stage", np.nan), portfolio.numbers("days_past_due", 0.0)
-    now = original = np.minimum(loans.grade, worst)
-    if portfolio.has("origination_rating"):
-        found = portfolio.grades("origination_rating", grades, "the migration model")
-        original = np.where(found < 0, now, np.minimum(found, worst))
-    risky = year_pd[now] >= rule.low_risk_pd
-    pd_now, pd_original = (lifetime_pd(loans, grade, marginal_pd) for grade in (now, original))
-    reasons = portfolio.default_reason
-    triggers = [
-        (3, "in default", loans.grade > worst),
-        (3, "given in the book", given == 3),
-        *((3, why, (reasons == why).fill_null(False).to_numpy()) for why in reasons.drop_nulls().unique()),
-        *((stage, "given in the book", given == stage) for stage in (1, 2)),
-        (2, f"more than {rule.past_due} days past due", late > rule.past_due),
-        (2, "rated at or below the watch rating", now >= _watch_grade(rule.watch_rating, grades)),
-        (2, f"down {rule.downgrades} grade(s) or more", risky & (now - original >= rule.downgrades)),
-        (
-            2,
-            f"lifetime PD up {rule.pd_ratio:g} times or more",
-            risky & (now > original) & (pd_now >= rule.pd_ratio * pd_original),
-        ),
-        (1, "no significant increase in risk", np.ones(len(loans), dtype=bool)),
-    ]
-    stages, texts, met = zip(*triggers, strict=True)
-    return pl.DataFrame({"stage": stages, "stage_reason": texts})[pl.Series(np.argmax(met, axis=0))]
-
-
-def _watch_grade(rating: str | None, grades: Sequence[str]) -> int:
-    found = len(grades) if rating is None else match_grade(rating, grades)
-    if found is None:
-        raise InputError(
-            f"The model has no grade for watch_rating {rating!r}. Use one of {listing(grades, 25)}."
-        )
-    return found

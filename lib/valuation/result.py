@@ -13,17 +13,13 @@ from ...schemas.settings.valuation import ValuationSettings
 from ..analysis import Result
 from ..formats import level_key
 from ..notes import Notes
-from ..numerics.sums import deterministic_total
 from .capital import CapitalLosses
 from .comparison import GridAccuracy
-from .ecl import LoanFigures
 from .grid import GridPlan, ValuationGrid
 from .provisions import Provisions
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_STORED_COLUMNS = ("obligor", "ead", "stage", "ecl", *LoanFigures._fields)
 
 
 @dataclass(frozen=True)
@@ -54,24 +50,16 @@ class BookValuation:
     facts: dict[str, Any]  # as `ResolvedBook.facts`
 
     def total(self, column: str) -> float:
-        return deterministic_total(self.provisions.loans[column])
+        return self.provisions.total(column)
 
     def summary(self, levels: Sequence[float]) -> dict[str, Any]:
         total, parts = self.losses.total, {"default": self.losses.default, "migration": self.losses.migration}
         tails = {level_key(level): total.euler_weights("es", level) for level in levels}
-        by_stage = dict(self.provisions.totals("stage").select("stage", "ecl").iter_rows())
         return {
-            "loans": self.provisions.loans.height,
-            "exposure": self.total("ead"),
+            **self.provisions.summary(),
             "book": self.facts,
             "sectors": self.sectors,
-            "value": self.total("value"),
             "reference_value": self.reference_value,
-            "ecl": {
-                "total": self.total("ecl"),
-                "stage": {str(stage): by_stage.get(stage, 0.0) for stage in (1, 2, 3)},
-                "scenario": self.provisions.ecl_by_scenario,
-            },
             **total.summary(levels),
             "capital": {level_key(level): total.var(level) - total.mean for level in levels},
             **{
@@ -104,7 +92,7 @@ class ValuationResult(Result):
             },
         }
         if self.book is not None:
-            return figures | self.book.summary(self.settings.levels)
+            return figures | self.book.summary(self.settings.levels) | {"shortfall": self.settings.shortfall}
         by_rating = {
             name: {
                 rating: dict(zip(["el", *keys], row, strict=True))
@@ -141,8 +129,7 @@ class ValuationResult(Result):
                 "default_loss": ("scenario", losses.default.losses),
                 "migration_loss": ("scenario", losses.migration.losses),
                 "weight": ("scenario", losses.default.weights),
-                "cumulative_pd": (("grade", "period"), provisions.cumulative_pd),
-                **{name: ("loan", provisions.loans[name].to_numpy()) for name in _STORED_COLUMNS},
+                **provisions.arrays(),
             }
             coordinates["period"] = np.arange(1, provisions.cumulative_pd.shape[1] + 1)
         return xr.Dataset(arrays, coordinates, {"model": self.grid.model, "method": comparison.chosen})
@@ -155,3 +142,29 @@ class ValuationResult(Result):
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         return {} if self.book is None else {"ecl": self.book.provisions.loans}
+
+
+@dataclass(frozen=True)
+class EclResult(Result):
+    """Expected credit loss from given PDs. With no cycle to simulate there is no capital."""
+
+    settings: ValuationSettings
+    model: str  # "matrix" or "term structure"
+    grades: tuple[str, ...]
+    provisions: Provisions
+    facts: dict[str, Any]  # as `ResolvedBook.facts`
+    warnings: Notes = ()
+
+    def figures(self) -> dict[str, Any]:
+        about = {"model": self.model, "shortfall": self.settings.shortfall, "book": self.facts}
+        return self.provisions.summary() | about
+
+    def to_dataset(self) -> xr.Dataset:
+        import xarray as xr
+
+        periods = np.arange(1, self.provisions.cumulative_pd.shape[1] + 1)
+        coordinates = {"grade": list(self.grades), "period": periods}
+        return xr.Dataset(self.provisions.arrays(), coordinates, {"model": self.model})
+
+    def exports(self) -> Mapping[str, pl.DataFrame]:
+        return {"ecl": self.provisions.loans}

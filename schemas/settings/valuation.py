@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .base import Fraction, Levels, Settings
+from .base import Fraction, Levels, Settings, Source
 from .book import PAST_DUE_LIMIT
 
 Method = Literal["polynomial", "bayes1", "bayes2", "pca1", "pca2"]
@@ -34,11 +34,15 @@ class StagingSettings(Settings):
     downgrades: int = Field(default=2, ge=1, le=100)
     """Stage 2 at this many of the model's grades below `origination_rating`."""
     pd_ratio: float = Field(default=3.0, gt=1)
-    """Stage 2 when the lifetime PD is this many times that of `origination_rating`."""
+    """Stage 2 when the lifetime PD under the weighted outlook is this many times that at origination."""
+    pd_rise: float = Field(default=0.2, gt=0, le=1)
+    """Stage 2 when it is this much above that at origination, so that a high PD need not treble."""
     low_risk_pd: Fraction = 0.003
-    """The two triggers above spare loans whose 12-month PD is below this."""
+    """The three triggers above spare loans whose 12-month PD is below this."""
     watch_rating: str | None = None
     """Stage 2 at this rating or worse."""
+    watch_pd: float | None = Field(default=None, gt=0, le=1)
+    """Stage 2 at this 12-month PD or more."""
     past_due: int = Field(default=30, ge=0)
     """Stage 2 when `days_past_due` is above this."""
     impaired_past_due: int = Field(default=PAST_DUE_LIMIT, ge=0)
@@ -56,6 +60,14 @@ class MacroScenario(Settings):
     """Each coming year's shock to the credit cycle, in standard deviations. Positive raises defaults."""
     collateral: tuple[Annotated[float, Field(gt=-1, le=1)], ...] = Field(default=(), max_length=100)
     """Each coming year's further change in collateral prices, such as -0.1."""
+    scenario: Source | None = None
+    """A file with a path of `[calibrate]`'s covariates, in their units. Of several, `name` picks one."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.stress and self.scenario is not None:
+            raise ValueError("stress and scenario each say how the cycle goes: leave one of them out")
+        return self
 
 
 class GridSettings(Settings):
@@ -77,17 +89,9 @@ class GridSettings(Settings):
     """Paths to maturity from each held-out scenario."""
 
 
-class ValuationSettings(Settings):
-    scenarios: int = Field(default=50_000, ge=1000, le=20_000_000)
-    """Scenarios to the horizon, for economic capital."""
-    levels: Levels = (0.95, 0.99, 0.999)
-    """Confidence levels."""
-    horizon: int = Field(default=1, ge=1, le=10)
-    """The capital horizon in years."""
-    start: Literal["point-in-time", "through-the-cycle"] = "point-in-time"
-    """Start capital scenarios from today's state of the cycle, or from its long-run law."""
-    sectors: bool = True
-    """Give each sector its own copy of the cycle where `[inputs]` has a `correlation`, as capital does."""
+class EclSettings(Settings):
+    """What provisions need beside PDs, in valuation and in a stress test alike."""
+
     discount_rate: Rate | Annotated[tuple[Rate, ...], Field(min_length=1, max_length=100)] = 0.03
     """The risk-free rate, or a list of zero rates for 1, 2, ... years."""
     schedule: Literal["bullet", "linear", "annuity"] = "bullet"
@@ -98,6 +102,25 @@ class ValuationSettings(Settings):
     """The price of collateral."""
     staging: StagingSettings = Field(default_factory=StagingSettings)
     """The IFRS 9 staging rule."""
+    shortfall: Literal["principal", "full"] = "principal"
+    """What a default loses: LGD times the balance, or in `full` that period's coupon as well."""
+    workout: float = Field(default=1.0, ge=0, le=10)
+    """Years until the collateral of a loan now in stage 3 is sold, at the scenario's prices."""
+
+
+class ValuationSettings(EclSettings):
+    scenarios: int = Field(default=50_000, ge=1000, le=20_000_000)
+    """Scenarios to the horizon, for economic capital."""
+    levels: Levels = (0.95, 0.99, 0.999)
+    """Confidence levels."""
+    horizon: int = Field(default=1, ge=1, le=10)
+    """The capital horizon in years."""
+    start: Literal["point-in-time", "through-the-cycle"] = "point-in-time"
+    """Start capital scenarios from today's state of the cycle, or from its long-run law."""
+    sectors: bool = True
+    """Give each sector its own copy of the cycle where `[inputs]` has a `correlation`, as capital does."""
+    pd_curves: Source | None = None
+    """Cumulative PDs by rating and year. They give ECL alone, as does a `matrix` without `[calibrate]`."""
     macro: tuple[MacroScenario, ...] = Field(default=(), max_length=50)
     """Weighted outlooks for expected credit loss. By default it averages over all the model's paths."""
     grid: GridSettings = Field(default_factory=GridSettings)

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from obligor.lib.io.results import open_result
-from obligor.tasks import codec
+from obligor.tasks.services import codec
 
 STUDY = """
 name = "book"

@@ -16,6 +16,7 @@ _MODULES = {
     "Concentration": "concentration",
     "DefaultsResult": "defaults",
     "DependenceResult": "dependence",
+    "EclResult": "ecl",
     "LoansResult": "loans",
     "RecoveryResult": "recovery",
     "SstResult": "sst",

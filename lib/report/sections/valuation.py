@@ -7,10 +7,10 @@ import numpy as np
 from ...formats import amount, level_key, level_label, number, percent
 from ...valuation import experiment
 from ...valuation.comparison import GridAccuracy
-from ...valuation.provisions import IN_DEFAULT
 from ...valuation.result import BookValuation, ValuationResult
 from ..blocks import Chart, Headline, Section, Table, Verdict
 from . import valuation_charts as charts
+from .ecl import about_ecl, ecl_headlines, provision_tables
 
 _METHODS = {
     "polynomial": "Polynomial, all factors",
@@ -44,7 +44,7 @@ def section(result: ValuationResult) -> Section:
     blocks = [
         _capital(book, result.settings.levels),
         Chart("Chance of a greater loss", partial(charts.draw_tails, book.losses, top)),
-        *_provisions(book, result.grid.grades),
+        *provision_tables(book.provisions, result.grid.grades),
         Chart("Cumulative PD from today", partial(charts.draw_cumulative_pd, *curves), weighted),
         _accuracy(result),
         chart,
@@ -57,7 +57,7 @@ def section(result: ValuationResult) -> Section:
 
 
 def _headlines(book: BookValuation, level: float, years: int) -> list[Headline]:
-    total, (ead, ecl, value) = book.losses.total, map(book.total, ("ead", "ecl", "value"))
+    total = book.losses.total
     return [
         Headline(
             f"Capital {level_label(level)}, with migration",
@@ -65,13 +65,8 @@ def _headlines(book: BookValuation, level: float, years: int) -> list[Headline]:
             f"VaR less expected loss, {years}-year horizon",
             f"capital.{level_key(level)}",
         ),
-        Headline("IFRS 9 expected credit loss", amount(ecl), f"{_share(ecl, ead)} of exposure", "ecl.total"),
-        Headline("Value of the book", amount(value), f"exposure {amount(ead)}", "value"),
+        *ecl_headlines(book.provisions),
     ]
-
-
-def _share(part: float, whole: float) -> str:
-    return percent(part / whole if whole else None)
 
 
 def _ranking(comparison: GridAccuracy, start: str) -> list[Verdict]:
@@ -134,29 +129,6 @@ def _capital(book: BookValuation, levels: tuple[float, ...]) -> Table:
     return Table("Economic capital", ["", "Default", "Migration", "Total"], rows, note)
 
 
-def _provisions(book: BookValuation, grades: tuple[str, ...]) -> list[Table]:
-    provisions = book.provisions
-    orders = {"stage": ["1", "2", "3"], "grade": [*grades, IN_DEFAULT]}
-    tables = []
-    for by, order in orders.items():
-        sums = {str(key): figures for key, *figures in provisions.totals(by).iter_rows()}
-        sums["All"] = [provisions.loans.height, *map(book.total, ("ead", "ecl", "value"))]
-        rows = [_provision_row(key, *sums[key]) for key in [*order, "All"] if key in sums]
-        header = [by.capitalize(), "Loans", "Exposure", "ECL", "Coverage", "Value"]
-        tables.append(Table(f"Expected credit loss by {by}", header, rows, detail=by == "grade"))
-    if len(provisions.weights) > 1:
-        rows = [
-            [name, percent(w, 1), amount(provisions.ecl_by_scenario[name])]
-            for name, w in provisions.weights.items()
-        ]
-        tables.append(Table("Expected credit loss by macro scenario", ["Scenario", "Weight", "ECL"], rows))
-    return tables
-
-
-def _provision_row(name: str, loans: int, ead: float, ecl: float, value: float) -> list[str]:
-    return [name, f"{loans:,}", amount(ead), amount(ecl), _share(ecl, ead), amount(value)]
-
-
 def _model_line(result: ValuationResult) -> str:
     grid = result.grid
     if grid.model == "paper":
@@ -183,8 +155,7 @@ def _assumptions(result: ValuationResult, book: BookValuation) -> list[str]:
     unsecured = book.provisions.loans.height - book.secured_loans
     lines = [
         _model_line(result),
-        f"Cash flows are discounted at {', '.join(map(percent, np.atleast_1d(settings.discount_rate)))}, and "
-        "expected credit loss at each loan's coupon.",
+        *about_ecl(settings),
         "Loss is measured from each loan's value at the horizon with its rating unchanged and the economy on "
         "its expected path. Stage 3 loans are provided for and left out of capital.",
         f"Each of {book.sectors} sectors has its own copy of the cycle, correlated as the matrix says. "
