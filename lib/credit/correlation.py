@@ -10,6 +10,7 @@ from ...schemas.settings.base import ReadOptions, Source
 from ..errors import InputError, require
 from ..io.cells import Cells, label_key, read_cells
 from ..io.faults import listing, quoted
+from ..io.held import read_once
 from ..io.matrix import parse_matrix
 from ..io.settings import source_of
 from ..notes import Notes
@@ -73,6 +74,7 @@ def require_correlation(given: object) -> None:
     require(given, (SectorCorrelation, type(None)), "correlation", source)
 
 
+@read_once
 def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) -> SectorCorrelation:
     """Read a matrix whose first column and header name the sectors. One triangle is enough."""
     return correlation_from(read_cells(source_of(path, **options)))

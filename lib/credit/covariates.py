@@ -11,6 +11,7 @@ from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.tables.defaults import PeriodSeriesSchema
 from ..errors import InputError
 from ..io.cells import Cells
+from ..io.held import read_once
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
 from ..io.settings import source_of
@@ -73,6 +74,7 @@ class Covariates:
         return means
 
 
+@read_once
 def read_covariates(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Covariates:
     """Read a table with a period column and one column per macro series."""
     return covariates_from(open_cells(source_of(path, **options), PeriodSeriesSchema))

@@ -13,6 +13,7 @@ from ...schemas.settings.base import ReadOptions, Source
 from ..errors import InputError
 from ..io.cells import Cells, name_key, read_cells
 from ..io.faults import listing
+from ..io.held import read_once
 from ..io.matrix import parse_matrix
 from ..io.settings import source_of
 from ..notes import Notes
@@ -67,6 +68,7 @@ def horizon_values(
     return np.asarray(principal[term] + coupon[:, None] * annuity[term])
 
 
+@read_once
 def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Curves:
     """Read a table with a row per rating and a column per year after the horizon, or its transpose."""
     return curves_from(read_cells(source_of(path, **options), _HINTS))

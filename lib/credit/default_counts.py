@@ -14,6 +14,7 @@ from ...schemas.tables.defaults import DefaultCountsSchema, DefaultEventsSchema,
 from ..errors import InputError
 from ..io.cells import Cells, is_unnamed, label_key, name_key
 from ..io.faults import listing
+from ..io.held import read_once
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, period_end, period_label, period_of
 from ..io.settings import source_of, validated
@@ -29,6 +30,7 @@ _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obli
 _NUMBER = r"^[-+]?[\d.,' ]+([eE][-+]?\d+)?%?$"
 
 
+@read_once
 def read_default_counts(
     path: str | Path | Source,
     every: Frequency | None = None,

@@ -1,0 +1,53 @@
+"""A source that keeps what has been read from it, so that a run parses each file once."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+from pydantic import PrivateAttr
+
+from ...schemas.settings.base import Source
+from ...schemas.settings.inputs import Inputs
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+class _Readings:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.values: dict[object, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Readings, ()  # a copy that travels starts empty
+
+
+class HeldSource(Source):
+    _readings: _Readings = PrivateAttr(default_factory=_Readings)
+
+
+def held(source: Value) -> Value:
+    """Anything but a plain source stays as it is."""
+    return HeldSource(**dict(source)) if type(source) is Source else source  # type: ignore[return-value]
+
+
+def all_held(inputs: Inputs) -> Inputs:
+    return inputs.model_copy(update={name: held(source) for name, source in inputs})
+
+
+def read_once(reader: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Given a held source first, the reader runs once for the same arguments. Callers share its value."""
+
+    @functools.wraps(reader)
+    def read(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        if not (arguments and isinstance(arguments[0], HeldSource)):
+            return reader(*arguments, **keywords)
+        readings, key = arguments[0]._readings, (reader, repr(arguments), repr(keywords))
+        with readings.lock:
+            if key not in readings.values:
+                readings.values[key] = reader(*arguments, **keywords)
+            value: Value = readings.values[key]
+            return value
+
+    return read
