@@ -1,9 +1,9 @@
 """The loan book as it was given. `resolution` says what it means."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,14 @@ from ..numerics.arrays import Bools, Floats, Ints
 from .scales import match_ratings
 
 
+@dataclass(frozen=True)
+class Ledger:
+    """How the file's amounts came to the exposure."""
+
+    currency: str | None  # of the exposure, where that is known
+    lines: tuple[dict[str, Any], ...]  # one for each of the file's currencies
+
+
 @dataclass(frozen=True, repr=False)
 class Book:
     """One row per loan: the schema's columns, `w_<sector>` weights, and any other columns as text."""
@@ -25,7 +33,9 @@ class Book:
     path: Path = Path("portfolio")
     rows: Ints | None = None  # each loan's row in the file
     warnings: Notes = ()
-    asset_class: AssetClass = "corporate"  # chooses the Basel formula
+    asset_class: AssetClass = "corporate"  # of the loans that name none
+    needs_as_of: bool = False  # the column named as its maturity holds dates
+    ledger: Ledger | None = None  # once the book is restated
 
     def __repr__(self) -> str:
         return f"Book({len(self):,} loans from {self.path.name}, with {', '.join(self.frame.columns)})"
@@ -52,7 +62,15 @@ class Book:
 
     def take(self, keep: Bools) -> "Book":
         rows = np.arange(1, len(self) + 1) if self.rows is None else self.rows
-        return Book(self.frame.filter(keep), self.path, rows[keep], self.warnings, self.asset_class)
+        return replace(self.unresolved(), frame=self.frame.filter(keep), rows=rows[keep])
+
+    def unresolved(self) -> "Book":
+        return Book(*(getattr(self, field.name) for field in fields(Book)))
+
+    def beside(self, figures: pl.DataFrame) -> pl.DataFrame:
+        """A table with a row for each loan, followed by the book's own columns, its facility id among them."""
+        own = [name for name in self.frame.columns if name not in figures.columns]
+        return figures.hstack(self.frame.select(own))
 
     def note(self, code: str, loans: Bools, what: str, remedy: str = "") -> list[Note]:
         """A warning that names the obligors of `loans`, if there are any."""
@@ -61,7 +79,7 @@ class Book:
         return [Note(code, text).about(self.path.name)] if names else []
 
     def with_numbers(self, column: str, values: Floats) -> Self:
-        return replace(self, frame=self.frame.with_columns(pl.Series(column, values)))
+        return replace(self, frame=self.frame.with_columns(pl.Series(column, values, nan_to_null=True)))
 
     def numbers(self, column: str, default: float | None = None) -> Floats:
         """A numeric column. Without a `default`, its absence is an input error."""
@@ -87,7 +105,11 @@ class Book:
     def lgd(self, default: float | None = None) -> Floats:
         """For an analysis that does not value collateral, and so needs every loan's."""
         lgd = self.numbers("lgd", default)
-        self.refuse("lgd", np.isnan(lgd), "only valuation can take an ltv in place of the lgd. Fill it in.")
+        if self.has("ltv"):
+            secured = np.isnan(lgd) & ~np.isnan(self.numbers("ltv"))
+            self.refuse("lgd", secured, "only valuation can take an ltv in place of the lgd. Fill it in.")
+        problem = "lgd is missing. Fill it in, or give --rules basel3 for the foundation value (retail has none)."
+        self.refuse("lgd", np.isnan(lgd), problem)
         return lgd
 
     def refuse(self, column: str, bad: Bools, problem: str) -> None:

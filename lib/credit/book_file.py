@@ -12,35 +12,43 @@ from ..io.cells import Cells, name_key
 from ..io.faults import listing
 from ..io.numbers import parse_fractions
 from ..io.settings import source_of
-from ..io.table import Table, read_table
+from ..io.table import Table, open_cells
 from ..numerics.sums import deterministic_sum
 from .book import Book
 from .default_status import default_reasons
+from .facility_columns import DUE, FACILITY_COLUMNS, facility_table
 
 _TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b"
-_DUE = 1 / 365  # years: the maturity of a loan that has none left
 
 
 def read_portfolio(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Book:
     """Read a loan book from CSV, TSV, xlsx or Parquet."""
-    return portfolio_from(read_table(source_of(path, **options), PortfolioSchema))
+    return book_in(open_cells(source_of(path, **options), PortfolioSchema))
+
+
+def book_in(cells: Cells) -> Book:
+    return portfolio_from(facility_table(cells))
 
 
 def portfolio_from(table: Table) -> Book:
     frame, cells = _with_terms_filled(table), table.cells
-    if "lgd" in frame.columns:
+    # A book that describes its claims may leave the LGD to the foundation approach.
+    if "lgd" in frame.columns and not {"seniority", "asset_class", "collateral_type"} & {*frame.columns}:
         unsecured = frame["ltv"].is_null() if "ltv" in frame.columns else True
         table.refuse(
             "lgd", frame["lgd"].is_null() & unsecured, "lgd is missing. Fill it in, or remove the row."
         )
     table.refuse("obligor", _is_total(frame), "a row of totals. Remove it, or rename it if it is a loan.")
-    for header in table.other_headers:
+    # Columns found under another name stay under that too, so that `--by loan_id` works.
+    renamed = [h for name, h in table.headers.items() if name in FACILITY_COLUMNS and name_key(h) != name]
+    for header in (*table.other_headers, *(h for h in renamed if name_key(h) != "maturity")):
         name = name_key(header) or header
         while name in frame.columns or name in PortfolioSchema.to_schema().columns:
             name += "_"
         values = _sector_weights(cells, header) if name.startswith("w_") else cells.frame[header]
         frame = frame.with_columns(values.alias(name))
-    return Book(frame, cells.source.path, cells.rows.to_numpy(), tuple(table.warnings))
+    dated = cells.find("maturity") is not None and "maturity" not in frame.columns
+    return Book(frame, cells.source.path, cells.rows.to_numpy(), tuple(table.warnings), needs_as_of=dated)
 
 
 def _is_total(frame: pl.DataFrame) -> pl.Series:
@@ -78,7 +86,7 @@ def _with_terms_filled(table: Table) -> pl.DataFrame:
                 f"{len(due):,} loan(s) with no time left to run count as due in a day: "
                 f"{listing(due.unique(maintain_order=True).to_list(), 5)}.",
             )
-        frame = frame.with_columns(maturity=pl.when(years <= 0).then(_DUE).otherwise(years))
+        frame = frame.with_columns(maturity=pl.when(years <= 0).then(DUE).otherwise(years))
     return frame
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from ..numerics.arrays import Bools, Floats, Ints
-from .resolution import ResolvedBook
+from .irb import basel_correlation
+from .resolution import ResolvedBook, name_keys
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Obligors:
 
     @classmethod
     def of(cls, book: ResolvedBook, amounts: Floats) -> "Obligors":
-        """`amounts` is what each loan loses in default. An obligor's loans in default are a name apart."""
-        first, owner = first_rows(book.frame.select("obligor", default=book.in_default))
+        """`amounts` is what each loan loses in default. Pools, and loans in default, are names apart."""
+        first, owner = first_rows(name_keys(book, book.in_default))
         worst = np.lexsort((book.pd, book.grade, owner))[np.cumsum(np.bincount(owner)) - 1]
         pd = book.pd[worst]
         if book.policy.mixed_ratings == "mean_pd":
@@ -32,6 +33,18 @@ class Obligors:
     @property
     def in_default(self) -> Bools:
         return self.book.in_default[self.first]
+
+    @property
+    def accounts(self) -> Floats:
+        """Above 1 for a pool."""
+        return self.book.accounts[self.first]
+
+    def basel_correlation(self) -> Floats:
+        """At each obligor's PD. Where its loans are of several classes, their mean by exposure."""
+        book = self.book
+        each = basel_correlation(self.pd[self.owner], book.classes, book.turnover)
+        first = each[self.first]
+        return first + self.total(self.shares(book.numbers("ead")) * (each - first[self.owner]))
 
     def __len__(self) -> int:
         return len(self.first)

@@ -16,8 +16,12 @@ from ..formats import amount
 from ..io.faults import listing
 from ..notes import Note
 from ..numerics.arrays import Bools, Floats, Ints
+from .asset_classes import ASSET_CLASSES, asset_classes, is_one_of
 from .book import Book
 from .default_status import RATED, default_reasons
+from .facilities import restated
+from .facility_columns import DUE
+from .foundation import foundation_lgd
 from .irb import USUAL_MATURITY
 from .scales import is_default, is_withdrawn, match_grade, match_ratings
 
@@ -38,6 +42,9 @@ class Policy:
     unrated: str | None = None  # the grade of a loan with neither a rating nor a PD; None refuses it
     mixed_ratings: Literal["mean_pd", "worst_rating", "by_loan"] = "mean_pd"  # of one obligor's loans
     maturity: float | None = USUAL_MATURITY  # years, for a book that gives none; None refuses it
+    foundation_lgd: bool = True  # under Basel III, a loan with no LGD of its own gets the foundation value
+    # What the method cannot model. Each gets a warning where the book has it.
+    ignores: tuple[Literal["pools", "groups", "guarantees"], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,9 @@ class PdScale:
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ResolvedBook(Book):
     policy: Policy
+    rules: BookSettings
+    classes: Ints  # positions in ASSET_CLASSES
+    on_foundation: Bools  # the LGD is Basel's, and not the bank's own
     default_reason: pl.Series  # null for a performing loan
     grade: Ints  # on the scale, and one past its last for a default rating; 0 without a scale
     pd: Floats  # over a year, and 1 in default
@@ -66,6 +76,15 @@ class ResolvedBook(Book):
         return self.default_reason.is_not_null().to_numpy()
 
     @property
+    def accounts(self) -> Floats:
+        """How many equal loans each row stands for."""
+        return np.fmax(self.numbers("accounts", 1.0), 1.0)
+
+    @property
+    def turnover(self) -> Floats:
+        return self.numbers("turnover", np.nan)
+
+    @property
     def stated_pd(self) -> Floats:
         """The book's own PDs if it has any, even where `pd` is a model's."""
         return np.where(self.in_default, 1.0, self.numbers("pd")) if self.has("pd") else self.pd
@@ -73,12 +92,15 @@ class ResolvedBook(Book):
     def facts(self) -> dict[str, Any]:
         """The key `book` of a summary, on which analyses of one book can be compared."""
         ead, in_default = self.numbers("ead"), self.in_default
+        assert self.ledger is not None
         return {
             "exposure": float(ead.sum()),
             "loans_in_default": int(in_default.sum()),
             "exposure_in_default": float(ead[in_default].sum()),
             "pds": self.pds,
             "policies": self.policies,
+            "currency": self.ledger.currency,
+            "reconciliation": list(self.ledger.lines),
         }
 
 
@@ -90,7 +112,8 @@ def resolve(
     rated: Mapping[str, int] | None = None,
 ) -> ResolvedBook:
     """`rated` has the grades of obligors that the book's loans would join."""
-    notes: list[Note] = []
+    book = restated(book, rules)
+    classes, notes = _classes(book)
     policies: dict[str, str] = {}
 
     def record(code: str, loans: Bools, what: str, field: str = "", remedy: str = "") -> None:
@@ -136,8 +159,8 @@ def resolve(
             f"are in default ({counts}), so {exposure} of exposure has a PD of 1, whatever other columns say"
         )
         record("in-default", in_default, what, remedy=remedy)
-    loans = book.frame.select("obligor", default=in_default, grade=grade, pd=pd)
-    mixed = pl.any_horizontal(pl.col("grade", "pd").n_unique().over("obligor", "default") > 1) & ~pl.col(
+    loans = name_keys(book, in_default).with_columns(grade=grade, pd=pd)
+    mixed = pl.any_horizontal(pl.col("grade", "pd").n_unique().over("obligor", "default", "pool") > 1) & ~pl.col(
         "default"
     )
     if loans["obligor"].n_unique() < len(book):
@@ -149,9 +172,32 @@ def resolve(
     maturity = book.numbers("maturity", policy.maturity)
     if not book.has("maturity"):
         policies["maturity"] = f"Where a maturity is needed, every loan runs {policy.maturity:g} year(s)."
+    elif (blank := np.isnan(maturity)).any():
+        undated = blank & ~in_default & (book.numbers("ead") > 0)
+        if policy.maturity is None:
+            book.refuse("maturity_date", undated, "the maturity is missing. Fill it in.")
+        record("maturity-assumed", undated, f"with no maturity date run {policy.maturity} years", "maturity")
+        maturity = np.where(undated, policy.maturity or DUE, np.where(blank, DUE, maturity))
+
+    on_foundation = np.zeros(len(book), dtype=bool)
+    own_lgd = book.numbers("lgd", np.nan)
+    if rules.rules == "basel3" and policy.foundation_lgd and np.isnan(own_lgd).any():
+        foundation, about_foundation = foundation_lgd(book, classes)
+        on_foundation = np.isnan(own_lgd) & ~np.isnan(foundation)
+        if on_foundation.any():
+            notes += about_foundation
+            book = book.with_numbers("lgd", np.where(on_foundation, foundation, own_lgd))
+            policies["foundation_lgd"] = f"{on_foundation.sum():,} loan(s) with no lgd have Basel's foundation value."
+    for feature in policy.ignores:
+        has_it, what = _ignored(book, rules)[feature]
+        record(f"{feature}-ignored", has_it & ~in_default, what, f"ignores_{feature}")
     return ResolvedBook(
         *(book.frame, book.path, book.rows, (*book.warnings, *notes), book.asset_class),
+        ledger=book.ledger,
         policy=policy,
+        rules=rules,
+        classes=classes,
+        on_foundation=on_foundation,
         default_reason=reason,
         grade=grade,
         pd=pd,
@@ -159,6 +205,39 @@ def resolve(
         maturity=maturity,
         policies=policies,
     )
+
+
+def name_keys(book: Book, in_default: Bools) -> pl.DataFrame:
+    """What the loans that default together have in common. Each pool stands alone."""
+    pool = np.where(book.numbers("accounts", 1.0) > 1, np.arange(len(book)), -1)
+    return book.frame.select("obligor", default=in_default, pool=pool)
+
+
+def _classes(book: Book) -> tuple[Ints, list[Note]]:
+    """A firm that the book calls corporate is an SME if its turnover says so."""
+    classes, notes = asset_classes(book)
+    turnover = book.numbers("turnover", np.nan)
+    if book.has("asset_class"):
+        classes = np.where(is_one_of(classes, "corporate") & (turnover < 50), ASSET_CLASSES.index("sme"), classes)
+    what = "to SMEs have no turnover below 50 (millions of euros), and so keep the corporate correlation"
+    return classes, notes + book.note("sme-turnover", is_one_of(classes, "sme") & ~(turnover <= 50), what)
+
+
+def _ignored(book: Book, rules: BookSettings) -> dict[str, tuple[Bools, str]]:
+    def named(column: str) -> Bools:
+        return book.frame[column].is_not_null().to_numpy() if book.has(column) else np.zeros(len(book), bool)
+
+    return {
+        "pools": (book.numbers("accounts", 1.0) > 1, "that are pools count as one name each here, which overstates risk"),
+        "groups": (
+            named("group") & bool(rules.group_correlation),
+            "in groups have no group correlation here, which understates risk",
+        ),
+        "guarantees": (
+            named("guarantor") & (book.numbers("guaranteed", 0.0) > 0),
+            "with a guarantee count as unguaranteed here, which overstates risk",
+        ),
+    }
 
 
 def _is_unrated(ratings: pl.Series) -> pl.Series:

@@ -1,8 +1,10 @@
 """The `[book]` section."""
 
-from pydantic import ConfigDict, Field
+from typing import Annotated, Literal
 
-from .base import Settings
+from pydantic import ConfigDict, Field, StringConstraints
+
+from .base import Fraction, Settings
 from .calibrate import Ratings
 
 PAST_DUE_LIMIT = 90  # days, as in the Basel definition of default
@@ -17,3 +19,13 @@ class BookSettings(Settings):
     """A loan is in default when its `days_past_due` is above this."""
     performing_ratings: Ratings = ()
     """Ratings that look like default, such as D, but are performing grades of the book's own scale."""
+    currency: Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, min_length=1)] | None = None
+    """The reporting currency. By default the one whose rate in the `fx` table is 1."""
+    rules: Literal["none", "basel3"] = "none"
+    """`basel3` adds the floors on PD, LGD and EAD to IRB capital, and the foundation LGD where there is none."""
+    group_correlation: Fraction | None = None
+    """Of the idiosyncratic risks of obligors in one `group`. Without it, that column is only a label."""
+    ccf: Fraction | None = None
+    """The conversion factor of `undrawn` amounts that have no `ccf` or `commitment_type`. By default 0.4."""
+    pd: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """The one-year PD of every performing loan, in place of the book's `pd` column."""

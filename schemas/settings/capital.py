@@ -8,7 +8,18 @@ from .base import Fraction, Level, Levels, Settings
 
 MAX_SCENARIOS = 50_000_000
 
-AssetClass = Literal["corporate", "mortgage"]
+AssetClass = Literal[
+    "corporate",
+    "sme",
+    "bank",
+    "large-financial",
+    "sovereign",
+    "hvcre",
+    "mortgage",
+    "qrre",
+    "qrre-transactor",
+    "other-retail",
+]
 Deviations = Annotated[float, Field(ge=-10, le=10)]
 Scenarios = Annotated[int, Field(ge=100, le=MAX_SCENARIOS)]
 
@@ -65,13 +76,13 @@ class CapitalSettings(Settings):
     migration: bool | None = None
     """Revalue loans in their new ratings. By default wherever `[inputs]` has `curves`."""
     irb: AssetClass | None = None
-    """Which Basel formula applies. By default `mortgage` for the book of `[loans]`, or else `corporate`."""
+    """The class of loans with no `asset_class`. By default `corporate`; for `[loans]`, `mortgage`."""
     contributions: bool = True
     """Allocate VaR and ES to obligors, which doubles the time."""
     contribution_level: Level | None = None
     """The level that is allocated. By default the highest."""
     by: tuple[str, ...] = Field(default=(), max_length=20)
-    """The book's columns by which to sum contributions. By default its sector, rating and segment."""
+    """Columns, or pairs such as `sector:rating`, by which to sum contributions. By default the usual ones."""
     stress: tuple[Stress, ...] = Field(default=(), max_length=50)
     """Cases to compare with the base case."""
 

@@ -12,6 +12,8 @@ class Inputs(Settings):
     """Macro series: a `period` column and one column per series."""
     portfolio: Source | None = None
     """The loan book."""
+    fx: Source | None = None
+    """Exchange rates: `currency`, and `rate`, the worth of one unit in the reporting currency."""
     correlation: Source | None = None
     """The correlation matrix of the sector factors."""
     matrix: Source | None = None

@@ -1,12 +1,14 @@
 """The loan book."""
 
+from datetime import date
+
 from .base import TableSchema, column
 
 
 class PortfolioSchema(TableSchema):
     """One row per loan. Rows with the same obligor default together. `w_<sector>` columns may follow.
 
-    The reader says which loans may leave `lgd`, `maturity` or `coupon` blank.
+    The reader says which loans may leave `lgd`, `maturity` or `coupon` blank, and lets `drawn` stand for `ead`.
     """
 
     obligor: str = column("text", "obligor_id", "borrower", "counterparty", "id", "name")
@@ -26,3 +28,37 @@ class PortfolioSchema(TableSchema):
     schedule: str | None = column("label", "amortisation", "amortization", "repayment", nullable=True)
     origination_rating: str | None = column("label", "initial_rating", "original_rating", nullable=True)
     days_past_due: int | None = column("count", "dpd", ge=0, nullable=True)
+
+    facility: str | None = column(
+        "text", "facility_id", "loan_id", "account_id", "facility_number", "loan_number", nullable=True
+    )
+    drawn: float | None = column("number", "drawn_amount", "drawn_balance", ge=0, le=1e18, nullable=True)
+    undrawn: float | None = column(
+        "number", "undrawn_amount", "undrawn_commitment", ge=0, le=1e18, nullable=True
+    )
+    ccf: float | None = column(
+        "fraction", "credit_conversion_factor", "conversion_factor", ge=0, le=2, nullable=True
+    )
+    commitment_type: str | None = column("label", nullable=True)
+    currency: str | None = column("label", "ccy", "currency_code", nullable=True)
+    maturity_date: date | None = column("date", "final_maturity_date", "expiry_date", nullable=True)
+    accounts: int | None = column(
+        "count", "n_accounts", "number_of_accounts", "num_accounts", "n_loans", ge=0, le=10**9, nullable=True
+    )
+    asset_class: str | None = column("label", "exposure_class", "basel_class", nullable=True)
+    turnover: float | None = column("number", "annual_sales", "annual_turnover", ge=0, nullable=True)
+    seniority: str | None = column("label", nullable=True)
+    collateral: float | None = column("number", "collateral_value", ge=0, le=1e18, nullable=True)
+    collateral_type: str | None = column("label", nullable=True)
+    elbe: float | None = column("fraction", "el_best_estimate", ge=0, le=1, nullable=True)
+    group: str | None = column("text", "group_id", "parent_group", "ultimate_parent", nullable=True)
+    guarantor: str | None = column("text", "guarantor_id", nullable=True)
+    guaranteed: float | None = column("number", "guaranteed_amount", ge=0, le=1e18, nullable=True)
+    margin: float | None = column("fraction", ge=-1, le=1, nullable=True)
+
+
+class FxSchema(TableSchema):
+    """One row per currency. `rate` is the worth of one unit of it in the reporting currency."""
+
+    currency: str = column("label", "ccy", "currency_code")
+    rate: float = column("number", "fx_rate", "exchange_rate", gt=0, le=1e9)

@@ -1,0 +1,111 @@
+"""What reading a book takes beyond its schema: drawn amounts in place of `ead`, and maturities as dates.
+
+A book may have a column such as `collateral` or `margin` for its owner's own purposes. One that does not
+hold what the schema expects stays a label, with a warning.
+"""
+
+from dataclasses import replace
+
+import polars as pl
+
+from ...schemas.tables.portfolio import PortfolioSchema
+from ..formats import amount
+from ..io.cells import Cells, name_key
+from ..io.faults import TableError
+from ..io.numbers import parse_numbers, without_missing
+from ..io.table import Table, column_names, read_table
+from ..numerics.sums import deterministic_total
+
+DUE = 1 / 365  # years: the maturity of a loan that has none left
+USUAL_CCF = 0.4  # Basel's for commitments
+EAD_SOURCE = "ead_source"  # a column of a book with drawn amounts: "ead" or "drawn"
+
+_NAMES = column_names(PortfolioSchema)
+FACILITY_COLUMNS = tuple(_NAMES)[tuple(_NAMES).index("facility") :]
+_AMOUNTS = ("drawn", "undrawn", "ccf")
+_DATE = r"\d[-/. ]\d+[-/. ]\d|\d[-/ ]?[A-Za-z]{3,9}[-/ ]?\d|^[A-Za-z]{3,9}[-/ ]\d|^\d{4}-\d\d$|^20\d{6}$"
+# The share of a column's total up to which negative amounts count as zero: rounding, or accounts in credit.
+_MOST_NEGATIVE = {"ead": 1e-8, "drawn": 0.05, "undrawn": 0.05}
+
+
+def facility_table(given: Cells) -> Table:
+    """The book's table. Its `ead` of drawn amounts is provisional, until `restated` knows the settings."""
+    cells = _with_maturity_dates(given)
+    own, drawn = _find(cells, "ead"), _find(cells, "drawn")
+    derived = pl.repeat(drawn is not None, cells.frame.height, eager=True)
+    if own is not None:
+        derived &= without_missing(cells.frame[own]).is_null()
+    for name in _MOST_NEGATIVE if derived.any() else ("ead",):
+        cells = _without_small_negatives(cells, name)
+    if derived.any():
+        ead = pl.when(derived).then(pl.lit("0")).otherwise(pl.col(own) if own else None)
+        cells = replace(cells, frame=cells.frame.with_columns(ead.alias(own or "ead")))
+    table = _read_leniently(cells, _AMOUNTS if derived.any() else ())
+    if drawn is None or not derived.any():
+        return replace(table, cells=given)
+
+    frame = table.frame.with_columns(
+        pl.lit(None, pl.Float64).alias(name) for name in _AMOUNTS[:2] if name not in table.frame.columns
+    )
+    blank = derived & frame["drawn"].is_null() & frame["undrawn"].is_null()
+    given.refuse(drawn, blank, "the row has no ead, drawn or undrawn amount. Fill one in, or remove the row.")
+    ccf = pl.coalesce(pl.col("^ccf$"), USUAL_CCF)
+    exposure = pl.col("drawn").fill_null(0.0) + ccf * pl.col("undrawn").fill_null(0.0)
+    frame = frame.with_columns(
+        pl.when(derived).then(exposure).otherwise("ead").alias("ead"),
+        pl.when(derived).then(pl.lit("drawn")).otherwise(pl.lit("ead")).alias(EAD_SOURCE),
+    )
+    return replace(table, frame=frame, cells=given, headers=table.headers | {"ead": own or drawn})
+
+
+def _find(cells: Cells, name: str) -> str | None:
+    return cells.find(*_NAMES[name])
+
+
+def _with_maturity_dates(cells: Cells) -> Cells:
+    """A `maturity` that holds dates is read as `maturity_date`."""
+    header = _find(cells, "maturity")
+    if header is None or 2 * cells.frame[header].str.contains(_DATE).sum() <= cells.frame[header].count():
+        return cells
+    columns = {ours: theirs for ours, theirs in cells.source.columns.items() if name_key(ours) != "maturity"}
+    source = cells.source.model_copy(update={"columns": columns | {"maturity_date": header}})
+    return replace(cells, source=source)
+
+
+def _without_small_negatives(cells: Cells, name: str) -> Cells:
+    header = _find(cells, name)
+    if header is None or not cells.frame[header].str.contains("[-(\u2212]").any():
+        return cells
+    try:
+        values = parse_numbers(cells, header).fill_null(0.0)
+    except TableError:  # which the schema reports, beside any others
+        return cells
+    below = deterministic_total(values.clip(upper_bound=0.0))
+    if not 0 < -below <= _MOST_NEGATIVE[name] * deterministic_total(values.clip(lower_bound=0.0)):
+        return cells
+    cells.warn(
+        "negative-amounts",
+        f"{(values < 0).sum():,} negative amount(s) in {header!r}, {amount(below)} in all, count as zero.",
+    )
+    return replace(cells, frame=cells.frame.with_columns(cells.frame[header].set(values < 0, "0")))
+
+
+def _read_leniently(cells: Cells, needed: tuple[str, ...]) -> Table:
+    try:
+        return read_table(cells, PortfolioSchema)
+    except TableError as error:
+        named = {*needed, *map(name_key, cells.source.columns)}
+        optional = {_find(cells, name): name for name in FACILITY_COLUMNS if name not in named}
+        for fault in error.faults:
+            if fault.column is not None and fault.column in optional:
+                name, text = optional[fault.column], cells.frame[fault.column]
+                # Among numbers, a fault in these is a slip, and leaving them out would move the figures.
+                if name in ("accounts", "guaranteed") and 2 * text.str.contains(r"^\d").sum() > text.count():
+                    continue
+                cells.warn(
+                    "unused-column",
+                    f"{fault.column!r} is only a label, and is not read as {name}, since row {fault.row} has "
+                    f"{fault.value!r}: {fault.problem}",
+                )
+                return _read_leniently(replace(cells, frame=cells.frame.drop(fault.column)), needed)
+        raise
