@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import polars as pl
     import xarray as xr
 
+    from .credit.book import Book
+
 
 class Result(ABC):
     """The outcome of an analysis, from which the terminal, JSON, zarr, MLflow and the report are fed.
@@ -98,6 +100,13 @@ class Context:
         if source is None:
             raise InputError(f'No {name} file is given. Add {name} = "FILE" under [inputs].')
         return source
+
+    def restated(self, book: Book) -> Book:
+        """The book in the reporting currency, with its maturities counted from the as-of date."""
+        from .credit.facilities import restated
+        from .credit.fx import read_fx
+
+        return restated(book, self.book, self.as_of, self.inputs.fx and read_fx(self.inputs.fx))
 
     def result(self, name: str, kind: Callable[..., Offer]) -> Offer | None:
         """The result of an earlier section, if the study has it. `kind` is a class or a protocol."""

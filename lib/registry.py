@@ -32,7 +32,7 @@ class Analysis:
         return result
 
 
-_BOOK = ("portfolio", "correlation", "matrix", "curves")
+_BOOK = ("portfolio", "fx", "correlation", "matrix", "curves")
 _MODELS = ("defaults", "calibrate", "loans", "recovery", "dependence")
 
 # Each comes after those it builds on.
@@ -48,10 +48,10 @@ ANALYSES: Mapping[str, Analysis] = {
         Analysis(
             "valuation",
             "valuation.analysis",
-            ("portfolio", "correlation", "matrix"),
+            ("portfolio", "fx", "correlation", "matrix"),
             ("calibrate", "recovery"),
         ),
-        Analysis("concentration", "concentration.analysis", ("portfolio", "matrix"), ("calibrate",)),
+        Analysis("concentration", "concentration.analysis", ("portfolio", "fx", "matrix"), ("calibrate",)),
         Analysis("bridge", "portfolio.bridge.analysis", _BOOK, (*_MODELS, "capital")),
         Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),
         Analysis("sst", "climate.analysis", ("grid", "points")),

@@ -52,6 +52,7 @@ def measure(
     settings: ConcentrationSettings,
     context: Context,
 ) -> Concentration:
+    portfolio = context.restated(portfolio)
     notices = _idle_settings(portfolio, settings)
     own_pds = settings.model == "actuarial" and portfolio.has("pd")
     pds = "fitted PDs" if settings.fitted_matrix else "the matrix's PDs"
@@ -216,7 +217,7 @@ def _new_loans(
     source = problem.settings.new_loans
     if source is None:
         return None, ()
-    offered = book_from(read_portfolio(source), scale, problem.settings, context.book, book)
+    offered = book_from(context.restated(read_portfolio(source)), scale, problem.settings, context.book, book)
     loans = offered.loans
     if len(loans.borrower) > _MOST_NEW_LOANS:
         raise InputError(f"{source.path} has more than {_MOST_NEW_LOANS:,} new loans. Split the file.")

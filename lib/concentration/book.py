@@ -49,6 +49,8 @@ def book_from(
         unrated=settings.unrated,
         mixed_ratings="worst_rating" if market else "mean_pd",
         maturity=settings.maturity,
+        foundation_lgd=settings.lgd is None,
+        ignores=("pools", "groups", "guarantees"),
     )
     rated = joining and sorted(zip(joining.book.frame["obligor"], joining.loans.grade.tolist(), strict=True))
     book = resolve(portfolio.take(live), rules, policy, scale, dict(rated or ()))

@@ -49,7 +49,9 @@ def asset_classes(book: Book) -> tuple[Ints, list[Note]]:
     return np.where(classes < 0, ASSET_CLASSES.index(book.asset_class), classes), notes
 
 
-def kinds_in(book: Book, column: str, spellings: Mapping[str, str], otherwise: str) -> tuple[Ints, list[Note]]:
+def kinds_in(
+    book: Book, column: str, spellings: Mapping[str, str], otherwise: str
+) -> tuple[Ints, list[Note]]:
     """Each loan's position in `spellings`, or -1. An unknown one brings a warning that it gets `otherwise`."""
     if not book.has(column):
         return np.full(len(book), -1), []

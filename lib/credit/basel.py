@@ -57,7 +57,9 @@ class Irb:
     def el_rate(self) -> Floats:
         """In default it is the best estimate, `elbe`, or else the LGD."""
         best = self.book.numbers("elbe", np.nan)
-        return np.where(self.book.in_default & ~self.book.on_foundation & ~np.isnan(best), best, self.pd * self.lgd)
+        return np.where(
+            self.book.in_default & ~self.book.on_foundation & ~np.isnan(best), best, self.pd * self.lgd
+        )
 
     def k(self, level: float = IRB_LEVEL, maturity: float | None = None) -> Floats:
         years, book = self.maturity if maturity is None else maturity, self.book

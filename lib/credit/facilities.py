@@ -82,12 +82,16 @@ def _with_maturities(book: Book, as_of: date | None, notes: list[Note]) -> Book:
     if as_of is None:
         text = "Its maturities are dates, and need the day to count from. Give it with --as-of DATE."
         if not book.needs_as_of:
-            notes.append(Note("maturity-dates", f"{text} Until then they are not used.").about(book.path.name))
+            notes.append(
+                Note("maturity-dates", f"{text} Until then they are not used.").about(book.path.name)
+            )
             return book
         raise InputError(f"{book.path}: {text}")
     years = _years_until(book.frame["maturity_date"], as_of)
     due = (years <= 0) & (book.numbers("ead") > 0)
-    notes += book.note("due-now", due, f"with exposure left have matured by {as_of}, and count as due in a day")
+    notes += book.note(
+        "due-now", due, f"with exposure left have matured by {as_of}, and count as due in a day"
+    )
     book.refuse("maturity_date", years > 100, "more than 100 years away. Correct it, or leave it blank.")
     return book.with_numbers("maturity", np.where(years <= 0, DUE, years))
 
@@ -102,7 +106,9 @@ def _years_until(dates: pl.Series, start: date) -> Floats:
     return (months(dates) - months(pl.Series([start]))) / 12
 
 
-def _rates(book: Book, rules: BookSettings, fx: FxRates | None, notes: list[Note]) -> tuple[str | None, Floats]:
+def _rates(
+    book: Book, rules: BookSettings, fx: FxRates | None, notes: list[Note]
+) -> tuple[str | None, Floats]:
     """The reporting currency if it is known, and each row's rate into it."""
     wanted, ones = rules.currency, np.ones(len(book))
     if not book.has("currency"):
@@ -118,7 +124,9 @@ def _rates(book: Book, rules: BookSettings, fx: FxRates | None, notes: list[Note
         remedy = "Give a table of currency and rate with --fx FILE"
         if wanted or _is_drawn(book).any():
             into = f"converted into {wanted}" if wanted else "added up"
-            raise InputError(f"{book.path} has amounts in {listing(found)}, which cannot be {into} without rates. {remedy}.")
+            raise InputError(
+                f"{book.path} has amounts in {listing(found)}, which cannot be {into} without rates. {remedy}."
+            )
         text = f"Exposures in {listing(found)} are added up as they stand. {remedy}, unless ead is converted already."
         notes.append(Note("several-currencies", text).about(book.path.name))
         return None, ones
@@ -139,7 +147,12 @@ def _lines(book: Book, rate: Floats) -> tuple[dict[str, Any], ...]:
     """From the file's totals to the exposure, a line for each currency."""
     derived, ead = _is_drawn(book), book.numbers("ead")
     drawn, undrawn = (np.nan_to_num(book.numbers(name, 0.0)) * derived for name in ("drawn", "undrawn"))
-    parts = {"ead": ead * ~derived, "drawn": drawn, "undrawn": undrawn, "converted_undrawn": (ead - drawn) * derived}
+    parts = {
+        "ead": ead * ~derived,
+        "drawn": drawn,
+        "undrawn": undrawn,
+        "converted_undrawn": (ead - drawn) * derived,
+    }
     groups = [("", np.ones(len(book), dtype=bool))]
     if book.has("currency"):
         codes = currency_codes(book.frame["currency"]).fill_null("")

@@ -37,7 +37,11 @@ def foundation_lgd(book: Book, classes: Ints) -> tuple[Floats, list[Note]]:
 def lgd_floor(book: Book, classes: Ints, ead: Floats) -> tuple[Floats, list[Note]]:
     share, (_, secured), notes = _cover(book, ead)
     floor = share * secured + (1 - share) * np.where(is_one_of(classes, "other-retail"), 0.30, 0.25)
-    kinds = [is_one_of(classes, "sovereign"), is_one_of(classes, "mortgage"), is_one_of(classes, "qrre", "qrre-transactor")]
+    kinds = [
+        is_one_of(classes, "sovereign"),
+        is_one_of(classes, "mortgage"),
+        is_one_of(classes, "qrre", "qrre-transactor"),
+    ]
     return np.select(kinds, [0.0, 0.05, 0.50], floor), notes
 
 
@@ -48,7 +52,15 @@ def _cover(book: Book, ead: Floats) -> tuple[Floats, Floats, list[Note]]:
     haircut, *values = np.array([row[:3] for row in _COLLATERAL.values()])[kinds].T
     worth = book.numbers("collateral", np.nan)
     untyped = book.frame["collateral_type"].is_null().to_numpy() if book.has("collateral_type") else True
-    notes += book.note("unusable-collateral", (worth > 0) & untyped, "with collateral but no collateral_type count as unsecured")
-    notes += book.note("unusable-collateral", np.isnan(worth) & (haircut < 1), "with a collateral_type but no collateral amount count as unsecured")
+    notes += book.note(
+        "unusable-collateral",
+        (worth > 0) & untyped,
+        "with collateral but no collateral_type count as unsecured",
+    )
+    notes += book.note(
+        "unusable-collateral",
+        np.isnan(worth) & (haircut < 1),
+        "with a collateral_type but no collateral amount count as unsecured",
+    )
     share = np.minimum(np.nan_to_num(worth) * (1 - haircut), ead) / np.maximum(ead, 1e-300)
     return share, np.array(values), notes

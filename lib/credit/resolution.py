@@ -81,6 +81,11 @@ class ResolvedBook(Book):
         return np.fmax(self.numbers("accounts", 1.0), 1.0)
 
     @property
+    def formula(self) -> str:
+        """The asset class of all loans, or "asset-class" if they differ."""
+        return ASSET_CLASSES[self.classes[0]] if np.ptp(self.classes) == 0 else "asset-class"
+
+    @property
     def turnover(self) -> Floats:
         return self.numbers("turnover", np.nan)
 

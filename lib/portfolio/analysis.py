@@ -7,6 +7,7 @@ import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Context
+from ..credit.asset_classes import RETAIL, is_one_of
 from ..credit.distribution import LossDistribution
 from ..credit.irb import USUAL_MATURITY
 from ..credit.lgd import LgdLaw
@@ -14,7 +15,7 @@ from ..formats import level_label, percent
 from ..io.faults import quoted
 from ..notes import Note
 from ..numerics.arrays import Floats
-from .allocation import allocate, grouping_columns, loan_irb, ranked
+from .allocation import Allocation, allocate, facility_table, grouping_columns, ranked
 from .engine import ScenarioPlan, contributions, plan_for, run, usual_scenarios
 from .models.creditrisk import CreditRiskPlus
 from .models.creditrisk_lattice import Lattice
@@ -75,15 +76,15 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
     solver = _Solver(plan, context.executor)
 
     tables: dict[str, pl.DataFrame] = {}
+    allocation = None
     if settings.contributions:
         risk = solver.contributions(model, distribution, level)
         if model.default_risk is not None:
-            tables = allocate(model, risk, by)
+            allocation = allocate(model, risk, by)
+            tables = allocation.tables
         elif isinstance(specification.model, Fitted):
             columns = {"el": model.expected, "var": risk[:, 0], "es": risk[:, 1]}
-            tables = {
-                "segment": ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns}))
-            }
+            tables = {"segment": ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns})).with_columns(capital=pl.col("var") - pl.col("el"))}
     stresses = {
         name: CaseFigures.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
         for name, case in stressed.items()
@@ -102,15 +103,17 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
         distribution=distribution,
         plan=plan,
         expected_loss=float(model.expected.sum()),
-        book=_book_figures(model, specification),
+        book=_book_figures(model, specification, allocation),
         contribution_level=level,
         contributions=tables,
+        facilities=facility_table(model, allocation) if model.default_risk else None,
         stresses=stresses,
         independent_lgd=wrong_way,
         assumptions=model.assumptions,
         conventions=_conventions(specification),
         warnings=(
             *specification.warnings,
+            *(model.default_risk.irb.warnings if model.default_risk else ()),
             *_model_diagnostics(model, stressed),
             *_sampling_diagnostics(distribution, settings),
         ),
@@ -162,16 +165,26 @@ def _relative_error(distribution: LossDistribution, levels: tuple[float, ...]) -
     return max(error / max(abs(value), error) if error > 0 else 0.0 for error, value in pairs)
 
 
-def _book_figures(model: LossModel, specification: Specification) -> BookFigures | None:
+def _book_figures(model: LossModel, specification: Specification, allocation: Allocation | None) -> BookFigures | None:
     if model.default_risk is None:
         return None
-    obligors = model.default_risk.obligors
+    obligors, irb = model.default_risk.obligors, model.default_risk.irb
+    in_default, ead = obligors.book.in_default, obligors.book.numbers("ead")
     return BookFigures(
         obligors=obligors.book.frame["obligor"].n_unique(),
         loans=len(obligors.book),
-        exposure=float(obligors.book.numbers("ead").sum()),
-        irb_capital=float(loan_irb(model.default_risk).sum()),
-        asset_class=obligors.book.asset_class,
+        exposure=float(ead.sum()),
+        irb_capital=float(irb.capital().sum()),
+        irb_el=float((irb.el_rate * irb.ead).sum()),
+        rwa_by_class=irb.rwa_by_class(),
+        floors={name: int((binds & (irb.ead > 0)).sum()) for name, binds in irb.floors.items()},
+        in_default={
+            "loans": int(in_default.sum()),
+            "exposure": float(ead[in_default].sum()),
+            "el": float(model.default_risk.by_loan(model.expected)[in_default].sum()),
+            "recovery_risk": allocation.recovery_risk if allocation and specification.lgd else None,
+        },
+        formula=obligors.book.formula,
         irb_pds=specification.irb_pds,
         facts=obligors.book.facts(),
         unchanged_value=model.unchanged_value,
@@ -179,17 +192,21 @@ def _book_figures(model: LossModel, specification: Specification) -> BookFigures
 
 
 def _conventions(specification: Specification) -> tuple[str, ...]:
-    period, book = specification.period, specification.portfolio
+    period, book = specification.period, specification.book
     notes = [f"The horizon is one {period}."]
     if isinstance(specification.model, Fitted):
         notes = [f"The horizon is one period of the fitted history, which counts as a {period}."]
     if book is not None:
         maturity = "its maturities" if book.has("maturity") else f"a maturity of {USUAL_MATURITY} years"
-        maturity = maturity if book.asset_class == "corporate" else "no maturity adjustment"
+        maturity = "no maturity adjustment" if is_one_of(book.classes, *RETAIL).all() else maturity
+        floors = "the floors of Basel III" if book.rules.rules == "basel3" else "no regulatory floors"
+        in_default = "In default it is the LGD less the elbe." if book.has("elbe") else "It is zero at a PD of 1, where all loss is expected."
         notes.append(
-            f"IRB capital is the {book.asset_class} formula on {specification.irb_pds} over a year, with "
-            f"{maturity} and no regulatory floors. It is zero at a PD of 1, where all loss is expected."
+            f"IRB capital is the {book.formula} formula on {specification.irb_pds} over a year, with "
+            f"{maturity} and {floors}. {in_default}"
         )
+        if book.has("guaranteed"):
+            notes.append("IRB capital gives no credit for guarantees.")
     return tuple(notes)
 
 

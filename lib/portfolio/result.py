@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from ...schemas.settings.capital import AssetClass, CapitalSettings
+from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Result
 from ..credit.distribution import MEASURES, LossDistribution
+from ..credit.irb import RWA_PER_CAPITAL
 from ..formats import level_key
 from ..notes import Notes
 from .engine import ScenarioPlan
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LISTED = 10  # rows of each contribution table in the summary
+_MOST_LINES = 50  # a table up to this long has its capital in the summary, and so in MLflow
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,11 @@ class BookFigures:
     loans: int
     exposure: float
     irb_capital: float
-    asset_class: AssetClass
+    irb_el: float
+    rwa_by_class: dict[str, float]
+    floors: dict[str, int]  # under Basel III, the number of loans on which each binds
+    in_default: dict[str, Any]
+    formula: str  # the asset class, or "asset-class" for several
     irb_pds: str  # where the PDs of IRB capital come from, in words
     facts: dict[str, Any]
     unchanged_value: float | None  # in migration mode: at the horizon, if no rating moves
@@ -63,7 +69,8 @@ class CapitalResult(Result):
     expected_loss: float  # the model's exact one
     book: BookFigures | None  # None where each default counts as one
     contribution_level: float
-    contributions: dict[str, pl.DataFrame]  # by "obligor" and by other columns, largest ES first
+    contributions: dict[str, pl.DataFrame]  # by "obligor" and by other columns, the riskiest first
+    facilities: pl.DataFrame | None  # the book's rows, each with its IRB figures and its contributions
     stresses: dict[str, CaseFigures]
     independent_lgd: CaseFigures | None  # where LGD depends on the scenario: the same law without that link
     assumptions: tuple[str, ...]  # of the model
@@ -73,6 +80,10 @@ class CapitalResult(Result):
     @property
     def method(self) -> str:
         return "exact" if self.plan is None else "importance sampling" if self.plan.proposal else "plain"
+
+    def economic_capital(self, level: float) -> float:
+        """VaR less the exact expected loss."""
+        return self.distribution.var(level) - self.expected_loss
 
     @property
     def wrong_way(self) -> dict[str, Any] | None:
@@ -87,6 +98,7 @@ class CapitalResult(Result):
         summary = self.distribution.summary(self.settings.levels) | {
             "el_se": self.distribution.mean_se,
             "el_exact": self.expected_loss,
+            "economic_capital": {level_key(q): self.economic_capital(q) for q in self.settings.levels},
             "model": self.model,
             "method": self.method,
             "scenarios": self.plan.scenarios if self.plan else None,
@@ -96,12 +108,19 @@ class CapitalResult(Result):
         }
         if book := self.book:
             summary |= {"obligors": book.obligors, "exposure": book.exposure, "irb_capital": book.irb_capital}
-            summary |= {"irb_formula": book.asset_class, "book": book.facts}
+            summary |= {"irb_formula": book.formula, "book": book.facts, "currency": book.facts["currency"]}
+            summary |= {"rwa": RWA_PER_CAPITAL * book.irb_capital, "rwa_by_class": book.rwa_by_class}
+            summary |= {"irb_el": book.irb_el, "floors": book.floors, "in_default": book.in_default}
             if book.unchanged_value is not None:
                 summary["mean_value"] = book.unchanged_value - self.expected_loss
         if self.contributions:
-            largest = {name: table.head(_LISTED).to_dicts() for name, table in self.contributions.items()}
+            largest = {name: (performing(table) if name == "obligor" else table).head(_LISTED).to_dicts() for name, table in self.contributions.items()}
             summary["contributions"] = {"level": self.contribution_level, "largest": largest}
+            summary["capital_by"] = {
+                name: dict(table.select(name, "capital").iter_rows())
+                for name, table in self.contributions.items()
+                if name != "obligor" and table.height <= _MOST_LINES
+            }
         if self.stresses:
             summary["stress"] = {name: case.figures for name, case in self.stresses.items()}
         if self.wrong_way:
@@ -117,13 +136,14 @@ class CapitalResult(Result):
         variables: dict[str, Any] = {"loss": ("scenario", law.losses), "weight": ("scenario", law.weights)}
         variables |= {"el": law.mean, "el_exact": self.expected_loss, "sd": law.sd}
         variables |= {name: ("level", list(summary[name].values())) for name in by_level}
+        variables["economic_capital"] = ("level", [self.economic_capital(q) for q in levels])
         coordinates: dict[str, Any] = {"level": list(levels)}
         for column, table in self.contributions.items():
             dimension = column if column.isascii() and column.isidentifier() else f"group_{len(coordinates)}"
             dimension += "_" * (dimension in {*variables, "level", "scenario", "stress"})
             coordinates[dimension] = table[column].to_numpy().astype(object)
             variables |= {
-                f"{name}_by_{dimension}": (dimension, table[name].to_numpy()) for name in ("el", *MEASURES)
+                f"{name}_by_{dimension}": (dimension, table[name].to_numpy()) for name in ("el", *MEASURES, "capital")
             }
         if self.stresses:
             coordinates["stress"] = np.array(list(self.stresses), dtype=object)
@@ -139,4 +159,12 @@ class CapitalResult(Result):
 
     def exports(self) -> Mapping[str, pl.DataFrame]:
         tables = self.contributions.items()
-        return {"contributions_by_" + re.sub(r"\W", "_", name)[:80]: table for name, table in tables}
+        named = {"contributions_by_" + re.sub(r"\W", "_", name)[:80]: table for name, table in tables}
+        return named if self.facilities is None else named | {"facilities": self.facilities}
+
+
+def performing(table: pl.DataFrame) -> pl.DataFrame:
+    """A contribution table without the rows that are wholly in default."""
+    if "ead_in_default" not in table.columns:
+        return table
+    return table.filter((pl.col("ead_in_default") == 0) | (pl.col("ead_in_default") < pl.col("ead")))

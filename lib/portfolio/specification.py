@@ -7,8 +7,10 @@ import numpy as np
 
 from ...schemas.settings.book import BookSettings
 from ...schemas.settings.capital import Stress
+from ..credit.basel import Irb
 from ..credit.book import Book
 from ..credit.curves import Curves
+from ..credit.facilities import restated
 from ..credit.lgd import BetaLgd, LgdLaw
 from ..credit.matrices import TransitionMatrix
 from ..credit.models import CountModel, MigrationModel, period_of_model
@@ -52,6 +54,15 @@ class DefaultRisk:
     lgd: Floats  # each loan's mean
     severity: Severity
     irb_pd: Floats  # each loan's, over a year
+
+    @cached_property
+    def irb(self) -> Irb:
+        return Irb.of(self.obligors.book, self.irb_pd, self.lgd)
+
+    def by_loan(self, per_owner: Floats) -> Floats:
+        """Split each owner's figure among its loans, in proportion to what each loses in default."""
+        amounts = self.obligors.book.numbers("ead") * np.maximum(self.lgd, 0.0)
+        return np.asarray(per_owner[self.obligors.owner] * self.obligors.shares(amounts))
 
     @property
     def pd(self) -> Floats:
@@ -101,6 +112,7 @@ class Specification:
         book, model, scale = self.portfolio, self.model, None
         if book is None:
             return None
+        book = restated(book, self.rules)
         if isinstance(model, Fitted):
             scale = model.scale(book)
         elif self.matrix is not None and self.uses_matrix:
@@ -110,8 +122,17 @@ class Specification:
                 f"{book.path} has ratings but no pd column. Add one (--columns pd=NAME names it), give a "
                 "transition matrix with --matrix FILE, or fit a default history in a study."
             )
+        elif not book.has("pd"):
+            raise InputError(
+                f"{book.path} has no pd column, which this analysis needs. Add it, name it with "
+                "--columns pd=NAME, or give every loan the same, as with --pd 0.01."
+            )
         own_pds = model.keeps_pds(book) if isinstance(model, Fitted) else not self.uses_matrix
-        policy = Policy(own_pds, mixed_ratings="mean_pd" if self.curves is None else "worst_rating")
+        policy = Policy(
+            own_pds,
+            mixed_ratings="mean_pd" if self.curves is None else "worst_rating",
+            foundation_lgd=self.mean_lgd is None and (book.has("lgd") or not isinstance(self.lgd, LgdLaw)),
+        )
         return resolve(book, self.rules, policy, scale)
 
     @property

@@ -21,8 +21,8 @@ from .specification import PortfolioModel, Specification
 def specification_of(settings: CapitalSettings, context: Context) -> Specification:
     inputs, lgd = context.inputs, _lgd(settings, context)
     book = _book(context, lgd)
-    if book is not None and settings.irb is not None:
-        book = replace(book, asset_class=settings.irb)
+    if book is not None:
+        book = context.restated(replace(book, asset_class=settings.irb or book.asset_class))
     model = _model(settings, context, book)
     migration = inputs.curves is not None if settings.migration is None else settings.migration
     curves = read_curves(context.source("curves")) if migration else None

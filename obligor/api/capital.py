@@ -10,6 +10,7 @@ from typing import Any, Literal
 import polars as pl
 
 from obligor.api.conventions import (
+    Day,
     Table,
     announced,
     public,
@@ -38,7 +39,7 @@ from obligor.lib.portfolio.specification import PortfolioModel, Specification
 from obligor.lib.portfolio.study import named_model
 from obligor.schemas.settings.book import BookSettings
 from obligor.schemas.settings.bridge import BridgeSettings
-from obligor.schemas.settings.capital import CapitalSettings
+from obligor.schemas.settings.capital import AssetClass, CapitalSettings
 
 Model = PortfolioModel | CreditModel | FitsModel | Literal["gaussian", "t", "creditrisk-plus"]
 _ABOUT = {
@@ -68,13 +69,20 @@ def capital(
     factor_variance: float | None = None,
     book_pds: bool | None = None,
     lgd_dispersion: float | None = None,
-    irb: Literal["corporate", "mortgage"] | None = None,
+    irb: AssetClass | None = None,
     contributions: bool | None = None,
     contribution_level: float | None = None,
     by: Sequence[str] | None = None,
     stress: Sequence[Mapping[str, Any]] | None = None,
     past_due_limit: int | None = None,
     performing_ratings: Sequence[str] | None = None,
+    fx: Table | None = None,
+    currency: str | None = None,
+    rules: Literal["none", "basel3"] | None = None,
+    group_correlation: float | None = None,
+    ccf: float | None = None,
+    pd: float | None = None,
+    as_of: Day = None,
     seed: int = 1,
     executor: Executor | None = None,
 ) -> CapitalResult:
@@ -82,7 +90,7 @@ def capital(
     return _capital(locals())
 
 
-@public(CapitalSettings, **_ABOUT)
+@public(CapitalSettings, BookSettings, **_ABOUT)
 def simulate(
     portfolio: Book | Table | None,
     model: Model = "gaussian",
@@ -94,6 +102,13 @@ def simulate(
     matrix: TransitionMatrix | Table | None = None,
     curves: Curves | Table | None = None,
     plain: bool = False,
+    fx: Table | None = None,
+    currency: str | None = None,
+    rules: Literal["none", "basel3"] | None = None,
+    group_correlation: float | None = None,
+    ccf: float | None = None,
+    pd: float | None = None,
+    as_of: Day = None,
     executor: Executor | None = None,
 ) -> LossDistribution:
     """The loss over one period, most accurate at `levels`. Without `scenarios`, CreditRisk+ is exact."""
@@ -101,7 +116,7 @@ def simulate(
 
 
 @public(
-    CapitalSettings, **_ABOUT, level="The confidence level.", by="A column of the book. By default, obligors."
+    CapitalSettings, BookSettings, **_ABOUT, level="The confidence level.", by="A column of the book, or two as `sector:rating`. By default, obligors."
 )
 def risk_contributions(
     portfolio: Book | Table | None,
@@ -115,6 +130,13 @@ def risk_contributions(
     matrix: TransitionMatrix | Table | None = None,
     curves: Curves | Table | None = None,
     plain: bool = False,
+    fx: Table | None = None,
+    currency: str | None = None,
+    rules: Literal["none", "basel3"] | None = None,
+    group_correlation: float | None = None,
+    ccf: float | None = None,
+    pd: float | None = None,
+    as_of: Day = None,
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """Euler contributions to VaR and ES, largest first."""
@@ -137,9 +159,16 @@ def bridge(
     factor_variance: float | None = None,
     book_pds: bool | None = None,
     lgd_dispersion: float | None = None,
-    irb: Literal["corporate", "mortgage"] | None = None,
+    irb: AssetClass | None = None,
     past_due_limit: int | None = None,
     performing_ratings: Sequence[str] | None = None,
+    fx: Table | None = None,
+    currency: str | None = None,
+    rules: Literal["none", "basel3"] | None = None,
+    group_correlation: float | None = None,
+    ccf: float | None = None,
+    pd: float | None = None,
+    as_of: Day = None,
     seed: int = 1,
     executor: Executor | None = None,
 ) -> BridgeResult:
@@ -167,8 +196,8 @@ def _specified(arguments: Mapping[str, Any], context: Context) -> tuple[Specific
             raise InputError("lgd and lgd_dispersion each give LGD a law. Leave one of them out.")
         law = BetaLgd(dispersion=settings.lgd_dispersion)
     book = read_if_given("portfolio", arguments["portfolio"], Book, book_file.read_portfolio)
-    if book is not None and settings.irb is not None:
-        book = replace(book, asset_class=settings.irb)
+    if book is not None:
+        book = context.restated(replace(book, asset_class=settings.irb or book.asset_class))
     sectors = read_if_given(
         "correlation", arguments.get("correlation"), SectorCorrelation, correlations.read_correlation
     )

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Literal
 
 from obligor.api.conventions import (
+    Day,
     Table,
     announced,
     public,
@@ -53,6 +54,13 @@ def measure_concentration(
     new_loans: Table | None = None,
     past_due_limit: int | None = None,
     performing_ratings: Sequence[str] | None = None,
+    fx: Table | None = None,
+    currency: str | None = None,
+    rules: Literal["none", "basel3"] | None = None,
+    group_correlation: float | None = None,
+    ccf: float | None = None,
+    pd: float | None = None,
+    as_of: Day = None,
     executor: Executor | None = None,
 ) -> Concentration:
     """The granularity adjustment of a book, and who drives it."""

@@ -23,6 +23,7 @@ from obligor.lib.numerics.blas import one_blas_thread
 from obligor.lib.numerics.chunks import core_count
 from obligor.schemas.settings.base import ReadOptions, Settings, Source
 from obligor.schemas.settings.book import BookSettings
+from obligor.schemas.settings.inputs import Inputs
 
 if TYPE_CHECKING:
     import pandas
@@ -43,6 +44,7 @@ _SHARED = {
     "curves": "Forward curves, which switch migration mode on: a frame, a file, or the result of "
     "`read_curves`.",
     "covariates": "Macro series: a frame, a file, or the result of `read_covariates`.",
+    "fx": "Exchange rates, with the columns currency and rate: a frame or a file.",
     "as_of": "Use only what was known at the end of this day.",
     "seed": "The same seed gives the same numbers.",
     "executor": "Where to compute. By default, a thread for each core.",
@@ -135,13 +137,14 @@ def read_if_given(
 
 @contextmanager
 def running(arguments: Mapping[str, Any]) -> Iterator[Context]:
-    """The context that a function's `seed`, `as_of`, `executor` and keys of `[book]` describe."""
+    """The context that a function's `seed`, `as_of`, `fx`, `executor` and keys of `[book]` describe."""
     seed, executor = arguments["seed"], arguments.get("executor")
     require_seed(seed)
     require(executor, (Executor, type(None)), "executor", "a concurrent.futures executor")
     as_of, book = day_of(arguments.get("as_of")), settings_from(BookSettings, arguments)
+    inputs = Inputs(fx=None if arguments.get("fx") is None else source_of(arguments["fx"], "fx"))
     with one_blas_thread(), ThreadPoolExecutor(core_count()) as threads:
-        yield Context(seed=seed, as_of=as_of, executor=executor or threads, book=book)
+        yield Context(inputs, seed=seed, as_of=as_of, executor=executor or threads, book=book)
 
 
 def announced(result: Doubted, *earlier: Note) -> Doubted:

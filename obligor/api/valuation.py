@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Any, Literal
 
 from obligor.api.conventions import (
+    Day,
     Table,
     announced,
     public,
@@ -61,6 +62,13 @@ def valuation(
     grid: Mapping[str, Any] | None = None,
     past_due_limit: int | None = None,
     performing_ratings: Sequence[str] | None = None,
+    fx: Table | None = None,
+    currency: str | None = None,
+    rules: Literal["none", "basel3"] | None = None,
+    group_correlation: float | None = None,
+    ccf: float | None = None,
+    pd: float | None = None,
+    as_of: Day = None,
     seed: int = 1,
     executor: Executor | None = None,
 ) -> ValuationResult | EclResult:

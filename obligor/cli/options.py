@@ -37,12 +37,29 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on thi
 Levels = Annotated[str | None, Option(metavar="0.99,0.999", help="Confidence levels.")]
 
 
-PastDueLimit = Annotated[
-    int | None, Option(metavar="90", help="Days past due beyond which a loan is in default.")
-]
-PerformingRatings = Annotated[
-    str | None, Option(metavar="D,...", help="Grades of the book's own scale that only look like default.")
-]
+def _book(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="The book")
+
+
+@dataclass(frozen=True)
+class BookOptions:
+    """What the book means: the keys of `[book]`, and the exchange rates."""
+
+    fx: Annotated[Path | None, _book("Exchange rates: currency and rate.", "FILE")] = None
+    currency: Annotated[str | None, _book("The reporting currency.", "EUR")] = None
+    rules: Annotated[Literal["none", "basel3"] | None, _book("Basel's floors and foundation LGDs.")] = None
+    group_correlation: Annotated[float | None, _book("Of a group's idiosyncratic risks.", "R")] = None
+    ccf: Annotated[float | None, _book("For undrawn amounts that have none.", "0.4")] = None
+    pd: Annotated[float | None, _book("The PD of every loan, in place of the book's.", "X")] = None
+    past_due_limit: Annotated[int | None, _book("Days past due beyond which a loan is in default.", "90")] = None
+    performing_ratings: Annotated[
+        str | None, _book("Grades of the book's own scale that only look like default.", "D,...")
+    ] = None
+
+    def section(self) -> dict[str, Any]:
+        """The `[book]` section. `fx` goes under `[inputs]`."""
+        given = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "fx"}
+        return given | {"performing_ratings": items(self.performing_ratings)}
 
 
 def _reading(text: str, metavar: str | None = None) -> Any:
@@ -93,9 +110,9 @@ class Output:
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace each `Reading` or `Output` parameter of a command by the flags of that class."""
+    """Replace each `BookOptions`, `Reading` or `Output` parameter of a command by the flags of that class."""
     parameters = inspect.signature(command, eval_str=True).parameters
-    groups = {name: p.annotation for name, p in parameters.items() if p.annotation in (Reading, Output)}
+    groups = {name: p.annotation for name, p in parameters.items() if p.annotation in (BookOptions, Reading, Output)}
     flat = [p for name, p in parameters.items() if name not in groups]
     flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
 

@@ -58,6 +58,20 @@ class Study(Settings):
         implied = {"defaults": files.get("history") and not taken, "loans": files.get("loans")}
         return {section: {} for section, wanted in implied.items() if wanted} | given
 
+    @model_validator(mode="before")
+    @classmethod
+    def _book_keys_at_home(cls, given: Any) -> Any:
+        """Flags of `obligor capital` may be written under `[capital]`, and then hold for the whole study."""
+        if not isinstance(given, dict) or not isinstance(given.get("capital"), dict):
+            return given
+        given = given | {"capital": dict(given["capital"])}
+        for key, home in {"fx": "inputs", **dict.fromkeys(BookSettings.model_fields, "book")}.items():
+            if key in given["capital"] and isinstance(there := given.get(home, {}), dict):
+                if key in there:
+                    raise ValueError(f"{key} stands under both [capital] and [{home}]: keep the second")
+                given[home] = there | {key: given["capital"].pop(key)}
+        return given
+
     @model_validator(mode="after")
     def _one_past_due_limit(self) -> Self:
         staged = self.valuation.staging.impaired_past_due if self.valuation else PAST_DUE_LIMIT

@@ -27,6 +27,7 @@ class PortfolioSchema(TableSchema):
     stage: int | None = column("count", isin=[1, 2, 3], nullable=True)
     schedule: str | None = column("label", "amortisation", "amortization", "repayment", nullable=True)
     origination_rating: str | None = column("label", "initial_rating", "original_rating", nullable=True)
+    origination_pd: float | None = column("fraction", "initial_pd", "original_pd", ge=0, le=1, nullable=True)
     days_past_due: int | None = column("count", "dpd", ge=0, nullable=True)
 
     facility: str | None = column(

@@ -12,13 +12,13 @@ import numpy as np
 from ....schemas.settings.bridge import BridgeSettings
 from ....schemas.settings.capital import CapitalSettings
 from ...analysis import Context
+from ...credit.asset_classes import RETAIL, is_one_of
+from ...credit.basel import Irb
 from ...credit.distribution import LossDistribution
-from ...credit.irb import basel_correlation, irb_capital
 from ...credit.lgd import LgdLaw
 from ...credit.obligors import Obligors
 from ...errors import InputError
 from ...notes import Note
-from ..allocation import loan_irb
 from ..engine import Sampler, ScenarioPlan, plan_for, run, usual_scenarios
 from ..models.copula import Copula
 from ..models.fitted import Fitted, segment_column
@@ -78,7 +78,7 @@ def bridge(
         scenarios=plan.scenarios,
         fitted=fitted is not None,
         has_sectors=has_sectors,
-        start=f"{final.portfolio.asset_class} formula on {final.irb_pds}",
+        start=f"{model.default_risk.obligors.book.formula} formula on {final.irb_pds}",
         end=f"{final.model.title} on {final.pds}, over one {final.period}",
         steps=tuple(steps),
         assumptions=model.assumptions,
@@ -101,14 +101,17 @@ def _basel_steps(risk: DefaultRisk, level: float) -> tuple[list[Step], LossDistr
     """From IRB capital to the quantile of the loss in the model behind it, which is also returned."""
     book, pd = risk.obligors.book, risk.irb_pd
     ead, loans = book.numbers("ead"), np.arange(len(book))
-    loading = np.sqrt(basel_correlation(pd, book.asset_class))
+    bare = Irb.of(book, pd, risk.lgd, floored=False)
+    loading = np.sqrt(bare.correlation)
     hazards = Copula().hazards(Obligors(book.with_numbers("loading", loading), loans, loans, pd, book.grade))
     basel = GranularBook.of(hazards, ead * risk.lgd, level).on_one_factor()
-    capital = float(loan_irb(risk, level).sum())
-    unexpected = float((ead * irb_capital(pd, risk.lgd, 1.0, level, book.asset_class)).sum())
+    first = float(risk.irb.capital(level).sum())
+    capital, unexpected = (float((ead * bare.k(level, years))[~book.in_default].sum()) for years in (None, 1.0))
     expected = float((ead * risk.lgd * pd).sum())
-    steps = [Step("irb", Figure(capital))]
-    if book.asset_class == "corporate":
+    steps = [Step("irb", Figure(first))]
+    if risk.irb.floors or book.has("elbe"):
+        steps.append(Step("floors", Figure(capital, change=capital - first)))
+    if not is_one_of(book.classes, *RETAIL).all():
         steps.append(Step("maturity", Figure(unexpected, change=unexpected - capital)))
     steps.append(
         Step("expected_loss", Figure(unexpected + expected, change=expected), Figure(basel.es(level)))

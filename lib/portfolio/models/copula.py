@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ...credit.correlation import SectorCorrelation, require_correlation
-from ...credit.irb import basel_correlation
 from ...credit.obligors import Obligors
 from ...errors import InputError, require
 from ...numerics.arrays import Floats, Ints
@@ -96,10 +95,9 @@ class Copula:
         if obligors.book.has("loading"):
             loading = obligors.numbers("loading")
         else:
-            asset_class = obligors.book.asset_class
-            loading = np.sqrt(basel_correlation(pd, asset_class))
+            loading = np.sqrt(obligors.basel_correlation())
             assumptions.append(
-                f"The book has no loading column, so each PD gets its Basel {asset_class} correlation."
+                f"The book has no loading column, so each PD gets its Basel {obligors.book.formula} correlation."
             )
         pd, own = obligors.scaled(pd, pd_scale), np.sqrt(1 - loading**2)
         distinct, position = np.unique(pd, return_inverse=True)

@@ -19,11 +19,14 @@ if TYPE_CHECKING:
 # Key -> the step's name, and what changes in it.
 _STEPS = {
     "irb": ("Basel IRB capital", "One factor, Basel's correlations, no single name matters, fixed LGD."),
+    "floors": ("Floors out", "The book's own PD, LGD and EAD return, and capital for loans in default leaves."),
     "maturity": ("Maturity adjustment out", "Basel's allowance for downgrades leaves."),
     "expected_loss": ("Expected loss in", "Capital covers unexpected loss only, and VaR the whole loss."),
     "cycle": ("Fitted cycle", "The model's PDs and dependence replace Basel's, still on one factor."),
     "sectors": ("Sector structure", "The factors no longer move as one."),
     "names": ("Name concentration", "The real obligors replace infinitely many small ones."),
+    "groups": ("Groups", "Obligors of one group share part of their own risk."),
+    "guarantees": ("Guarantees", "A guaranteed amount is lost only if the guarantor defaults too."),
     "tails": ("Student t tails", "The t copula replaces the Gaussian one."),
     "recovery": ("Random recovery", "LGD varies around its mean, independently of defaults."),
     "wrong_way": ("Wrong-way risk", "LGD moves with the scenario."),

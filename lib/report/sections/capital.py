@@ -6,11 +6,12 @@ from functools import partial
 import polars as pl
 
 from ....schemas.settings.capital import Stress
-from ...credit.irb import IRB_LEVEL
+from ...credit.irb import IRB_LEVEL, RWA_PER_CAPITAL
 from ...formats import amount, level_key, level_label, number, percent
 from ...numerics.sums import deterministic_total
-from ...portfolio.result import CapitalResult
+from ...portfolio.result import CapitalResult, performing
 from ..blocks import Chart, Headline, Section, Table
+from .book import basel_tables, reconciliation
 from .capital_charts import draw_distribution, draw_shares
 
 _NAMES, _GROUPS = 10, 12  # rows shown
@@ -30,6 +31,8 @@ def section(result: CapitalResult) -> Section:
         ),
         *_allocation(result),
     ]
+    if result.book:
+        blocks += [*basel_tables(result), *reconciliation(result.book.facts)]
     if result.stresses:
         blocks.append(_stresses(result))
     assumptions = (*result.assumptions, *result.conventions)
@@ -75,11 +78,17 @@ def _headlines(result: CapitalResult) -> list[Headline]:
             f"ES {label}{over}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"
         ),
         Headline("Expected loss", amount(law.mean), f"exact: {amount(result.expected_loss)}", "el"),
+        Headline(
+            f"Economic capital {label}{over}",
+            amount(result.economic_capital(level)),
+            "VaR less the exact EL",
+            f"economic_capital.{key}",
+        ),
     ]
     if book:
-        beside = f"{book.asset_class} formula on {book.irb_pds}"
+        beside = f"{book.formula} formula on {book.irb_pds}; RWA {amount(RWA_PER_CAPITAL * book.irb_capital)}"
         if IRB_LEVEL in result.settings.levels:
-            beside += f"; VaR 99.9% less EL is {amount(law.var(IRB_LEVEL) - law.mean)}"
+            beside += f"; VaR 99.9% less EL is {amount(result.economic_capital(IRB_LEVEL))}"
             beside += "" if result.pds == book.irb_pds else f" on {result.pds}"
             beside += "" if result.period == "year" else f" over one {result.period}"
         headlines.append(Headline("Basel IRB capital", amount(book.irb_capital), beside, "irb_capital"))
@@ -101,7 +110,7 @@ def _description(result: CapitalResult) -> str:
     if book:
         what = f"{book.obligors:,} obligors" if book.obligors > 1 else "One obligor"
         what += f" ({book.loans:,} loans)" * (book.loans != book.obligors)
-        what += f" with an exposure of {amount(book.exposure)}"
+        what += f" with an exposure of {amount(book.exposure)} {book.facts['currency'] or ''}".rstrip()
     how = "computed on a lattice, without simulation"
     if plan := result.plan:
         how = f"{plan.scenarios:,} scenarios {'with' if plan.proposal else 'without'} importance sampling"
@@ -115,7 +124,7 @@ def _measures(result: CapitalResult) -> Table:
             level_label(level),
             with_error(law.var(level), law.var_se(level)),
             with_error(law.es(level), law.es_se(level)),
-            amount(law.var(level) - law.mean),
+            amount(result.economic_capital(level)),
         ]
         for level in result.settings.levels
     ]
@@ -128,17 +137,19 @@ def _allocation(result: CapitalResult) -> list[Table | Chart]:
     label = level_label(result.contribution_level)
     groups = [name for name in result.contributions if name != "obligor"]
     for name, table in result.contributions.items():
-        title = "Largest names" if name == "obligor" else f"Contributions by {name}"
+        title = "Largest names" if name == "obligor" else f"Contributions by {name.replace('_', ' ')}"
         blocks.append(_contributions(f"{title}, at {label}", table, _NAMES if name == "obligor" else _GROUPS))
     if result.book and result.contributions and result.book.exposure > 0:
-        shown = {name: result.contributions[name] for name in ("obligor", *groups[:1])}
-        blocks.insert(0, Chart(f"Who drives ES {label}", partial(draw_shares, shown), height=3.4))
+        shown = {name: performing(result.contributions[name]) for name in ("obligor", *groups[:1])}
+        if shown["obligor"]["ead"].gt(0).any():
+            draw = partial(draw_shares, shown, result.book.exposure)
+            blocks.insert(0, Chart(f"Who drives ES {label}", draw, height=3.4))
     return blocks
 
 
 def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
     name = table.columns[0]
-    headers = {"ead": "Exposure", "el": "EL", "var": "VaR", "es": "ES", "irb": "IRB capital"}
+    headers = {"ead": "Exposure", "el": "EL", "var": "VaR", "es": "ES", "capital": "Capital", "irb": "IRB capital"}
     figures = [column for column in headers if column in table.columns]
     negligible = {column: _NEGLIGIBLE * deterministic_total(table[column].abs()) for column in figures}
 
@@ -150,10 +161,13 @@ def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
         sums = [cell(part, column) for column in figures]
         return [label, *sums, percent(deterministic_total(part["es_share"]), 1)]
 
-    rows = [row(table[name][i], table[i]) for i in range(min(most, table.height))]
-    if table.height > most:
-        rows.append(row(f"{table.height - most:,} more", table[most:]))
-    header = [name.capitalize(), *(headers[column] for column in figures), "Share of ES"]
+    ranked = performing(table) if name == "obligor" else table
+    rows = [row(ranked[name][i], ranked[i]) for i in range(min(most, ranked.height))]
+    if ranked.height > most:
+        rows.append(row(f"{ranked.height - most:,} more", ranked[most:]))
+    if apart := table.height - ranked.height:
+        rows.append(row(f"{apart:,} in default", table.join(ranked, on=name, how="anti", maintain_order="left")))
+    header = [name.replace("_", " ").capitalize(), *(headers[column] for column in figures), "Share of ES"]
     return Table(title, header, [*rows, row("Total", table)])
 
 

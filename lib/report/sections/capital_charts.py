@@ -10,7 +10,6 @@ import polars as pl
 
 from ...credit.distribution import LossDistribution
 from ...formats import amount, level_label
-from ...numerics.sums import deterministic_total
 from ..blocks import ACCENT, ALERT, MUTED, PRIMARY
 
 if TYPE_CHECKING:
@@ -63,17 +62,17 @@ def draw_distribution(law: LossDistribution, levels: Sequence[float], label: str
         label_amounts(axes.xaxis)
 
 
-def draw_shares(tables: Mapping[str, pl.DataFrame], figure: Figure) -> None:
+def draw_shares(tables: Mapping[str, pl.DataFrame], exposure: float, figure: Figure) -> None:
     """Each table's largest rows: their share of ES beside their share of exposure."""
     for axes, (name, table) in zip(
         figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
     ):
-        top, exposure = table.head(_BARS), deterministic_total(table["ead"])
+        top = table.head(_BARS)
         rows = np.arange(top.height)
         axes.barh(rows - 0.2, top["es_share"], 0.4, color=PRIMARY, label="Share of ES")
         axes.barh(rows + 0.2, top["ead"] / exposure, 0.4, color=MUTED, label="Share of exposure")
         axes.set_yticks(rows, [text if len(text) <= 24 else text[:22] + "…" for text in top[name]])
-        axes.set_title("Largest names" if name == "obligor" else f"By {name}")
+        axes.set_title("Largest names" if name == "obligor" else f"By {name.replace('_', ' ')}")
         axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
         axes.grid(visible=False, axis="y")
         axes.invert_yaxis()

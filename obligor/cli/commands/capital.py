@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from obligor.cli.options import Levels, Output, PastDueLimit, PerformingRatings, Reading, items, pairs
+from obligor.cli.options import BookOptions, Levels, Output, Reading, items, pairs
 from obligor.lib.errors import InputError
 
 
@@ -18,9 +18,10 @@ def _stress(text: str, metavar: str) -> Any:
 
 
 def capital(
-    portfolio: Annotated[Path, Argument(help="The loan book: obligor, ead, lgd, and pd or rating.")],
+    portfolio: Annotated[Path, Argument(help="The loan book: obligor, ead or drawn, lgd, and pd or rating.")],
     reading: Reading,
     output: Output,
+    book: BookOptions,
     correlation: Annotated[
         Path | None, _model("The correlation matrix of the sector factors.", "FILE")
     ] = None,
@@ -42,7 +43,7 @@ def capital(
         Path | None, _model("Forward curves by rating, which switch migration on.", "FILE")
     ] = None,
     irb: Annotated[
-        Literal["corporate", "mortgage"] | None, _model("Which Basel formula applies. By default corporate.")
+        str | None, _model("The Basel class of loans with no asset_class. By default corporate.", "CLASS")
     ] = None,
     scenarios: Annotated[
         int | None, Option(metavar="N", help="By default 200,000; more for a small book.")
@@ -56,7 +57,7 @@ def capital(
     exact: Annotated[bool, Option(help="Compute CreditRisk+ on a lattice rather than simulate it.")] = True,
     contributions: Annotated[bool, Option(help="Allocate VaR and ES to obligors.")] = True,
     by: Annotated[
-        str | None, Option(metavar="COLUMN,...", help="Sum contributions by these columns.")
+        str | None, Option(metavar="COLUMN,...", help="Sum contributions by these columns, or pairs such as a:b.")
     ] = None,
     fix: Annotated[
         list[str] | None, _stress("Hold a factor at so many standard deviations.", "FACTOR=X")
@@ -64,8 +65,6 @@ def capital(
     shift: Annotated[list[str] | None, _stress("Move a factor's mean.", "FACTOR=X")] = None,
     pd_scale: Annotated[float | None, _stress("Multiply every PD.", "X")] = None,
     lgd_scale: Annotated[float | None, _stress("Multiply every LGD.", "X")] = None,
-    past_due_limit: PastDueLimit = None,
-    performing_ratings: PerformingRatings = None,
 ) -> None:
     """VaR, ES and risk contributions of a loan book."""
     from obligor.cli.answer import answer
@@ -100,10 +99,9 @@ def capital(
         "stress": [stress] if stress else None,
     }
     inputs = {
-        "portfolio": reading.source(portfolio),
+        "portfolio": reading.source(portfolio), "fx": book.fx,
         "correlation": correlation,
         "matrix": matrix,
         "curves": curves,
     }
-    book = {"past_due_limit": past_due_limit, "performing_ratings": items(performing_ratings)}
-    answer("capital", output, inputs, {"book": book, "capital": settings})
+    answer("capital", output, inputs, {"book": book.section(), "capital": settings})

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from obligor.cli.options import Output, PastDueLimit, PerformingRatings, Reading, items
+from obligor.cli.options import BookOptions, Output, Reading, items
 
 Model = Annotated[
     Literal["actuarial", "mtm"] | None, Option(help="Default losses (the default), or marked to market.")
@@ -36,6 +36,7 @@ def concentration(
     portfolio: Annotated[Path, Argument(help="The loan book: obligor, ead, and pd or rating.")],
     reading: Reading,
     output: Output,
+    book: BookOptions,
     model: Model = None,
     lgd: Annotated[
         float | None, Option(metavar="X", help="The mean LGD of every loan, in place of the book's.")
@@ -64,8 +65,6 @@ def concentration(
     what_if: Annotated[int | None, _what_if("How many of the largest borrowers to change.", "100")] = None,
     increase: Annotated[float | None, _what_if("The share by which an exposure is raised.", "0.01")] = None,
     new_loans: Annotated[Path | None, _what_if("Proposed loans, laid out like the book.", "FILE")] = None,
-    past_due_limit: PastDueLimit = None,
-    performing_ratings: PerformingRatings = None,
 ) -> None:
     """The granularity adjustment for name concentration, and who drives it."""
     from obligor.cli.answer import answer
@@ -90,6 +89,5 @@ def concentration(
         "increase": increase,
         "new_loans": reading.source(new_loans) | {"where": {}, "sheet": None} if new_loans else None,
     }
-    inputs = {"portfolio": reading.source(portfolio), "matrix": matrix}
-    book = {"past_due_limit": past_due_limit, "performing_ratings": items(performing_ratings)}
-    answer("concentration", output, inputs, {"book": book, "concentration": settings})
+    inputs = {"portfolio": reading.source(portfolio), "fx": book.fx, "matrix": matrix}
+    answer("concentration", output, inputs, {"book": book.section(), "concentration": settings})
