@@ -52,7 +52,7 @@ def asset_classes(book: Book) -> tuple[Ints, list[Note]]:
 def kinds_in(
     book: Book, column: str, spellings: Mapping[str, str], otherwise: str
 ) -> tuple[Ints, list[Note]]:
-    """Each loan's position in `spellings`, or -1. An unknown one brings a warning that it gets `otherwise`."""
+    """Each loan's position in `spellings`, or -1. A warning says that an unknown one gets `otherwise`."""
     if not book.has(column):
         return np.full(len(book), -1), []
     known = {

@@ -1,4 +1,4 @@
-"""IRB capital for each facility of a book, with the floors of Basel III where the rules ask for them (CRE32)."""
+"""IRB capital for each facility of a book, with the floors of Basel III on request (CRE32)."""
 
 from dataclasses import dataclass
 

@@ -68,7 +68,7 @@ class Book:
         return Book(*(getattr(self, field.name) for field in fields(Book)))
 
     def beside(self, figures: pl.DataFrame) -> pl.DataFrame:
-        """A table with a row for each loan, followed by the book's own columns, its facility id among them."""
+        """A table with a row for each loan, followed by the book's own columns, such as its facility id."""
         own = [name for name in self.frame.columns if name not in figures.columns]
         return figures.hstack(self.frame.select(own))
 
@@ -108,7 +108,7 @@ class Book:
         if self.has("ltv"):
             secured = np.isnan(lgd) & ~np.isnan(self.numbers("ltv"))
             self.refuse("lgd", secured, "only valuation can take an ltv in place of the lgd. Fill it in.")
-        problem = "lgd is missing. Fill it in, or give --rules basel3 for the foundation value (retail has none)."
+        problem = "lgd is missing. Fill it in or, except for retail, give --rules basel3 for Basel's value."
         self.refuse("lgd", np.isnan(lgd), problem)
         return lgd
 

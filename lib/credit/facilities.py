@@ -125,9 +125,13 @@ def _rates(
         if wanted or _is_drawn(book).any():
             into = f"converted into {wanted}" if wanted else "added up"
             raise InputError(
-                f"{book.path} has amounts in {listing(found)}, which cannot be {into} without rates. {remedy}."
+                f"{book.path} has amounts in {listing(found)}, which cannot be {into} "
+                f"without rates. {remedy}."
             )
-        text = f"Exposures in {listing(found)} are added up as they stand. {remedy}, unless ead is converted already."
+        text = (
+            f"Exposures in {listing(found)} are added up as they stand. "
+            f"{remedy}, unless ead is converted already."
+        )
         notes.append(Note("several-currencies", text).about(book.path.name))
         return None, ones
     currency, rates, about_rates = fx.into(wanted)

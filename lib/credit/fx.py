@@ -8,7 +8,6 @@ import polars as pl
 from ...schemas.settings.base import Source
 from ...schemas.tables.portfolio import FxSchema
 from ..errors import InputError
-from ..io.faults import listing
 from ..io.table import Table, read_table
 from ..notes import Note, Notes
 
@@ -44,8 +43,8 @@ class FxRates:
         pairs = [(a, b) for a in _SMALL_UNITS for b in _LARGE_UNITS if a in rates and b in rates]
         for small, large in [(a, b) for a, b in pairs if rates[a] > rates[b]][:1]:
             text = (
-                f"One {small} counts as {rates[small] / rates[large]:.4g} {large}, so the rates look inverted. "
-                "A rate is the worth of one unit in the reporting currency."
+                f"One {small} counts as {rates[small] / rates[large]:.4g} {large}, so the rates look "
+                "inverted. A rate is the worth of one unit in the reporting currency."
             )
             notes.append(Note("inverted-rates", text))
         return currency, rates, (*self.warnings, *(note.about(self.path.name) for note in notes))
@@ -61,8 +60,7 @@ def fx_from(table: Table) -> FxRates:
     table.refuse(
         "currency",
         repeated,
-        f"an earlier row has a rate for {listing(codes.filter(repeated).unique(maintain_order=True).to_list())}"
-        ". Keep one row for each currency, as with --where date=2024-12-31.",
+        "an earlier row has a rate for this currency. Keep one row for each.",
     )
     rates = dict(zip(codes, table.frame["rate"], strict=True))
     return FxRates(rates, table.cells.source.path, tuple(table.warnings))

@@ -33,7 +33,9 @@ _CORRELATIONS = np.array([_OTHERS.get(name, _CORPORATE) for name in ASSET_CLASSE
 Classes = AssetClass | Ints  # one for all, or each loan's position in ASSET_CLASSES
 
 
-def basel_correlation(pd: ArrayLike, asset_class: Classes = "corporate", turnover: ArrayLike = np.nan) -> Floats:
+def basel_correlation(
+    pd: ArrayLike, asset_class: Classes = "corporate", turnover: ArrayLike = np.nan
+) -> Floats:
     """The asset correlation R, whose root is a loading. `turnover`, in millions of euros, lowers an SME's."""
     classes = _positions(asset_class)
     best, worst, decay = _CORRELATIONS[:, classes]

@@ -165,9 +165,9 @@ def resolve(
         )
         record("in-default", in_default, what, remedy=remedy)
     loans = name_keys(book, in_default).with_columns(grade=grade, pd=pd)
-    mixed = pl.any_horizontal(pl.col("grade", "pd").n_unique().over("obligor", "default", "pool") > 1) & ~pl.col(
-        "default"
-    )
+    mixed = pl.any_horizontal(
+        pl.col("grade", "pd").n_unique().over("obligor", "default", "pool") > 1
+    ) & ~pl.col("default")
     if loans["obligor"].n_unique() < len(book):
         what = f"of obligors with several ratings or PDs {_MIXED[policy.mixed_ratings]}"
         record("mixed-ratings", loans.select(mixed).to_series().to_numpy(), what, "mixed_ratings")
@@ -192,7 +192,9 @@ def resolve(
         if on_foundation.any():
             notes += about_foundation
             book = book.with_numbers("lgd", np.where(on_foundation, foundation, own_lgd))
-            policies["foundation_lgd"] = f"{on_foundation.sum():,} loan(s) with no lgd have Basel's foundation value."
+            policies["foundation_lgd"] = (
+                f"{on_foundation.sum():,} loan(s) with no lgd have Basel's foundation LGD."
+            )
     for feature in policy.ignores:
         has_it, what = _ignored(book, rules)[feature]
         record(f"{feature}-ignored", has_it & ~in_default, what, f"ignores_{feature}")
@@ -223,7 +225,9 @@ def _classes(book: Book) -> tuple[Ints, list[Note]]:
     classes, notes = asset_classes(book)
     turnover = book.numbers("turnover", np.nan)
     if book.has("asset_class"):
-        classes = np.where(is_one_of(classes, "corporate") & (turnover < 50), ASSET_CLASSES.index("sme"), classes)
+        classes = np.where(
+            is_one_of(classes, "corporate") & (turnover < 50), ASSET_CLASSES.index("sme"), classes
+        )
     what = "to SMEs have no turnover below 50 (millions of euros), and so keep the corporate correlation"
     return classes, notes + book.note("sme-turnover", is_one_of(classes, "sme") & ~(turnover <= 50), what)
 
@@ -233,7 +237,10 @@ def _ignored(book: Book, rules: BookSettings) -> dict[str, tuple[Bools, str]]:
         return book.frame[column].is_not_null().to_numpy() if book.has(column) else np.zeros(len(book), bool)
 
     return {
-        "pools": (book.numbers("accounts", 1.0) > 1, "that are pools count as one name each here, which overstates risk"),
+        "pools": (
+            book.numbers("accounts", 1.0) > 1,
+            "that are pools count as one name each here, which overstates risk",
+        ),
         "groups": (
             named("group") & bool(rules.group_correlation),
             "in groups have no group correlation here, which understates risk",

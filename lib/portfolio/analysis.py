@@ -84,7 +84,8 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
             tables = allocation.tables
         elif isinstance(specification.model, Fitted):
             columns = {"el": model.expected, "var": risk[:, 0], "es": risk[:, 1]}
-            tables = {"segment": ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns})).with_columns(capital=pl.col("var") - pl.col("el"))}
+            table = ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns}))
+            tables = {"segment": table.with_columns(capital=pl.col("var") - pl.col("el"))}
     stresses = {
         name: CaseFigures.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
         for name, case in stressed.items()
@@ -165,7 +166,9 @@ def _relative_error(distribution: LossDistribution, levels: tuple[float, ...]) -
     return max(error / max(abs(value), error) if error > 0 else 0.0 for error, value in pairs)
 
 
-def _book_figures(model: LossModel, specification: Specification, allocation: Allocation | None) -> BookFigures | None:
+def _book_figures(
+    model: LossModel, specification: Specification, allocation: Allocation | None
+) -> BookFigures | None:
     if model.default_risk is None:
         return None
     obligors, irb = model.default_risk.obligors, model.default_risk.irb
@@ -200,7 +203,8 @@ def _conventions(specification: Specification) -> tuple[str, ...]:
         maturity = "its maturities" if book.has("maturity") else f"a maturity of {USUAL_MATURITY} years"
         maturity = "no maturity adjustment" if is_one_of(book.classes, *RETAIL).all() else maturity
         floors = "the floors of Basel III" if book.rules.rules == "basel3" else "no regulatory floors"
-        in_default = "In default it is the LGD less the elbe." if book.has("elbe") else "It is zero at a PD of 1, where all loss is expected."
+        in_default = "It is zero at a PD of 1, where all loss is expected."
+        in_default = "In default it is the LGD less the elbe." if book.has("elbe") else in_default
         notes.append(
             f"IRB capital is the {book.formula} formula on {specification.irb_pds} over a year, with "
             f"{maturity} and {floors}. {in_default}"

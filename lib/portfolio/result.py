@@ -114,7 +114,10 @@ class CapitalResult(Result):
             if book.unchanged_value is not None:
                 summary["mean_value"] = book.unchanged_value - self.expected_loss
         if self.contributions:
-            largest = {name: (performing(table) if name == "obligor" else table).head(_LISTED).to_dicts() for name, table in self.contributions.items()}
+            largest = {
+                name: (performing(table) if name == "obligor" else table).head(_LISTED).to_dicts()
+                for name, table in self.contributions.items()
+            }
             summary["contributions"] = {"level": self.contribution_level, "largest": largest}
             summary["capital_by"] = {
                 name: dict(table.select(name, "capital").iter_rows())
@@ -143,7 +146,8 @@ class CapitalResult(Result):
             dimension += "_" * (dimension in {*variables, "level", "scenario", "stress"})
             coordinates[dimension] = table[column].to_numpy().astype(object)
             variables |= {
-                f"{name}_by_{dimension}": (dimension, table[name].to_numpy()) for name in ("el", *MEASURES, "capital")
+                f"{name}_by_{dimension}": (dimension, table[name].to_numpy())
+                for name in ("el", *MEASURES, "capital")
             }
         if self.stresses:
             coordinates["stress"] = np.array(list(self.stresses), dtype=object)

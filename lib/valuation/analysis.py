@@ -24,7 +24,7 @@ from ..migration.scenarios import MacroFactors
 from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from . import experiment
-from .book import book_of, sectors_of
+from .book import WITH_CAPITAL, book_of, sectors_of
 from .capital import Revaluation, Sectors, exposures_of
 from .cashflows import Loans, promised_value
 from .comparison import compare
@@ -156,7 +156,7 @@ def provide_for(
             f"A given {pds.name} has no cycle for collateral to follow. Remove correlation under "
             "[valuation.collateral], and give each macro scenario its own collateral."
         )
-    book = book_of(portfolio, pds.scale, 1, settings, lgd_law, context.book)
+    book = book_of(context.restated(portfolio), pds.scale, 1, settings, lgd_law, context.book)
     years = int(book.loans.periods.max())
     forecast = GivenEclModel(pds, settings.collateral, max(years, math.ceil(settings.workout)))
     provisions = provisions_for(book, forecast, settings, context.executor)
@@ -180,7 +180,9 @@ def value_book(
     """Capital with migration and expected credit loss. `lgd_law` serves loans with no LGD of their own."""
     economy, per_year = model.economy, model.economy.periods_per_year
     scale = PdScale(economy.grades, economy.yearly_pd(), "the migration model", "fitted PDs")
-    book = book_of(portfolio, scale, per_year, settings, lgd_law, context.book)
+    book = book_of(
+        context.restated(portfolio), scale, per_year, settings, lgd_law, context.book, WITH_CAPITAL
+    )
     paths, about_paths = _macro_paths(settings, model.macro)
     # Whole years, so that one grid serves a book for as long as its longest loan ends in the same year.
     years = max(math.ceil(book.loans.periods.max() / per_year), settings.horizon + 1)

@@ -1,6 +1,6 @@
 """From a portfolio's columns to the terms of its loans."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -29,7 +29,11 @@ _OTHER_SCHEDULES = {
 
 
 # IFRS 9 goes loan by loan, over its life.
-IFRS9 = Policy(own_pds=False, mixed_ratings="by_loan", maturity=None)
+IFRS9 = Policy(
+    own_pds=False, mixed_ratings="by_loan", maturity=None, foundation_lgd=False, ignores=("guarantees",)
+)
+# Pools and groups do not move a mean, so they matter only where there is capital too.
+WITH_CAPITAL = replace(IFRS9, ignores=("pools", "groups", "guarantees"))
 
 
 @dataclass(frozen=True)

@@ -89,5 +89,8 @@ def provisions_for(
     )
     totals = {scenario.name: float(ecl[i].sum()) for i, scenario in enumerate(scenarios)}
     return Provisions(
-        table, {each.name: each.weight for each in scenarios}, totals, marginal_pd.cumsum(axis=1)
+        book.portfolio.beside(table),
+        {each.name: each.weight for each in scenarios},
+        totals,
+        marginal_pd.cumsum(axis=1),
     )

@@ -116,7 +116,11 @@ def simulate(
 
 
 @public(
-    CapitalSettings, BookSettings, **_ABOUT, level="The confidence level.", by="A column of the book, or two as `sector:rating`. By default, obligors."
+    CapitalSettings,
+    BookSettings,
+    **_ABOUT,
+    level="The confidence level.",
+    by="A column of the book, or two as `sector:rating`. By default, obligors.",
 )
 def risk_contributions(
     portfolio: Book | Table | None,

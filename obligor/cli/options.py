@@ -51,7 +51,9 @@ class BookOptions:
     group_correlation: Annotated[float | None, _book("Of a group's idiosyncratic risks.", "R")] = None
     ccf: Annotated[float | None, _book("For undrawn amounts that have none.", "0.4")] = None
     pd: Annotated[float | None, _book("The PD of every loan, in place of the book's.", "X")] = None
-    past_due_limit: Annotated[int | None, _book("Days past due beyond which a loan is in default.", "90")] = None
+    past_due_limit: Annotated[int | None, _book("Days past due beyond which a loan is in default.", "90")] = (
+        None
+    )
     performing_ratings: Annotated[
         str | None, _book("Grades of the book's own scale that only look like default.", "D,...")
     ] = None
@@ -112,7 +114,9 @@ class Output:
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
     """Replace each `BookOptions`, `Reading` or `Output` parameter of a command by the flags of that class."""
     parameters = inspect.signature(command, eval_str=True).parameters
-    groups = {name: p.annotation for name, p in parameters.items() if p.annotation in (BookOptions, Reading, Output)}
+    groups = {
+        name: p.annotation for name, p in parameters.items() if p.annotation in (BookOptions, Reading, Output)
+    }
     flat = [p for name, p in parameters.items() if name not in groups]
     flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
 

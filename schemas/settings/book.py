@@ -19,10 +19,12 @@ class BookSettings(Settings):
     """A loan is in default when its `days_past_due` is above this."""
     performing_ratings: Ratings = ()
     """Ratings that look like default, such as D, but are performing grades of the book's own scale."""
-    currency: Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, min_length=1)] | None = None
+    currency: Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, min_length=1)] | None = (
+        None
+    )
     """The reporting currency. By default the one whose rate in the `fx` table is 1."""
     rules: Literal["none", "basel3"] = "none"
-    """`basel3` adds the floors on PD, LGD and EAD to IRB capital, and the foundation LGD where there is none."""
+    """`basel3` adds the floors on PD, LGD and EAD to IRB capital, and fills in foundation LGDs."""
     group_correlation: Fraction | None = None
     """Of the idiosyncratic risks of obligors in one `group`. Without it, that column is only a label."""
     ccf: Fraction | None = None

@@ -8,7 +8,7 @@ from .base import TableSchema, column
 class PortfolioSchema(TableSchema):
     """One row per loan. Rows with the same obligor default together. `w_<sector>` columns may follow.
 
-    The reader says which loans may leave `lgd`, `maturity` or `coupon` blank, and lets `drawn` stand for `ead`.
+    The reader says which loans may leave `lgd`, `maturity` or `coupon` blank. `drawn` may replace `ead`.
     """
 
     obligor: str = column("text", "obligor_id", "borrower", "counterparty", "id", "name")

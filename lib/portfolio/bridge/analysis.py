@@ -106,7 +106,9 @@ def _basel_steps(risk: DefaultRisk, level: float) -> tuple[list[Step], LossDistr
     hazards = Copula().hazards(Obligors(book.with_numbers("loading", loading), loans, loans, pd, book.grade))
     basel = GranularBook.of(hazards, ead * risk.lgd, level).on_one_factor()
     first = float(risk.irb.capital(level).sum())
-    capital, unexpected = (float((ead * bare.k(level, years))[~book.in_default].sum()) for years in (None, 1.0))
+    capital, unexpected = (
+        float((ead * bare.k(level, years))[~book.in_default].sum()) for years in (None, 1.0)
+    )
     expected = float((ead * risk.lgd * pd).sum())
     steps = [Step("irb", Figure(first))]
     if risk.irb.floors or book.has("elbe"):

@@ -96,8 +96,9 @@ class Copula:
             loading = obligors.numbers("loading")
         else:
             loading = np.sqrt(obligors.basel_correlation())
+            formula = obligors.book.formula
             assumptions.append(
-                f"The book has no loading column, so each PD gets its Basel {obligors.book.formula} correlation."
+                f"The book has no loading column, so each PD gets its Basel {formula} correlation."
             )
         pd, own = obligors.scaled(pd, pd_scale), np.sqrt(1 - loading**2)
         distinct, position = np.unique(pd, return_inverse=True)

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 # Key -> the step's name, and what changes in it.
 _STEPS = {
     "irb": ("Basel IRB capital", "One factor, Basel's correlations, no single name matters, fixed LGD."),
-    "floors": ("Floors out", "The book's own PD, LGD and EAD return, and capital for loans in default leaves."),
+    "floors": (
+        "Floors out",
+        "The book's own PD, LGD and EAD return, and capital for loans in default leaves.",
+    ),
     "maturity": ("Maturity adjustment out", "Basel's allowance for downgrades leaves."),
     "expected_loss": ("Expected loss in", "Capital covers unexpected loss only, and VaR the whole loss."),
     "cycle": ("Fitted cycle", "The model's PDs and dependence replace Basel's, still on one factor."),

@@ -149,7 +149,14 @@ def _allocation(result: CapitalResult) -> list[Table | Chart]:
 
 def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
     name = table.columns[0]
-    headers = {"ead": "Exposure", "el": "EL", "var": "VaR", "es": "ES", "capital": "Capital", "irb": "IRB capital"}
+    headers = {
+        "ead": "Exposure",
+        "el": "EL",
+        "var": "VaR",
+        "es": "ES",
+        "capital": "Capital",
+        "irb": "IRB capital",
+    }
     figures = [column for column in headers if column in table.columns]
     negligible = {column: _NEGLIGIBLE * deterministic_total(table[column].abs()) for column in figures}
 
@@ -166,7 +173,9 @@ def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
     if ranked.height > most:
         rows.append(row(f"{ranked.height - most:,} more", ranked[most:]))
     if apart := table.height - ranked.height:
-        rows.append(row(f"{apart:,} in default", table.join(ranked, on=name, how="anti", maintain_order="left")))
+        rows.append(
+            row(f"{apart:,} in default", table.join(ranked, on=name, how="anti", maintain_order="left"))
+        )
     header = [name.replace("_", " ").capitalize(), *(headers[column] for column in figures), "Share of ES"]
     return Table(title, header, [*rows, row("Total", table)])
 

@@ -57,7 +57,8 @@ def capital(
     exact: Annotated[bool, Option(help="Compute CreditRisk+ on a lattice rather than simulate it.")] = True,
     contributions: Annotated[bool, Option(help="Allocate VaR and ES to obligors.")] = True,
     by: Annotated[
-        str | None, Option(metavar="COLUMN,...", help="Sum contributions by these columns, or pairs such as a:b.")
+        str | None,
+        Option(metavar="COLUMN,...", help="Sum contributions by these columns, or pairs such as a:b."),
     ] = None,
     fix: Annotated[
         list[str] | None, _stress("Hold a factor at so many standard deviations.", "FACTOR=X")
@@ -99,7 +100,8 @@ def capital(
         "stress": [stress] if stress else None,
     }
     inputs = {
-        "portfolio": reading.source(portfolio), "fx": book.fx,
+        "portfolio": reading.source(portfolio),
+        "fx": book.fx,
         "correlation": correlation,
         "matrix": matrix,
         "curves": curves,
