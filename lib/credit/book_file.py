@@ -10,6 +10,7 @@ from ...schemas.settings.book import BookSettings
 from ...schemas.tables.portfolio import PortfolioSchema
 from ..io.cells import Cells, name_key
 from ..io.faults import listing
+from ..io.held import read_once
 from ..io.numbers import parse_fractions
 from ..io.settings import source_of
 from ..io.table import Table, open_cells
@@ -21,6 +22,7 @@ from .facility_columns import DUE, FACILITY_COLUMNS, facility_table
 _TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b"
 
 
+@read_once
 def read_portfolio(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Book:
     """Read a loan book from CSV, TSV, xlsx or Parquet."""
     return book_in(open_cells(source_of(path, **options), PortfolioSchema))

@@ -8,6 +8,7 @@ import polars as pl
 from ...schemas.settings.base import Source
 from ...schemas.tables.portfolio import FxSchema
 from ..errors import InputError
+from ..io.held import read_once
 from ..io.table import Table, read_table
 from ..notes import Note, Notes
 
@@ -50,6 +51,7 @@ class FxRates:
         return currency, rates, (*self.warnings, *(note.about(self.path.name) for note in notes))
 
 
+@read_once
 def read_fx(source: Source) -> FxRates:
     return fx_from(read_table(source, FxSchema))
 
