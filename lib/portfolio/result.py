@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _LISTED = 10  # rows of each contribution table in the summary
 _MOST_LINES = 50  # a table up to this long has its capital in the summary, and so in MLflow
+_IN_DEFAULT = (pl.col("ead_in_default") > 0) & (pl.col("ead_in_default") >= pl.col("ead"))
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,9 @@ class CapitalResult(Result):
                 for name, table in self.contributions.items()
             }
             summary["contributions"] = {"level": self.contribution_level, "largest": largest}
+            if self.book:
+                apart = self.contributions["obligor"].filter(_IN_DEFAULT)
+                summary["contributions"]["in_default"] = apart.head(_LISTED).to_dicts()
             summary["capital_by"] = {
                 name: dict(table.select(name, "capital").iter_rows())
                 for name, table in self.contributions.items()
@@ -169,6 +173,4 @@ class CapitalResult(Result):
 
 def performing(table: pl.DataFrame) -> pl.DataFrame:
     """A contribution table without the rows that are wholly in default."""
-    if "ead_in_default" not in table.columns:
-        return table
-    return table.filter((pl.col("ead_in_default") == 0) | (pl.col("ead_in_default") < pl.col("ead")))
+    return table.filter(~_IN_DEFAULT) if "ead_in_default" in table.columns else table

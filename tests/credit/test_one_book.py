@@ -116,7 +116,7 @@ def test_a_stale_pd_does_not_hide_stage_3(cli, tmp_path, flags):
     assert whole["el_exact"] == pytest.approx(412) and whole["el"] == pytest.approx(412, rel=0.01)
     assert whole["var"]["0.99"] == pytest.approx(performing["var"]["0.99"] + 400)
     assert whole["stress"]["stress"]["el"] == pytest.approx(400)
-    cedar = next(row for row in whole["contributions"]["largest"]["obligor"] if row["obligor"] == "Cedar")
+    cedar = next(row for row in whole["contributions"]["in_default"] if row["obligor"] == "Cedar")
     assert (cedar["es"], cedar["irb"]) == (pytest.approx(400), 0)
     assert "Cedar" in whole["warnings"][0] and not performing["warnings"]
 
