@@ -12,16 +12,17 @@ import numpy as np
 from harness import print_table
 from scipy import stats
 
-from obligor.lib.backtest.battery import TESTS, simulated_p_values
+from obligor.lib.backtest.battery import TESTS, run_battery
 from obligor.lib.backtest.comparison import count_sample
-from obligor.lib.backtest.coverage import coverage_tests
 from obligor.lib.backtest.null import CountNull, residual_nulls
 from obligor.lib.backtest.sample import Sample
+from obligor.lib.backtest.verdict import judge
 from obligor.lib.credit.forecasting import Forecast
 from obligor.schemas.settings.backtest import BacktestSettings
 
 LEVELS = {50: 0.9, 250: 0.975}
 SETTINGS = BacktestSettings(simulations=99)  # a Monte Carlo test at 5% is exact with 99 draws
+ROWS = [*TESTS.values(), "The verdict", "Its stated size"]
 DISPERSION = 10
 UNDERSTATED = 0.75  # of the true scale or mean, in the forecasts that are too low
 
@@ -63,13 +64,12 @@ def count_forecasts(level, share):
 
 
 def rejections(process, periods, share, histories):
-    rejected = np.zeros(len(TESTS))
+    rejected = np.zeros(len(ROWS))
     for seed in range(histories):
         sample, nulls = process(periods, LEVELS[periods], share, np.random.default_rng([seed, periods]))
-        values = {name: test.p_value_exact for name, test in coverage_tests(sample).items()}
-        others = tuple(name for name in TESTS if name not in values)
-        values |= simulated_p_values(sample, nulls, others, SETTINGS, seed)
-        rejected += [values.get(name, 1.0) <= 0.05 for name in TESTS]
+        battery = run_battery(sample, nulls, SETTINGS, seed)
+        finding, values = judge(battery), [battery.tests[name].p_value_exact or 1.0 for name in TESTS]
+        rejected += [*(value <= 0.05 for value in values), finding.status == "rejected", finding.size]
     return rejected / histories
 
 
@@ -85,7 +85,7 @@ def main() -> None:
     for title, share, count in (("Size", 1.0, histories), ("Power", UNDERSTATED, histories // 5)):
         rates = np.array([rejections(processes[name], periods, share, count) for name, periods in cases]).T
         rows = [
-            [name, *(f"{rate:.1%}" for rate in row)] for name, row in zip(TESTS.values(), rates, strict=True)
+            [name, *(f"{rate:.1%}" for rate in row)] for name, row in zip(ROWS, rates, strict=True)
         ]
         print_table(f"{title}: rejections in {count:,} generated histories", header, rows)
 

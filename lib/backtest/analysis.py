@@ -52,6 +52,11 @@ class ComparisonResult(Result):
                 "confidence_set": dict(ranking.p_values),
                 "confidence_set_by_level": {level_key(level): dict(values) for level, values in by_level},
                 "failed_windows": {name: len(record.failures) for name, record in self.models.items()},
+                "overall": {
+                    name: judge(*record.batteries).summary()
+                    for name, record in self.models.items()
+                    if record.batteries
+                },
             },
         }
 
@@ -81,11 +86,16 @@ class ComparisonResult(Result):
                 "forecasts": len(battery.sample),
                 "breaches": battery.sample.breaches,
                 "expected_breaches": battery.expected_breaches,
-                **{test: outcome.p_value_exact for test, outcome in battery.tests.items()},
+                **{
+                    test: outcome.p_value_exact for test, outcome in battery.tests.items() if test != "excess"
+                },
                 "quantile_loss": battery.quantile_loss,
                 "fz0_loss": battery.fz0_loss,
                 "traffic_light": battery.traffic_light.zone,
-                "verdict": judge(battery).status,
+                **judge(battery).summary(),
+                "excess": battery.tests[
+                    "excess"
+                ].p_value_exact,  # last, so that older columns keep their places
             }
             for name, record in self.models.items()
             for battery in record.batteries

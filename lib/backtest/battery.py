@@ -1,12 +1,6 @@
-"""Every test on one series of forecasts.
+"""Every test on one series of forecasts, and the same verdict on histories simulated from them."""
 
-Finite-sample p-values that cannot be enumerated are Monte Carlo tests (Dufour, 2006): the rank of the
-observed statistic among those of histories simulated from the forecasts. Histories on which a statistic is
-undefined are left out, so each p-value is conditional on the test being possible.
-Where the forecasts leave the law of the losses open, the p-value is the largest over several such laws.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -15,12 +9,14 @@ import numpy as np
 
 from ...schemas.settings.backtest import BacktestSettings
 from ..numerics.arrays import Floats
-from ..numerics.chunks import map_chunks, seeded_rng, split
+from ..numerics.chunks import seeded_rng
 from . import clustering, coverage, shortfall
+from .monte_carlo import Simulation, ranked_p_values
 from .null import Null
-from .quantile_regression import vq_statistics, vq_test
-from .sample import Outcome, Sample, at_least
-from .shortfall_regression import bayer_dimitriadis_test, esr_statistics
+from .quantile_regression import vq_test
+from .rule import adjusted_p_values, deciding_tests
+from .sample import Outcome, Sample
+from .shortfall_regression import bayer_dimitriadis_test
 
 VAR_TESTS = {
     "uc": "Unconditional coverage (UC)",
@@ -35,9 +31,9 @@ ES_TESTS = {
     "nolde_ziegel": "Nolde-Ziegel (NZ)",
     "bayer_dimitriadis": "Bayer-Dimitriadis (BD)",
     "acerbi_szekely": "Acerbi-Szekely (AS)",
+    "excess": "Excess over VaR (EX)",
 }
 TESTS = VAR_TESTS | ES_TESTS
-_CHUNK_CELLS = 150_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,10 @@ class Battery:
     sample: Sample
     tests: Mapping[str, Outcome]
     traffic_light: coverage.TrafficLight
-    power: float  # against breaches twice as frequent as forecast
+    adjusted: Mapping[str, float]  # the p-values that decide the verdict, times their number
+    # The least of those in (nulls, histories) simulated from the forecasts, and at twice their breach rate.
+    if_right: Floats
+    if_doubled: Floats
 
     @property
     def expected_breaches(self) -> float:
@@ -69,18 +68,8 @@ class Battery:
             "quantile_loss": self.quantile_loss,
             "fz0_loss": self.fz0_loss,
             "traffic_light": asdict(self.traffic_light),
-            "power": self.power,
             "tests": {name: outcome.summary() for name, outcome in self.tests.items()},
         }
-
-
-@dataclass(frozen=True)
-class _Simulation:
-    sample: Sample
-    nulls: Sequence[Null]
-    names: tuple[str, ...]
-    lags: int
-    seed: int
 
 
 def run_battery(
@@ -105,60 +94,28 @@ def run_battery(
             "nolde_ziegel": shortfall.nolde_ziegel_test(sample),
             "bayer_dimitriadis": bayer_dimitriadis_test(sample),
             "acerbi_szekely": shortfall.acerbi_szekely_test(sample),
+            "excess": shortfall.excess_test(sample),
         }
-    names = tuple(name for name, test in tests.items() if not test.reason and test.p_value_exact is None)
-    for name, value in simulated_p_values(sample, nulls, names, settings, seed, executor).items():
+    unranked = tuple(name for name, test in tests.items() if not test.reason and test.p_value_exact is None)
+    deciding = deciding_tests(sample, tests)
+    job = Simulation(sample, nulls, tuple(dict.fromkeys(("breaches", *deciding, *unranked))), settings, seed)
+    observed, right = job.observed(), job.run(executor)
+    for name in observed.keys() & set(unranked):
+        value = ranked_p_values(right[name], observed[name]).item()
         tests[name] = replace(tests[name], p_value_exact=value, method="simulated")
-    return Battery(sample, tests, coverage.TrafficLight.of(sample), coverage.power_against_doubling(sample))
+
+    own = {name: np.array([tests[name].p_value_exact], dtype=float) for name in deciding}
+    adjusted = {name: value.item() for name, value in adjusted_p_values(sample, own, observed).items()}
+    doubled = replace(job, names=("breaches", *deciding), rate=2.0).run(executor)
+    if_right, if_doubled = _least_p_values(sample, deciding, right, doubled)
+    return Battery(sample, tests, coverage.TrafficLight.of(sample), adjusted, if_right, if_doubled)
 
 
-def simulated_p_values(
-    sample: Sample,
-    nulls: Sequence[Null],
-    names: tuple[str, ...],
-    settings: BacktestSettings,
-    seed: int = 1,
-    executor: Executor | None = None,
-) -> dict[str, float]:
-    """For those of the named tests whose statistic is defined on the sample."""
-    job = _Simulation(sample, nulls, names, settings.lags, seed)
-    chunks = split(settings.simulations, max(1, _CHUNK_CELLS // len(sample)))
-    label = "Simulating p-values" if executor else ""
-    simulated = np.concatenate(list(map_chunks(_simulate, job, chunks, executor, label)), axis=2)
-    return {
-        name: float(
-            np.max((1 + at_least(draws, observed).sum(axis=1)) / (1 + np.isfinite(draws).sum(axis=1)))
-        )
-        for name, (observed,), draws in zip(
-            names, _statistics(job, sample.loss[None]), simulated, strict=True
-        )
-        if np.isfinite(observed)
-    }
-
-
-def _simulate(job: _Simulation, chunk: range) -> Floats:
-    """(tests, nulls, histories)."""
-    rng = seeded_rng(job.seed, "null histories", chunk.start)
-    return np.stack([_statistics(job, null.draw(len(chunk), rng)) for null in job.nulls], axis=1)
-
-
-def _statistics(job: _Simulation, losses: Floats) -> Floats:
-    """(tests, histories). Each is large where it speaks against the forecasts."""
-    sample = job.sample
-
-    def ratio(name: str) -> Floats:
-        pattern = coverage.Pattern.of(losses > sample.var)
-        return coverage.likelihood_ratios(pattern, len(sample), float(sample.chances.mean()))[name]
-
-    rules: dict[str, Callable[[], Floats]] = {
-        "ind": lambda: ratio("ind"),
-        "cc": lambda: ratio("cc"),
-        "dq": lambda: clustering.dynamic_quantile(sample, losses, job.lags)[0],
-        "vq": lambda: vq_statistics(sample, losses)[0],
-        "duration": lambda: clustering.duration_ratio(sample, losses)[0],
-        "mcneil_frey": lambda: shortfall.mcneil_frey_statistics(sample, losses),
-        "nolde_ziegel": lambda: shortfall.nolde_ziegel_statistics(sample, losses),
-        "bayer_dimitriadis": lambda: esr_statistics(sample, losses),
-        "acerbi_szekely": lambda: shortfall.acerbi_szekely_statistics(sample, losses),
-    }
-    return np.array([rules[name]() for name in job.names]).reshape(len(job.names), len(losses))
+def _least_p_values(
+    sample: Sample, deciding: tuple[str, ...], right: Mapping[str, Floats], doubled: Mapping[str, Floats]
+) -> Floats:
+    """(2, nulls, histories): each simulated history, put through the tests as the sample was."""
+    both = {name: np.stack([right[name], doubled[name]]) for name in doubled}
+    values = coverage.exact_p_values(sample, {name: both[name] for name in ("uc", "ind") if name in deciding})
+    values |= {name: ranked_p_values(right[name], both[name]) for name in deciding if name not in values}
+    return np.asarray(np.min([*adjusted_p_values(sample, values, both).values()], axis=0))

@@ -6,16 +6,16 @@ whether the first and last periods are breaches. Exact p-values add up the proba
 Where the chance of a breach is not 1 - level, they test against the forecasts' own chances.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, gammaln, xlog1py, xlogy
+from scipy.special import bdtr, bdtrc, gammaln, xlog1py, xlogy
 
 from ..numerics.arrays import Bools, Floats
-from .sample import Outcome, Sample, at_least
+from .sample import Outcome, Sample, less_rounding
 
 _NEGLIGIBLE = 1e-30
 _MOST_RECURSION_CELLS = 3e7
@@ -55,36 +55,48 @@ def coverage_tests(sample: Sample) -> dict[str, Outcome]:
     """A test that is too large to enumerate comes back without an exact p-value."""
     periods, seen, chance = len(sample), Pattern.of(sample.breached), float(sample.chances.mean())
     textbook = likelihood_ratios(seen, periods, sample.tail)
-    observed = likelihood_ratios(seen, periods, chance)
-    counts = breach_count_law(sample.chances)
-    ratios = likelihood_ratios(Pattern(np.arange(len(counts), dtype=float), 0, 0, 0), periods, chance)
-    exact = {"uc": counts[_as_extreme(ratios["uc"], observed["uc"])].sum()}
-    patterns = _patterns(sample.chances, counts)
-    if patterns is not None:
-        exact |= {"ind": 0.0, "cc": 0.0}
-        for pattern, probabilities in patterns:
-            ratios = likelihood_ratios(pattern, periods, chance)
-            for name in ("ind", "cc"):
-                exact[name] += probabilities[_as_extreme(ratios[name], observed[name])].sum()
+    exact = exact_p_values(sample, likelihood_ratios(seen, periods, chance))
     outcomes = {name: Outcome.chi_square(float(textbook[name]), df) for name, df in _DEGREES.items()}
     for name, value in exact.items():
-        outcomes[name] = replace(outcomes[name], p_value_exact=min(float(value), 1.0), method="enumerated")
+        outcomes[name] = replace(outcomes[name], p_value_exact=float(value), method="enumerated")
     if sample.ties and sample.is_nominal:
-        outcomes["uc"] = replace(outcomes["uc"], details={"p_value_with_ties": _allowing_for_ties(sample)})
+        tied = float(allowing_for_ties(sample, np.array(float(sample.breaches))))
+        outcomes["uc"] = replace(outcomes["uc"], details={"p_value_with_ties": tied})
     if periods < 2:
         outcomes |= dict.fromkeys(("ind", "cc"), Outcome(reason="needs at least 2 periods"))
     return outcomes
 
 
-def _as_extreme(ratios: Floats, observed: Floats) -> Bools:
-    return np.isinf(ratios) if np.isinf(observed) else at_least(ratios, float(observed))
+def exact_p_values(sample: Sample, observed: Mapping[str, Floats]) -> dict[str, Floats]:
+    """For arrays of likelihood ratios, by test. IND and CC are left out if too large to enumerate."""
+    periods, chance, counts = len(sample), float(sample.chances.mean()), breach_count_law(sample.chances)
+    ratios = likelihood_ratios(Pattern(np.arange(len(counts), dtype=float), 0, 0, 0), periods, chance)
+    bars = {name: np.unique(less_rounding(values)) for name, values in observed.items()}
+    # The probability of the patterns that reach each bar, but not the next.
+    masses = {"uc": _masses(bars["uc"], ratios["uc"], counts)}
+    for pattern, probabilities in _patterns(sample.chances, counts) or ():
+        ratios = likelihood_ratios(pattern, periods, chance)
+        for name in bars.keys() - {"uc"}:
+            masses[name] = masses.get(name, 0.0) + _masses(bars[name], ratios[name], probabilities)
+    return {
+        name: np.minimum(mass[::-1].cumsum()[::-1], 1.0)[
+            bars[name].searchsorted(less_rounding(observed[name]))
+        ]
+        for name, mass in masses.items()
+    }
 
 
-def _allowing_for_ties(sample: Sample) -> float:
+def _masses(bars: Floats, ratios: Floats, probabilities: Floats) -> Floats:
+    return np.bincount(bars.searchsorted(ratios, side="right"), probabilities, len(bars) + 1)[1:].astype(
+        float
+    )
+
+
+def allowing_for_ties(sample: Sample, breaches: Floats) -> Floats:
     """A right VaR has P[loss > VaR] <= 1 - level <= P[loss >= VaR], so each side counts ties its own way."""
-    too_many = 1 - bdtr(sample.breaches - 1, len(sample), sample.tail) if sample.breaches else 1.0
-    too_few = bdtr(sample.breaches + sample.ties, len(sample), sample.tail)
-    return float(min(1.0, 2 * min(too_many, too_few)))
+    too_many = np.where(breaches > 0, bdtrc(breaches - 1, len(sample), sample.tail), 1.0)
+    too_few = bdtr(np.minimum(breaches + sample.ties, len(sample)), len(sample), sample.tail)
+    return np.asarray(np.minimum(1.0, 2 * np.minimum(too_many, too_few)))
 
 
 def breach_count_law(chances: Floats) -> Floats:
@@ -157,9 +169,3 @@ class TrafficLight:
         if probability < 0.95 or not sample.breaches:
             return cls("green", probability)
         return cls("yellow" if probability < 0.9999 else "red", probability)
-
-
-def power_against_doubling(sample: Sample) -> float:
-    """The chance that a one-sided 5% test of the count notices breaches twice as frequent as forecast."""
-    too_many = np.searchsorted(np.cumsum(breach_count_law(sample.chances)), 0.95) + 1
-    return float(breach_count_law(np.minimum(2 * sample.chances, 1.0))[too_many:].sum())

@@ -16,8 +16,12 @@ TAIL_SHAPES = (-0.2, 0.25)
 
 
 class Null(Protocol):
-    def draw(self, histories: int, rng: np.random.Generator) -> Floats:
-        """(histories, periods)."""
+    def draw(self, histories: int, rng: np.random.Generator, rate: float = 1.0) -> Floats:
+        """(histories, periods), in which every high loss is `rate` times as likely as forecast."""
+
+
+def _ranks(shape: int | tuple[int, int], rng: np.random.Generator, rate: float) -> Floats:
+    return 1 - (1 - rng.random(shape)) / rate
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,9 @@ class CountNull:
 
     forecasts: Sequence[Forecast]
 
-    def draw(self, histories: int, rng: np.random.Generator) -> Floats:
+    def draw(self, histories: int, rng: np.random.Generator, rate: float = 1.0) -> Floats:
         columns = [
-            f.step * np.searchsorted(np.cumsum(f.probabilities[:-1]), rng.random(histories))
+            f.step * np.searchsorted(np.cumsum(f.probabilities[:-1]), _ranks(histories, rng, rate))
             for f in self.forecasts
         ]
         return np.column_stack(columns)
@@ -46,7 +50,7 @@ class ResidualNull:
     sample: Sample
     shape: float
 
-    def draw(self, histories: int, rng: np.random.Generator) -> Floats:
+    def draw(self, histories: int, rng: np.random.Generator, rate: float = 1.0) -> Floats:
         sample = self.sample
         room = None if sample.es is None else sample.es - sample.var
         scale = next((s for s in (room, sample.sd) if s is not None and (s > 0).all()), np.ones(len(sample)))
@@ -56,7 +60,7 @@ class ResidualNull:
             mean_excess = scale * (top - top[0]).mean()
         else:
             mean_excess = room * sample.tail / np.maximum(sample.chances, 1e-15)
-        uniforms, places = rng.random((histories, len(sample))), np.linspace(0, 1, len(sample))
+        uniforms, places = _ranks((histories, len(sample)), rng, rate), np.linspace(0, 1, len(sample))
         body = np.interp(uniforms / (1 - sample.chances) * sample.level, places, residuals)
         losses: Floats = sample.var + scale * np.minimum(body - np.interp(sample.level, places, residuals), 0)
         rows, columns = np.nonzero(uniforms > 1 - sample.chances)

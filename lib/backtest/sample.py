@@ -103,6 +103,6 @@ class Outcome:
         return figures | notes | dict(self.details)
 
 
-def at_least(statistics: Floats, observed: float) -> Bools:
-    """Equal statistics that were summed in another order still count as equal."""
-    return statistics >= observed - 1e-9 * max(1.0, abs(observed))
+def less_rounding(statistics: Floats) -> Floats:
+    """Just below each, so that an equal statistic that was summed in another order still reaches it."""
+    return np.asarray(statistics - 1e-9 * np.abs(statistics).clip(1.0, 1e300))

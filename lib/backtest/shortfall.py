@@ -1,6 +1,6 @@
-"""Moment tests of expected shortfall: McNeil and Frey (2000), Nolde and Ziegel (2017), and Acerbi and
-Szekely (2014). Statistics take many loss histories, one per row, and are large when they speak against
-the forecast."""
+"""Moment tests of expected shortfall: McNeil and Frey (2000), Nolde and Ziegel (2017), Acerbi and
+Szekely (2014), and the excess over VaR. Statistics take many loss histories, one per row, and are large
+when they speak against the forecast."""
 
 from typing import Any
 
@@ -125,3 +125,17 @@ def acerbi_szekely_test(sample: Sample) -> Outcome:
     depth = (sample.loss / _es(sample))[sample.breached]
     details = {"z1": float(1 - depth.mean()) if len(depth) else None}
     return Outcome(-float(acerbi_szekely_statistics(sample, sample.loss[None])[0]), details=details)
+
+
+def excess_ratios(sample: Sample, losses: Floats) -> Floats:
+    """The losses beyond VaR over those forecast, by E[(loss - VaR)+] = tail * (ES - VaR).
+
+    It is not divided by the breaches' own spread, through which one huge loss takes a t ratio back to 1.
+    """
+    room = np.maximum(_es(sample) - sample.var, 1e-9 * np.abs(sample.var) + 1e-100)
+    return np.asarray((np.maximum(losses - sample.var, 0) / room).mean(axis=1) / sample.tail)
+
+
+def excess_test(sample: Sample) -> Outcome:
+    """The ratio is 1 on average, and above it when ES is too low. It has a simulated p-value only."""
+    return Outcome(float(excess_ratios(sample, sample.loss[None])[0]))

@@ -36,7 +36,7 @@ class BacktestResult(Result):
 
 
 def battery_summary(battery: Battery) -> dict[str, Any]:
-    return {"verdict": judge(battery).status, **battery.summary()}
+    return judge(battery).summary() | battery.summary()
 
 
 def battery_dataset(battery: Battery) -> xr.Dataset:

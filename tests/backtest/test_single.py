@@ -63,9 +63,9 @@ def test_many_scattered_breaches_are_not_called_clustered():
 
 def test_a_short_sample_still_names_the_tests_that_fail():
     given = series(12)
-    given["loss"][5] = 1000.0
-    text = section_of(backtest(**given, level=0.9, settings=QUICK)).blocks[0].text
-    assert "too short to tell" in text and "Acerbi-Szekely" in text
+    given["loss"] = np.where(np.arange(12) == 5, given["var"] + 6 * (given["es"] - given["var"]), 10.0)
+    text = section_of(backtest(**given, level=0.9)).blocks[0].text
+    assert "too short to tell" in text and "Excess over VaR" in text
 
 
 @pytest.mark.filterwarnings("error")

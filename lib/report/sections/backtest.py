@@ -10,7 +10,7 @@ import numpy as np
 from ...backtest.battery import TESTS, Battery
 from ...backtest.sample import Outcome, Sample
 from ...backtest.single import BacktestResult
-from ...backtest.verdict import RULE, fails_alone, judge
+from ...backtest.verdict import RULE, Finding, fails_alone, judge
 from ...formats import amount, level_label, number
 from ..blocks import ACCENT, ALERT, MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
 
@@ -49,6 +49,7 @@ def section(result: BacktestResult) -> Section:
             Table(
                 "Tests", header, rows, "* rejected at 5%. In a short sample, trust the finite-sample p-value."
             ),
+            reliability(judge(battery)),
             Chart("Losses against VaR", lambda figure: draw_breaches(figure.add_subplot(), sample)),
         ],
         result.warnings,
@@ -105,11 +106,18 @@ def verdict_on(battery: Battery) -> Verdict:
     if finding.status == "too short":
         return Verdict(
             f"At {level_label(battery.sample.level)} the sample is too short to tell: {count}. A doubled "
-            f"breach rate would be caught only {battery.power:.0%} of the time.{doubts}"
+            f"breach rate would be caught only {finding.power:.0%} of the time.{doubts}"
         )
     if doubts:
         return Verdict(f"{subject} are not rejected overall: {count}.{doubts}")
     return Verdict(f"{subject} pass the backtest: {count}.", "good")
+
+
+def reliability(finding: Finding) -> str:
+    return (
+        f"This verdict rejects right forecasts {finding.size:.1%} of the time, and those that are breached "
+        f"twice as often as they say {finding.power:.0%} of the time."
+    )
 
 
 def _breaches_in_words(battery: Battery) -> str:

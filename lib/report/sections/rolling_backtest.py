@@ -10,7 +10,7 @@ import numpy as np
 
 from ...backtest.battery import ES_TESTS, TESTS, VAR_TESTS, Battery
 from ...backtest.comparison import CONFIDENCE_SET_SIZE, ModelRecord
-from ...backtest.verdict import RULE, SIZE, judge
+from ...backtest.verdict import RULE, judge
 from ...formats import level_key, level_label, number
 from ...numerics.arrays import Floats
 from ..blocks import MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ...backtest.analysis import ComparisonResult
 
 _SHORT = {"mcneil_frey": "McF", "nolde_ziegel": "NZ", "bayer_dimitriadis": "BD", "acerbi_szekely": "AS"}
-_SHORT |= {name: name.upper()[:3] for name in VAR_TESTS}
+_SHORT |= {name: name.upper()[:3] for name in VAR_TESTS} | {"excess": "EX"}
 _MOST_LINES, _MOST_PAIRS = 8, 6
 
 
@@ -30,7 +30,7 @@ def section(result: ComparisonResult) -> Section:
     blocks: list[Table | Chart | Verdict] = [
         _verdict(result, name) for name in (result.chosen, *result.also_used)
     ]
-    blocks += [_var_table(result), _es_table(result)]
+    blocks += [_var_table(result), _es_table(result), _overall_table(result)]
     if len(result.ranking.mean_quantile_loss) > 1:
         blocks.append(_ranking_table(result))
     tested = {name: record for name, record in result.models.items() if record.batteries}
@@ -98,25 +98,26 @@ def _verdict(result: ComparisonResult, model: str) -> Verdict:
         worse = [name for name, value in ranking.p_values.items() if value < CONFIDENCE_SET_SIZE]
         clearly = f"clearly ahead of {' and '.join(worse)}" if worse else "but not by a clear margin"
         ending += f" The best forecaster is {best}, {clearly}."
-    levels = [level_label(level) for level in result.levels]
-    findings = dict(zip(levels, (judge(b, SIZE / len(levels)) for b in record.batteries), strict=True))
-    if failed := [level for level, finding in findings.items() if finding.status == "rejected"]:
-        faults = dict.fromkeys(fault for finding in findings.values() for fault in finding.faults)
+    overall, alone = (
+        judge(*record.batteries),
+        {level_label(b.sample.level): judge(b) for b in record.batteries},
+    )
+    if overall.status == "rejected":
+        failed = ", ".join(map(level_label, overall.levels))
         return Verdict(
-            f"{subject} fails the backtest at {', '.join(failed)}: {'; '.join(faults)}.{ending}", "bad"
+            f"{subject} fails the backtest at {failed}: {'; '.join(overall.faults)}.{ending}", "bad"
         )
     count = f"{len(record.periods):,} forecast{'' if len(record.periods) == 1 else 's'}"
-    if doubts := [
-        at for at, b in zip(levels, record.batteries, strict=True) if judge(b).status == "rejected"
-    ]:
+    if doubts := [level for level, finding in alone.items() if finding.status == "rejected"]:
         return Verdict(
             f"{subject} is not rejected overall on {count}, but is doubtful at {', '.join(doubts)}.{ending}"
         )
-    short = [level for level, finding in findings.items() if finding.status == "too short"]
-    if len(short) == len(levels):
+    if overall.status == "too short":
         return Verdict(
-            f"{subject} is not rejected, but with {count} the sample is too short to tell.{ending}"
+            f"{subject} is not rejected, but with {count} the sample is too short to tell: a doubled breach "
+            f"rate would be caught {overall.power:.0%} of the time.{ending}"
         )
+    short = [level for level, finding in alone.items() if finding.status == "too short"]
     caveat = f", though the sample is too short to tell at {', '.join(short)}" if short else ""
     return Verdict(
         f"{subject} passes the backtest on {count}{caveat}.{ending}", "neutral" if record.failures else "good"
@@ -161,8 +162,17 @@ def _es_table(result: ComparisonResult) -> Table:
     return Table("ES backtests", header, rows, ", ".join(ES_TESTS.values()) + ".")
 
 
+def _overall_table(result: ComparisonResult) -> Table:
+    findings = {name: judge(*record.batteries) for name, record in result.models.items() if record.batteries}
+    rows = [[name, f.status, f"{f.size:.1%}", f"{f.power:.0%}"] for name, f in findings.items()]
+    note = (
+        "Size is how often this verdict rejects a right model; power, one breached twice as often as it says."
+    )
+    return Table("Verdict over all levels", ["Model", "Verdict", "Size", "Power"], rows, note)
+
+
 def _asymptotic_table(result: ComparisonResult) -> Table:
-    names = [name for name in TESTS if name != "acerbi_szekely"]
+    names = [name for name in TESTS if name not in ("acerbi_szekely", "excess")]
     rows = [[*start, *(p_text(b.tests[name].p_value) for name in names)] for start, _, b in _by_level(result)]
     note = "These take the chance of a breach to be 1 - level, and are unreliable in short samples."
     return Table(
