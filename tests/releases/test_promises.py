@@ -19,6 +19,9 @@ HERE = Path(__file__).parent
 RELEASE = HERE / "daad04c"
 # The figures of the stored study that have been corrected since, by the start of their key.
 CORRECTED = {
+    "power is that of the verdict": tuple(
+        f"backtest.{model}.0.9.power" for model in ("classical", "iid", "ar1", "probit")
+    ),
     "valuation follows the correlation file": (
         *(f"valuation.{key}" for key in ("el", "sd", "var", "es", "capital")),
         *("valuation.default_loss", "valuation.migration_loss"),
