@@ -84,9 +84,7 @@ def main() -> None:
     header = ["Test", *(f"{name}, n = {periods}" for name, periods in cases)]
     for title, share, count in (("Size", 1.0, histories), ("Power", UNDERSTATED, histories // 5)):
         rates = np.array([rejections(processes[name], periods, share, count) for name, periods in cases]).T
-        rows = [
-            [name, *(f"{rate:.1%}" for rate in row)] for name, row in zip(ROWS, rates, strict=True)
-        ]
+        rows = [[name, *(f"{rate:.1%}" for rate in row)] for name, row in zip(ROWS, rates, strict=True)]
         print_table(f"{title}: rejections in {count:,} generated histories", header, rows)
 
 
