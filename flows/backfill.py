@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from datetime import date
+from pathlib import Path
 
 from prefect import flow
 
 from ..lib.errors import ObligorError, StorageError
-from ..lib.io.digest import digest_of
 from ..lib.io.results import StoredResult, dated_folder, open_result, stored_runs
 from ..lib.numerics.chunks import report_progress
 from ..lib.runs.outcome import DatedRun, Run, describe
-from ..lib.runs.plan import RunPlan, plan_run
+from ..lib.runs.plan import RunPlan, manifest_of, plan_run
 from ..lib.runs.timeline import build_timeline
 from ..schemas.settings.study import Study
+from ..tasks import Outcome, publish
+from ..tasks.nodes import Sealed
+from ..tasks.publication import OpenRun
 from ..tasks.services.session import current_session
-from ..tasks.steps import Sealed, store, track
 from .study import PartlyFailedError, run_plan
 
 Listener = Callable[[DatedRun], None]
@@ -33,7 +35,7 @@ def backfill_flow(
     sealed: Sealed[Study], dates: list[date], force: bool, on_date: Sealed[Listener]
 ) -> Sealed[Run]:
     study, session = sealed.value, current_session()
-    with session.tracker.run(study.name, _run_name(dates)) as parent:
+    with session.tracking.run(study.name, _run_name(dates)) as parent:
         runs: list[DatedRun] = []
         for as_of in dates:
             report_progress("Backfill", len(runs), len(dates))
@@ -42,15 +44,16 @@ def backfill_flow(
         report_progress("Backfill", len(runs), len(dates))
         stored = [open_result(run.output).manifest for run in runs if run.output and run.status != "failed"]
         timeline = build_timeline(study, runs, stored, session.executor)
-        inputs = {path: digest for manifest in stored for path, digest in manifest.inputs.items()}
-        keys = {"backfill": digest_of([manifest.fingerprint for manifest in stored])}
-        manifest = RunPlan(study, None, {}, keys).manifest(parent).model_copy(update={"inputs": inputs})
+        inputs = {Path(path): digest for manifest in stored for path, digest in manifest.inputs.items()}
+        manifest = manifest_of(parent, study, None, inputs, [manifest.fingerprint for manifest in stored])
         location = f"{dated_folder(study.results, study.name, 'backfill')}/{parent}"
-        published = store(Sealed(manifest), {"backfill": Sealed(timeline)}, location, compare=False)
-        track(published)
-        session.tracker.log_series(parent, timeline.series)
+        published = publish(
+            OpenRun(manifest, location, compare=False),
+            Outcome("backfill", timeline, study, None, spelling="flag"),
+        )
+        session.tracking.log_series(parent, timeline.series)
         failures = {str(run.as_of): ObligorError(run.error) for run in runs if run.status == "failed"}
-        run = Run(parent, published.value.stored.location, {"backfill": timeline}, failures)
+        run = Run(parent, published.output, {"backfill": timeline}, failures)
         if failures:
             raise PartlyFailedError(run)
     return Sealed(run)
@@ -79,7 +82,7 @@ def _run_date(study: Study, as_of: date, parent: str, force: bool) -> DatedRun:
 def _already_done(plan: RunPlan) -> StoredResult | None:
     """A run counts once it is both stored and logged: a kill can come between the two."""
     for run in stored_runs(plan.study.results, plan.study.name, plan.as_of):
-        if run.manifest.fingerprint == plan.fingerprint and current_session().tracker.has_finished(
+        if run.manifest.fingerprint == plan.fingerprint and current_session().tracking.has_finished(
             run.manifest.run_id
         ):
             return run

@@ -13,7 +13,9 @@ from prefect.types.entrypoint import EntrypointType
 
 from ..lib.io.results import folder_name
 from ..lib.io.study_file import read_study
+from ..lib.io.workspace import WORKSPACE
 from ..lib.runs.outcome import describe
+from ..tasks.services.session import prefect_storage
 from .launch import run_study
 
 
@@ -40,6 +42,8 @@ def serve(study: str, cron: str, timezone: str, scheduler: str = "") -> None:
     # Prefect records the flow's module, which must be the importable one rather than __main__.
     from .schedule import scheduled_study
 
+    # Each run's process pickles its error, by default under the user's home.
+    os.environ.setdefault("PREFECT_LOCAL_STORAGE_PATH", str(prefect_storage(WORKSPACE)))
     scheduled_study.serve(
         name=folder_name(read_study(study).name),
         schedule=Cron(cron, timezone=timezone),

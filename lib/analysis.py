@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, cast
 
 from ..schemas.settings.base import Source
 from ..schemas.settings.book import BookSettings
@@ -76,6 +76,20 @@ class Result(ABC):
 Offer = TypeVar("Offer")
 
 
+class Memo(Protocol):
+    """Keeps a slow part of a section, for runs that differ only in settings that the part ignores.
+
+    `settings` are all of the section's own that the part depends on. Its inputs, the results that it
+    builds on, the seed and the date count by themselves. The value is plain data, as in a `Result`.
+    """
+
+    def __call__(self, name: str, settings: object, compute: Callable[[], Offer]) -> Offer: ...
+
+
+def no_memo(name: str, settings: object, compute: Callable[[], Offer]) -> Offer:
+    return compute()
+
+
 @dataclass(frozen=True)
 class Context:
     """What an analysis may use beside its own settings."""
@@ -87,6 +101,7 @@ class Context:
     results: Mapping[str, Result] = field(default_factory=dict)  # of the analyses this one builds on
     workspace: Path = WORKSPACE  # for large intermediate files that later runs reuse
     book: BookSettings = field(default_factory=BookSettings)
+    memo: Memo = no_memo
 
     @classmethod
     def of(

@@ -24,6 +24,7 @@ from .api.recovery import read_recoveries as read_recoveries
 from .api.recovery import workouts_of as workouts_of
 from .api.studies import open_result as open_result
 from .api.studies import run_study as run_study
+from .api.studies import session as session
 from .api.temperatures import sst as sst
 from .api.valuation import valuation as valuation
 from .lib.credit.distribution import LossDistribution as LossDistribution

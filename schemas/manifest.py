@@ -26,6 +26,8 @@ class Manifest(BaseModel):
     headlines: dict[str, str] = Field(default_factory=dict)  # dotted key in `summary` -> label
     warnings: tuple[str, ...] = ()  # of all sections
     failures: dict[str, str] = Field(default_factory=dict)  # section -> why it has no result
+    # Of a user's flow that no one study describes: name -> its section, its own study, and what it builds on.
+    steps: dict[str, dict[str, Any]] = Field(default_factory=dict)
     files: tuple[str, ...] = ()
 
     @property

@@ -1,31 +1,69 @@
-"""The Prefect tasks from which every flow is built."""
+"""What all tasks do alike: retry a passing fault, use the cache, and tell Prefect what they found."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Generic, TypeVar
+import functools
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
-from prefect import get_run_logger, task
+from prefect import Task
 from prefect.cache_policies import NO_CACHE
+from prefect.context import FlowRunContext, TaskRunContext
+from prefect.logging.handlers import APILogHandler
+from prefect.transactions import get_transaction
 
-from ..lib.analysis import Context, Result
-from ..lib.errors import InputError
+from ..lib.errors import InputError, ObligorError
 from ..lib.io.access import TRANSIENT, is_transient_io
-from ..lib.io.results import previous_run
-from ..lib.registry import ANALYSES
-from ..lib.runs.plan import RunPlan
-from ..lib.runs.publish import Published, publish
-from ..schemas.manifest import Manifest
-from .services.session import current_session
+from ..lib.notes import spelled
+from ..lib.numerics.imports import import_one_at_a_time
+from ..lib.runs.inputs import require_unchanged
+from .services.session import current_session, has_session, session_or_inline
+from .services.stopping import stoppable
 
+Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
+# Prefect's own loggers are kept quiet, and would print to the terminal too.
+_log = logging.Logger("obligor", logging.INFO)
+_log.addHandler(APILogHandler())
 
-class Sealed(Generic[Value]):
-    """Prefect searches every argument and return value for futures, which takes seconds on large data."""
 
-    def __init__(self, value: Value, cached: bool = False) -> None:
-        self.value = value
-        self.cached = cached
+class Step(Task[Arguments, Value]):
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Outside any flow and session it is a plain function, since Prefect would start a server for it."""
+        if FlowRunContext.get() or has_session() or "return_state" in keywords:
+            return super().__call__(*arguments, **keywords)
+        return self.fn(*arguments, **keywords)
+
+
+def step(
+    run_name: Callable[[dict[str, Any]], str] | None = None,
+) -> Callable[[Callable[Arguments, Value]], Task[Arguments, Value]]:
+    """Makes a task. `run_name` names its node after its parameters; by default it has the task's name."""
+    import_one_at_a_time()
+
+    def decorate(function: Callable[Arguments, Value]) -> Task[Arguments, Value]:
+        @functools.wraps(function)
+        def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+            with session_or_inline() as session:
+                try:
+                    return function(*arguments, **keywords)
+                except ObligorError as error:
+                    error.args = (spelled(str(error), "keyword"),) if session.is_python else error.args
+                    log(spelled(str(error), session.spelling), level=logging.ERROR)
+                    raise
+
+        return Step(
+            run,
+            task_run_name=lambda parameters: run_name(parameters) if run_name else function.__name__,
+            cache_policy=NO_CACHE,  # Prefect's result store would pickle the fitted models
+            persist_result=False,
+            retries=3,
+            retry_delay_seconds=[0.5, 3, 15],
+            retry_condition_fn=_should_retry,
+        )
+
+    return decorate
 
 
 def is_transient(error: BaseException | None) -> bool:
@@ -41,45 +79,33 @@ def _should_retry(_task: Any, _run: Any, state: Any) -> bool:
     return isinstance(state.data, BaseException) and is_transient(state.data)
 
 
-step = task(
-    cache_policy=NO_CACHE,
-    persist_result=False,
-    retries=3,
-    retry_delay_seconds=[0.5, 3, 15],
-    retry_condition_fn=_should_retry,
-)
+def kept(
+    name: str, key: str, digests: Mapping[Path, str], compute: Callable[[], Value]
+) -> tuple[Value, bool]:
+    """The value under `key`, which is computed from the files in `digests`, and whether the cache had it."""
+    session = current_session()
+    if session.cache and not session.force and (found := session.cache.get(name, key)) is not None:
+        return found, True
+    value = compute()
+    require_unchanged(digests)
+    if session.cache:
+        session.cache.put(name, key, value)
+    return value, False
 
 
-@step
-def analyse(section: str, plan: Sealed[RunPlan], earlier: Mapping[str, Sealed[Result]]) -> Sealed[Result]:
-    """One section's result, from the cache where its inputs, settings and code are unchanged."""
-    session, study, key = current_session(), plan.value.study, plan.value.keys[section]
-    if section in plan.value.unreadable:
-        raise plan.value.unreadable[section]
-    result = session.cache.get(section, key) if plan.value.use_cache else None
-    if result is not None:
-        get_run_logger().info("Taken from the cache.")
-        return Sealed(result.spelled(plan.value.spelling), cached=True)
-    context = Context.of(study, plan.value.as_of, session.executor, session.workspace)
-    results = {name: sealed.value for name, sealed in earlier.items()}
-    result = ANALYSES[section].run(getattr(study, section), replace(context, results=results))
-    plan.value.check_unchanged(section)
-    session.cache.put(section, key, result)
-    return Sealed(result.spelled(plan.value.spelling))
+def node_value(
+    name: str, key: str, digests: Mapping[Path, str], compute: Callable[[], Value]
+) -> tuple[Value, bool]:
+    """As `kept`, for a task's whole work: a signal can stop it, and Prefect shows if it was cached."""
+    value, cached = stoppable(lambda: kept(name, key, digests, compute))
+    if cached and TaskRunContext.get() and (transaction := get_transaction()):
+        transaction.commit()  # Prefect names the state of a task whose work is committed already "Cached"
+    return value, cached
 
 
-@step
-def store(
-    manifest: Sealed[Manifest], results: Mapping[str, Sealed[Result]], location: str, compare: bool = True
-) -> Sealed[Published]:
-    """Write the arrays, the report and the manifest. `compare` shows changes since the previous run."""
-    run = manifest.value
-    previous = previous_run(run.study["results"], run.name, run.as_of) if compare else None
-    opened = {name: sealed.value for name, sealed in results.items()}
-    return Sealed(publish(run, opened, location, previous.manifest if previous else None))
-
-
-@step
-def track(published: Sealed[Published]) -> None:
-    """Log parameters, metrics, input datasets and the report to MLflow."""
-    current_session().tracker.log_result(published.value.stored, published.value.report)
+def log(text: str, warnings: Iterable[str] = (), level: int = logging.INFO) -> None:
+    """To the task or flow run in Prefect, if there is one."""
+    if TaskRunContext.get() or FlowRunContext.get():
+        _log.log(level, text)
+        for warning in warnings:
+            _log.warning(warning)

@@ -25,7 +25,7 @@ _TENOR = re.compile(
     r"(?:years?|yrs?|y|t)?[\s_]*(\d+(?:[.,]\d+)?)[\s_]*(years?|yrs?|y|months?|m)?(?:[\s_(]+.*|%)?"
 )
 _LONGEST = 100  # years
-_HINTS = ("rating", "grade", "tenor", "year", *LETTERS)
+HEADER_HINTS = ("rating", "grade", "tenor", "year", *LETTERS)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def horizon_values(
 @read_once
 def read_curves(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Curves:
     """Read a table with a row per rating and a column per year after the horizon, or its transpose."""
-    return curves_from(read_cells(source_of(path, **options), _HINTS))
+    return curves_from(read_cells(source_of(path, **options), HEADER_HINTS))
 
 
 def curves_from(cells: Cells) -> Curves:

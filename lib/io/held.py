@@ -26,6 +26,9 @@ class _Readings:
 class HeldSource(Source):
     _readings: _Readings = PrivateAttr(default_factory=_Readings)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Source) and dict(self) == dict(other)
+
 
 def held(source: Value) -> Value:
     """Anything but a plain source stays as it is."""
@@ -33,7 +36,10 @@ def held(source: Value) -> Value:
 
 
 def all_held(inputs: Inputs) -> Inputs:
-    return inputs.model_copy(update={name: held(source) for name, source in inputs})
+    sources = {
+        name: tuple(map(held, given)) if type(given) is tuple else held(given) for name, given in inputs
+    }
+    return inputs.model_copy(update=sources)
 
 
 def read_once(reader: Callable[Arguments, Value]) -> Callable[Arguments, Value]:

@@ -15,6 +15,7 @@ from ..credit.book import Book
 from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..io.faults import listing
+from ..io.held import read_once
 from ..io.periods import period_label
 from ..notes import Note, Notes
 from ..numerics.sums import deterministic_mean, deterministic_total
@@ -93,6 +94,14 @@ def _month_end(name: str) -> pl.Expr:
 
 
 def analyse(settings: LoansSettings, context: Context) -> LoansResult:
+    tape = read_tape(settings, context)
+    history = default_history(tape, settings.by, settings.every)
+    segments = segment_figures(tape, settings.by)
+    warnings = (*tape.warnings, *_book_diagnostics(segments))
+    return LoansResult(settings, tape, segments, history, live_book(tape, settings.by), warnings)
+
+
+def read_tape(settings: LoansSettings, context: Context) -> LoanTape:
     sources = context.inputs.loans
     if not sources:
         raise InputError('No loan files are given. Add loans = ["FILE", ...] under [inputs].')
@@ -102,11 +111,13 @@ def analyse(settings: LoansSettings, context: Context) -> LoansResult:
                 f"{source.path}: {options[0]} applies to tables, not to loan files. Leave it out."
             )
     paths = [source.path for source in sources]
-    tape = read_loans(paths, settings.default_days, context.as_of, context.workspace, context.executor)
-    history = default_history(tape, settings.by, settings.every)
-    segments = segment_figures(tape, settings.by)
-    warnings = (*tape.warnings, *_book_diagnostics(segments))
-    return LoansResult(settings, tape, segments, history, live_book(tape, settings.by), warnings)
+    return _tape(sources[0], paths, settings.default_days, context.as_of, context.workspace, context.executor)
+
+
+@read_once
+def _tape(_holder: Source, *arguments: Any) -> LoanTape:
+    """The first of the sources keeps the tape of them all."""
+    return read_loans(*arguments)
 
 
 def _book_diagnostics(segments: pl.DataFrame) -> list[Note]:

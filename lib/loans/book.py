@@ -6,8 +6,11 @@ import numpy as np
 import polars as pl
 
 from ...schemas.settings.base import Frequency
+from ...schemas.tables.defaults import DefaultCountsSchema
+from ...schemas.tables.portfolio import PortfolioSchema
 from ..credit.book import Book
 from ..credit.history import DefaultHistory
+from ..io.derived import conforming
 from ..io.periods import PER_YEAR
 from ..numerics.sums import deterministic_mean, deterministic_sum, whole_sum
 from .classes import class_names, classify
@@ -49,6 +52,12 @@ def default_history(tape: LoanTape, by: str = "fico", every: Frequency = "quarte
         return np.column_stack([np.bincount(p, minlength=stop - start)[: stop - start] for p in periods])
 
     cohorts = np.cumsum(counts("enters") - counts("leaves"), axis=0).astype(np.float64)
+    long = {
+        "period": np.repeat(np.arange(start, stop), len(segments)),
+        "defaults": counts("default").ravel(),
+        "obligors": cohorts.ravel().astype(np.int64),
+    }
+    conforming(pl.DataFrame(long), DefaultCountsSchema, "the default history of the loan files")
     # An empty cohort has no count, but its size of 0 tells a forecast that the class has run off.
     defaults = np.where(cohorts > 0, counts("default"), np.nan)
     return DefaultHistory(np.arange(start, stop), every, tuple(segments), defaults, cohorts)
@@ -93,4 +102,5 @@ def live_book(tape: LoanTape, by: str = "fico") -> Book | None:
     book = book.join(figures, on="segment", maintain_order="left")
     # The engine wants whole columns: a gap takes the median, and a column without any value goes.
     book = book.drop(column.name for column in book if not column.count())
-    return Book(book.with_columns(pl.col(pl.Float64).fill_null(pl.col(pl.Float64).median())))
+    book = book.with_columns(pl.col(pl.Float64).fill_null(pl.col(pl.Float64).median()))
+    return Book(conforming(book, PortfolioSchema, "the live book of the loan files"))

@@ -1,5 +1,7 @@
 """`[calibrate]`: from a rating or default history to a transition model that the engine can simulate."""
 
+from datetime import date
+
 from ...schemas.settings.base import Source
 from ...schemas.settings.calibrate import CalibrateSettings
 from ..analysis import Context
@@ -9,6 +11,7 @@ from ..credit.default_counts import history_from, open_history
 from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..io.cells import Cells
+from ..io.held import read_once
 from ..io.periods import PER_YEAR
 from ..notes import Note
 from ..numerics.chunks import seeded_rng
@@ -82,26 +85,33 @@ def calibrate_history(
 def read_history(settings: CalibrateSettings, context: Context) -> MigrationHistory | DefaultHistory:
     """From `ratings`, or else from the default counts in `history`."""
     if context.inputs.ratings is None and context.inputs.history is not None:
-        return _default_counts(open_history(context.inputs.history), settings, context)
+        return _read(context.inputs.history, settings, context.as_of, True)
     return history_in(context.source("ratings"), settings, context)
 
 
 def history_in(
     source: Source, settings: CalibrateSettings, context: Context
 ) -> MigrationHistory | DefaultHistory:
-    cells = open_ratings(source)
-    if layout(cells) == "defaults":
-        return _default_counts(cells, settings, context)
-    return migrations_from(cells, settings, context.as_of)
+    return _read(source, settings, context.as_of, False)
 
 
-def _default_counts(cells: Cells, settings: CalibrateSettings, context: Context) -> DefaultHistory:
+@read_once
+def _read(
+    source: Source, settings: CalibrateSettings, as_of: date | None, holds_counts: bool
+) -> MigrationHistory | DefaultHistory:
+    cells = open_history(source) if holds_counts else open_ratings(source)
+    if holds_counts or layout(cells) == "defaults":
+        return _default_counts(cells, settings, as_of)
+    return migrations_from(cells, settings, as_of)
+
+
+def _default_counts(cells: Cells, settings: CalibrateSettings, as_of: date | None) -> DefaultHistory:
     path = cells.source.path
     if settings.grades or settings.default_ratings or settings.withdrawn_ratings:
         raise InputError(
             f"{path} holds default counts, whose segments are used as they are. Leave the scale out."
         )
-    history = history_from(cells, settings.every).until(context.as_of)
+    history = history_from(cells, settings.every).until(as_of)
     kept = between(history.periods, history.unit, settings.start, None)
     history = history.rows(int((~kept).sum()), len(history))
     if not history.observed.any():

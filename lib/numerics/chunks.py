@@ -16,6 +16,8 @@ from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from .imports import import_one_at_a_time
+
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Chunk = TypeVar("Chunk")
@@ -91,6 +93,7 @@ def map_chunks(
 def _submitted(
     work: Callable[[Shared, Chunk], Outcome], shared: Shared, chunks: Sequence[Chunk], executor: Executor
 ) -> Iterator[Outcome]:
+    import_one_at_a_time()
     if isinstance(executor, Cluster):
         handle, ahead = executor.share(shared), 3 * executor.threads()
     else:

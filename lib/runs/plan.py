@@ -4,6 +4,7 @@ import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
+from functools import cached_property
 from pathlib import Path
 
 from ...schemas.manifest import Manifest
@@ -11,75 +12,119 @@ from ...schemas.settings.base import Settings
 from ...schemas.settings.study import Study
 from ..errors import InputError
 from ..io.digest import code_digest, digest_of, file_digest, package_versions
+from ..io.held import all_held
 from ..io.study_file import dated, input_paths, with_paths
 from ..notes import Spelling
 from ..registry import ANALYSES, planned
+from .edges import inputs_used, sections_used
+from .inputs import known_digest, source_digest, sources_of
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    study: Study  # with absolute paths and no date patterns
+    study: Study  # with absolute paths, no date patterns, and held sources
     as_of: date | None
     inputs: Mapping[Path, str]
-    keys: Mapping[str, str]  # section -> hash of all that its result depends on
     use_cache: bool = True
     unreadable: Mapping[str, InputError] = field(default_factory=dict)  # section -> why it cannot run
     spelling: Spelling = "study"  # of the remedies in warnings
+
+    @cached_property
+    def keys(self) -> Mapping[str, str]:
+        """Section -> hash of all that its result depends on. With an as-of date, this reads the histories."""
+        keys: dict[str, str] = {}
+        for analysis in planned(self.study):
+            name, earlier = (
+                analysis.name,
+                {other: keys[other] for other in sections_used(self.study, analysis.name)},
+            )
+            keys[name] = (
+                ""
+                if name in self.unreadable
+                else section_key(self.study, name, self.as_of, self.inputs, earlier)
+            )
+        return keys
 
     @property
     def fingerprint(self) -> str:
         return digest_of(self.keys)
 
-    def check_unchanged(self, section: str) -> None:
-        """A result must not be filed under the hash of a file other than the one it was made from."""
-        for path in input_paths(*_seen_by(self.study, section)):
-            if file_digest(path) != self.inputs[path]:
-                raise InputError(f"{path} changed while the run was reading it. Run again.")
-
     def manifest(self, run_id: str) -> Manifest:
-        return Manifest(
-            run_id=run_id,
-            created=datetime.now(UTC),
-            as_of=self.as_of,
-            study=self.study.model_dump(mode="json"),
-            inputs={str(path): digest for path, digest in self.inputs.items()},
-            code=code_digest(),
-            packages={"python": platform.python_version(), **package_versions()},
-            fingerprint=self.fingerprint,
-        )
+        return manifest_of(run_id, self.study, self.as_of, self.inputs, self.keys)
+
+
+def manifest_of(
+    run_id: str, study: Study, as_of: date | None, inputs: Mapping[Path, str], keys: object
+) -> Manifest:
+    return Manifest(
+        run_id=run_id,
+        created=datetime.now(UTC),
+        as_of=as_of,
+        study=study.model_dump(mode="json"),
+        inputs={str(path): digest for path, digest in inputs.items()},
+        code=code_digest(),
+        packages={"python": platform.python_version(), **package_versions()},
+        fingerprint=digest_of(keys),
+    )
 
 
 def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) -> RunPlan:
     """A missing file fails only the sections that need it, unless that leaves none."""
     study = with_paths(dated(study, as_of), Path.absolute)
+    study = study.model_copy(update={"inputs": all_held(study.inputs)})
     analyses = planned(study)
     inputs: dict[Path, str] = {}
     unreadable: dict[str, InputError] = {}
-    keys: dict[str, str] = {}
-
-    def by_content(path: Path) -> Path:
-        if path not in inputs:
-            inputs[path] = file_digest(path)
-        # The name counts too, since messages quote it; the folder does not, so a project can move.
-        return Path(inputs[path], path.name)
-
     for analysis in analyses:
-        name, settings = analysis.name, None
-        if blocked := [unreadable[other] for other in analysis.builds_on if other in unreadable]:
+        name = analysis.name
+        if blocked := [
+            unreadable[other] for other in sections_used(study, analysis.name) if other in unreadable
+        ]:
             unreadable[name] = blocked[0]
         try:
-            settings = [
-                with_paths(part, by_content).model_dump(mode="json") for part in _seen_by(study, name)
-            ]
+            for kind in inputs_used(study, analysis.name):
+                inputs |= {source.path: source_digest(source) for source in sources_of(study.inputs, kind)}
+            inputs |= named_files(study, name)
         except InputError as error:
             unreadable[name] = error
-        earlier = {other: keys[other] for other in analysis.builds_on if other in keys}
-        book = study.book.model_dump() if "portfolio" in analysis.inputs else None
-        keys[name] = digest_of(name, settings, book, earlier, study.seed, as_of, code_digest())
     if len(unreadable) == len(analyses):
         raise InputError("\n".join(dict.fromkeys(map(str, unreadable.values()))))
-    return RunPlan(study, as_of, inputs, keys, use_cache, unreadable)
+    return RunPlan(study, as_of, inputs, use_cache, unreadable)
 
 
-def _seen_by(study: Study, section: str) -> tuple[Settings, Settings]:
-    return getattr(study, section), ANALYSES[section].visible(study.inputs)
+def named_files(study: Study, section: str) -> dict[Path, str]:
+    """The files that a section's settings name, beside its `[inputs]`, with their hashes."""
+    return {path: file_digest(path) for path in input_paths(*_settings_of(study, section))}
+
+
+def section_key(
+    study: Study,
+    section: str,
+    as_of: date | None,
+    digests: Mapping[Path, str],
+    earlier: Mapping[str, str],
+    own_settings: bool = True,
+) -> str:
+    """`earlier` has the keys of the sections that it builds on."""
+
+    def by_content(settings: Settings, known: str | None = None) -> object:
+        # The name counts too, since messages quote it; the folder does not, so a project can move.
+        return with_paths(settings, lambda path: Path(known or digests[path], path.name)).model_dump(
+            mode="json"
+        )
+
+    inputs = {
+        name: [
+            by_content(s, known_digest(study, section, name, as_of)) for s in sources_of(study.inputs, name)
+        ]
+        for name in inputs_used(study, section)
+    }
+    own, *shared = map(by_content, _settings_of(study, section))
+    named = [digests[path] for path in input_paths(getattr(study, section))]
+    return digest_of(
+        section, own if own_settings else named, shared, inputs, earlier, study.seed, as_of, code_digest()
+    )
+
+
+def _settings_of(study: Study, section: str) -> list[Settings]:
+    return [getattr(study, section), *[study.book] * ("portfolio" in ANALYSES[section].inputs)]

@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ...schemas.manifest import Manifest
 from ...schemas.settings.study import Study
-from ..analysis import Context
+from ..analysis import Context, Result
 from ..errors import InputError, ObligorError
 from ..io.digest import file_digest
 from ..io.plain import flatten
 from ..io.results import StoredResult
 from ..io.settings import validated
-from ..registry import run_inline
+from ..numerics.blas import one_blas_thread
+from ..registry import ANALYSES, run_inline
 from ..report.blocks import Section, Table, Verdict
 from .compare import RunComparison, compare_runs
-from .plan import plan_run
+from .plan import manifest_of
 from .publish import publish
 
 
@@ -64,23 +66,35 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
     manifest = stored.manifest
     if "backfill" in manifest.summary:
         raise InputError(f"{manifest.run_id} is a backfill. Reproduce the run of one of its dates.")
-    changed = tuple(path for path, digest in manifest.inputs.items() if file_digest(Path(path)) != digest)
+    digests = {Path(path): file_digest(Path(path)) for path in manifest.inputs}
+    changed = tuple(path for path, digest in manifest.inputs.items() if digests[Path(path)] != digest)
     study = validated(Study, manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
     with tempfile.TemporaryDirectory() as scratch:
         context = Context.of(study, manifest.as_of, executor, Path(scratch, "work"))
         try:
-            results = run_inline(study, context)
+            results = _run_steps(manifest, context) if manifest.steps else run_inline(study, context)
         except ObligorError as error:
             if changed:
                 raise InputError(f"{', '.join(changed)} changed since the run, and now: {error}") from None
             raise
-        fresh = plan_run(study, manifest.as_of).manifest(manifest.run_id)
+        fresh = manifest_of(manifest.run_id, study, manifest.as_of, digests, manifest.fingerprint)
         again = publish(fresh, results, str(Path(scratch, "again"))).stored
         comparison, then = compare_runs(stored, again), flatten(manifest.summary)
         # A figure that a later release has added is no difference.
         moved = {key: move for key, move in comparison.figures.items() if _has_moved(key in then, *move)}
         arrays = _changed_arrays(stored, again)
         return Reproduction(manifest.run_id, changed, arrays, replace(comparison, figures=moved))
+
+
+@one_blas_thread()
+def _run_steps(manifest: Manifest, context: Context) -> dict[str, Result]:
+    results: dict[str, Result] = {}
+    for name, step in manifest.steps.items():
+        study, section = validated(Study, step["study"]), step["section"]
+        own = Context.of(study, manifest.as_of, context.executor, context.workspace)
+        earlier = {other: results[named] for other, named in step["builds_on"].items()}
+        results[name] = ANALYSES[section].run(getattr(study, section), replace(own, results=earlier))
+    return {name: result.spelled("study") for name, result in results.items()}
 
 
 def _changed_arrays(stored: StoredResult, again: StoredResult) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,23 @@ from obligor.lib.io.study_file import read_study
 from obligor.lib.io.workspace import WORKSPACE
 from obligor.lib.runs.outcome import Run
 from obligor.schemas.settings.study import Study
+from obligor.tasks.services.session import Session, open_session
 
 open_result = public(
     run="A run's folder or URL, or the start of its id.", results="Where to look for an id."
 )(stores.open_result)
+
+
+@public(
+    scheduler="The address of a Dask cluster.",
+    workers="How many threads to use without one. By default, every core.",
+    force="Compute again what is cached.",
+)
+def session(
+    *, scheduler: str | None = None, workers: int | None = None, force: bool = False
+) -> AbstractContextManager[Session]:
+    """Inside `with obligor.session():`, flows and tasks have Prefect, Dask, the cache and MLflow."""
+    return open_session(scheduler, workers, force)
 
 
 @public(

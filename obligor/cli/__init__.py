@@ -15,6 +15,8 @@ import obligor
 from obligor.cli.options import with_options
 from obligor.lib.errors import ObligorError
 
+_INTERRUPTED = 130  # the exit code after Ctrl-C
+
 # Panel of the help -> module under `commands` -> its commands.
 _COMMANDS = {
     "Studies": {"study": ["demo", "init", "run"], "schedule": ["backfill", "serve", "ui"]},
@@ -77,3 +79,10 @@ def main(arguments: list[str] | None = None) -> None:
     except ObligorError as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(error.exit_code)
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED and arguments is None:
+            # All is closed by now, but Python would wait for any thread that is still inside a kernel.
+            print("Stopped.", file=sys.stderr, flush=True)
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        raise

@@ -6,14 +6,18 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from ...lib.errors import InputError, ObligorError
 from ...lib.io.digest import code_digest
+from ...lib.io.workspace import WORKSPACE
 from ...lib.numerics.chunks import core_count
+from ...lib.numerics.imports import import_one_at_a_time
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
+_CLOSE_SECONDS = 1
 
 
 def _not_a_lost_heartbeat(record: logging.LogRecord) -> bool:
@@ -23,7 +27,11 @@ def _not_a_lost_heartbeat(record: logging.LogRecord) -> bool:
 class DaskExecutor(Executor):
     """The cluster at `scheduler`, or else a local one that starts when the first chunk needs it."""
 
-    def __init__(self, scheduler: str | None = None, workers: int | None = None) -> None:
+    def __init__(
+        self, scheduler: str | None = None, workers: int | None = None, workspace: Path = WORKSPACE
+    ) -> None:
+        import_one_at_a_time()
+        self._scratch = workspace.absolute() / "dask"
         self._workers = workers or core_count()
         self._lock = threading.Lock()
         self._resources = ExitStack()
@@ -51,7 +59,16 @@ class DaskExecutor(Executor):
         return max(1, sum(self.client.nthreads().values()))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._resources.close()
+        """Without `wait`, a chunk that is running is left to end by itself."""
+        if wait:
+            self._resources.close()
+        else:
+            closing = threading.Thread(target=self._resources.close, daemon=True)
+            closing.start()
+            closing.join(_CLOSE_SECONDS)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.shutdown(wait=kind is None or issubclass(kind, Exception))
 
     @property
     def client(self) -> Any:
@@ -69,6 +86,7 @@ class DaskExecutor(Executor):
             "distributed.admin.large-graph-warning-threshold": "1 TB",
             "distributed.admin.tick.limit": "1h",
             "distributed.worker.profile.enabled": False,
+            "temporary-directory": str(self._scratch),
         }
         self._resources.enter_context(dask.config.set(quiet))
         return distributed
@@ -103,6 +121,7 @@ class DaskExecutor(Executor):
         self._own(client)
         try:
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            client.run(import_one_at_a_time)
             digests = client.run(code_digest)
         except TimeoutError:
             raise ObligorError(

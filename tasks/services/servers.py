@@ -19,6 +19,7 @@ from ...lib.io.atomic import storage_errors
 from ...lib.io.owner import has_ended, this_process
 
 HOST = "127.0.0.1"
+MLFLOW_PORT = 5000
 _START_SECONDS = 300
 
 
@@ -85,14 +86,16 @@ def _wait_for(name: str, health: str, process: "subprocess.Popen[bytes]", log: P
 
 
 @contextmanager
-def prefect_server(workspace: Path, lasting: bool = False, port: int = 0) -> Iterator[Server]:
-    """The server that PREFECT_API_URL names, or the one `ui` or `serve` runs here, or a new one.
+def prefect_server(
+    workspace: Path, lasting: bool = False, port: int = 0, url: str | None = None
+) -> Iterator[Server]:
+    """The server at `url` or PREFECT_API_URL, or the one `ui` or `serve` runs here, or a new one.
 
     A `lasting` server has the UI and the scheduler, and is announced to later runs in this folder.
     """
     home = workspace.absolute() / "prefect"
     announcement, ready = home / "server", home / "ready"
-    if url := os.environ.get("PREFECT_API_URL") or _announced(announcement):
+    if url := url or os.environ.get("PREFECT_API_URL") or _announced(announcement):
         yield Server(url.rstrip("/"))
         return
     with ExitStack() as stack:

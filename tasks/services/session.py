@@ -1,18 +1,23 @@
 """The services of a run. A backfill opens them once for all its dates."""
 
+import os
+import sys
+import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...lib.errors import ObligorError, StorageError
 from ...lib.io.owner import has_ended, this_process
 from ...lib.io.workspace import WORKSPACE, trim
+from ...lib.notes import Spelling
 from ...lib.numerics.blas import one_blas_thread
-from ...lib.numerics.chunks import report_progress
+from ...lib.numerics.chunks import core_count, report_progress
+from ...lib.numerics.imports import import_one_at_a_time
 from .servers import prefect_server
 
 if TYPE_CHECKING:
@@ -24,56 +29,154 @@ _OWNER_TAG = "process:"
 
 @dataclass(frozen=True)
 class Session:
+    """A task that is called outside any session gets one without a tracker and a cache."""
+
     executor: Executor
-    tracker: "Tracker"
-    cache: "Cache"
     workspace: Path
+    tracker: "Tracker | None" = None
+    cache: "Cache | None" = None
+    force: bool = False  # compute again what is cached
+    spelling: Spelling = "keyword"  # of the remedies in warnings and errors
+    stop: threading.Event = field(default_factory=threading.Event)  # ends the tasks that are running
+
+    @property
+    def is_python(self) -> bool:
+        """Whether the tasks' caller is the user's own code, rather than a study or a command."""
+        return self.spelling == "keyword"
+
+    @property
+    def tracking(self) -> "Tracker":
+        assert self.tracker is not None
+        return self.tracker
 
 
 _current: ContextVar[Session] = ContextVar("session")
 
 
+def has_session() -> bool:
+    return _current.get(None) is not None
+
+
 def current_session() -> Session:
+    if not has_session():
+        raise ObligorError("This flow needs Dask and MLflow. Call it inside `with obligor.session():`.")
     return _current.get()
 
 
 @contextmanager
-def open_session(scheduler: str | None = None, workers: int | None = None) -> Iterator[Session]:
+def _using(session: Session) -> Iterator[Session]:
+    token = _current.set(session)
+    try:
+        yield session
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def session_or_inline() -> Iterator[Session]:
+    if has_session():
+        yield current_session()
+        return
+    threads = ThreadPoolExecutor(core_count())
+    try:
+        with one_blas_thread(), _using(Session(threads, WORKSPACE.absolute())) as session:
+            yield session
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def adjusted_session(force: bool, spelling: Spelling) -> Iterator[None]:
+    """For one flow run. Tasks that are still running when the block ends are stopped."""
+    stop, session = threading.Event(), current_session()
+    try:
+        with _using(replace(session, force=force or session.force, spelling=spelling, stop=stop)):
+            yield
+    finally:
+        stop.set()
+
+
+@contextmanager
+def open_session(
+    scheduler: str | None = None,
+    workers: int | None = None,
+    force: bool = False,
+) -> Iterator[Session]:
     """Prefect, MLflow, Dask and the cache for the working directory. Flows and tasks run inside it."""
     workspace, label = WORKSPACE.absolute(), "Starting Prefect and MLflow"
+    import_one_at_a_time()
     with ExitStack() as stack:
         report_progress(label, 0, 3)
-        server = stack.enter_context(prefect_server(workspace))
+        server = stack.enter_context(prefect_server(workspace, url=_server_in_use()))
+        stack.enter_context(_homes_in(workspace))
         # These imports take seconds, which now pass while the server starts on another core.
         from .cache import Cache
         from .cluster import DaskExecutor
         from .tracking import Tracker
 
         stack.enter_context(one_blas_thread())
-        executor = stack.enter_context(DaskExecutor(scheduler, workers))
+        outer = _current.get(None)
+        shared = outer.executor if outer and scheduler is None and workers is None else None
+        executor = shared or stack.enter_context(DaskExecutor(scheduler, workers, workspace))
         report_progress(label, 1, 3)
-        session = Session(executor, Tracker(), Cache(workspace), workspace)
+        session = Session(executor, workspace, Tracker(), Cache(workspace), force)
         report_progress(label, 2, 3)
         import prefect.flow_engine
         import prefect.task_engine  # noqa: F401
 
         server.wait()
-        stack.enter_context(_connected(server.url))
+        stack.enter_context(_connected(server.url, workspace))
         report_progress(label, 3, 3)
-        stack.callback(_current.reset, _current.set(session))
-        yield session
+        yield stack.enter_context(_using(session))
         trim(workspace)
 
 
+def prefect_storage(workspace: Path) -> Path:
+    return workspace.absolute() / "prefect" / "storage"
+
+
+def _server_in_use() -> str | None:
+    """Inside another session or a running flow, its server."""
+    if "prefect.context" not in sys.modules:
+        return None
+    from prefect.context import FlowRunContext
+    from prefect.settings import PREFECT_API_URL
+
+    if running := FlowRunContext.get():
+        return str(running.client.api_url)
+    return PREFECT_API_URL.value() if has_session() else None
+
+
 @contextmanager
-def _connected(url: str) -> Iterator[None]:
+def _homes_in(workspace: Path) -> Iterator[None]:
+    """Prefect and matplotlib would make folders in the user's home. Those that exist already are used."""
+    caches = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"))
+    usual = {"PREFECT_HOME": Path("~/.prefect"), "MPLCONFIGDIR": caches / "matplotlib"}
+    moved = {
+        name: str(workspace / folder.name.lstrip("."))
+        for name, folder in usual.items()
+        if name not in os.environ and not os.path.isdir(os.path.expanduser(folder))  # noqa: PTH111, PTH112
+    }
+    os.environ.update(moved)
+    try:
+        yield
+    finally:
+        for name in moved:
+            os.environ.pop(name, None)
+
+
+@contextmanager
+def _connected(url: str, workspace: Path) -> Iterator[None]:
     from prefect import tags
     from prefect.events.worker import EventsWorker
     from prefect.exceptions import PrefectHTTPStatusError
     from prefect.logging.handlers import APILogWorker
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+    from prefect.settings import PREFECT_API_URL, PREFECT_LOCAL_STORAGE_PATH, temporary_settings
 
-    with temporary_settings({PREFECT_API_URL: url}), tags(_OWNER_TAG + this_process()):
+    storage = {
+        PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)
+    }  # where a failed flow pickles its error
+    with temporary_settings({PREFECT_API_URL: url}, set_defaults=storage), tags(_OWNER_TAG + this_process()):
         _close_abandoned(url)
         try:
             yield

@@ -24,6 +24,7 @@ from ...lib.io.periods import day_time
 from ...lib.io.plain import given_settings, metrics
 from ...lib.io.results import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
 from ...schemas.manifest import Manifest
+from .servers import HOST, MLFLOW_PORT
 
 _OWNER = "obligor.owner"
 # It prints a traceback for each database error before it raises the error, which then gets a message here.
@@ -49,8 +50,7 @@ class Tracker:
         try:
             yield
         except (MlflowException, SQLAlchemyError, OSError) as error:
-            place = re.sub(r"//[^/@]+@", "//", self.uri)
-            raise StorageError(f"MLflow cannot log to {place}: {_reason(error)}") from error
+            raise StorageError(f"MLflow cannot log to {_public(self.uri)}: {_reason(error)}") from error
 
     def _close_abandoned(self) -> None:
         """A killed process cannot end its runs, so the next start does."""
@@ -91,6 +91,12 @@ class Tracker:
             raise
         with self._errors():
             self.client.set_terminated(run_id)
+
+    def page(self, study: str, run_id: str) -> str:
+        """The run in MLflow's UI: on its server, or else where `obligor ui` shows it by default."""
+        home = self.uri if self.uri.startswith(("http:", "https:")) else f"http://{HOST}:{MLFLOW_PORT}"
+        with self._errors():
+            return f"{_public(home).rstrip('/')}/#/experiments/{self._experiment(study)}/runs/{run_id}"
 
     def has_finished(self, run_id: str) -> bool:
         try:
@@ -138,6 +144,10 @@ class Tracker:
         ]
         with self._errors():
             self.client.log_batch(run_id, points)
+
+
+def _public(uri: str) -> str:
+    return re.sub(r"//[^/@]+@", "//", uri)
 
 
 def _reason(error: BaseException) -> str:

@@ -2,8 +2,12 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
+from uuid import UUID
 
+import httpx
 import psutil
 import pytest
 
@@ -86,3 +90,38 @@ def eventually():
         return outcome
 
     return wait
+
+
+@pytest.fixture
+def last_flow(prefect_server, eventually):
+    """What Prefect's API has of the latest flow run, once its `count` nodes and their logs have arrived."""
+
+    from prefect.client.schemas import TaskRun
+
+    def ask(path, **query):
+        return httpx.post(f"{prefect_server}/{path}/filter", json=query, timeout=60).raise_for_status().json()
+
+    def read(count):
+        own = {"id": {"any_": [ask("flow_runs", sort="START_TIME_DESC", limit=1)[0]["id"]]}}
+
+        def settled():
+            runs = [TaskRun.model_validate(run) for run in ask("task_runs", flow_runs=own)]
+            done = all(run.state.is_final() or run.state_name == "NotReady" for run in runs)
+            return runs if done and len(runs) >= count else time.sleep(0.3)
+
+        runs = eventually(settled, seconds=60)
+        names, logs = {run.id: run.name for run in runs}, defaultdict(str)
+        for line in ask("logs", logs={"flow_run_id": own["id"]}):
+            logs[line["task_run_id"] and names[UUID(line["task_run_id"])]] += line["message"]
+        return SimpleNamespace(
+            runs={run.name: run for run in runs},
+            states={run.name: run.state_name for run in runs},
+            edges={
+                run.name: {names[source.id] for given in run.task_inputs.values() for source in given}
+                for run in runs
+            },
+            logs=logs,
+            artifact="".join(a["data"] for a in ask("artifacts", flow_runs=own) if a["type"] == "markdown"),
+        )
+
+    return read

@@ -47,8 +47,13 @@ def test_a_backfill_tests_its_var_skips_done_dates_and_sees_no_later_data(cli, s
         pl.when(pl.col("year") > 2021).then(pl.col("defaults") * 2).otherwise("defaults").alias("defaults")
     )
     history.with_columns(later).write_csv(tmp_path / "defaults.csv")
-    edited = figures(cli("backfill", study, *YEARS).json)
-    assert edited[:2] == figures(first)[:2] and edited[2] != figures(first)[2]
+    with (tmp_path / "defaults.csv").open("a") as file:
+        file.write("2026,B,700,90\n")
+    edited = cli("backfill", study, *YEARS).json
+    assert statuses(edited) == ["skipped", "skipped", "done", "done"]
+    assert figures(edited)[2] != figures(first)[2]
+    forced = cli("run", study, "--as-of", "2021-12-31", "--force", "--json").json
+    assert obligor.open_result(forced["output"]).summary == figures(first)[1]
 
 
 def test_a_failing_date_does_not_stop_the_rest(cli, study, tmp_path):

@@ -107,7 +107,7 @@ def test_a_failed_section_keeps_the_others_and_is_not_retried(cli, study, comput
     study.write_text(study.read_text() + "[bridge]\n")
     run = cli("run", study, "--json", expect=2)
     assert "row 2, column 'ead'" in run.err and "Traceback" not in run.err
-    assert computed == ["defaults", "capital"]
+    assert computed == ["defaults"]
     stored = obligor.open_result(run.json["output"])
     assert list(stored.summary) == ["defaults"] and list(stored.manifest.failures) == ["capital", "bridge"]
     assert "No result for capital" in Path(stored.location, "report.html").read_text()
@@ -191,7 +191,7 @@ def test_users_text_stays_text(cli, study, tmp_path):
 def test_track_makes_a_question_a_logged_run(cli, study, mlflow_runs):
     plain = cli("defaults", "defaults.csv", "--json").json
     tracked = cli("defaults", "defaults.csv", "--track", "--json").json
-    assert sections(tracked) == plain
+    assert sections(tracked) == sections(plain)
     assert mlflow_runs()[0].data.metrics["defaults.loglik"] == plain["loglik"]
 
 

@@ -1,0 +1,17 @@
+from .analyses import backtest as backtest
+from .analyses import bridge as bridge
+from .analyses import fit_defaults as fit_defaults
+from .analyses import fit_dependence as fit_dependence
+from .analyses import fit_migration as fit_migration
+from .analyses import fit_recovery as fit_recovery
+from .analyses import measure_concentration as measure_concentration
+from .analyses import read_loans as read_loans
+from .analyses import simulate as simulate
+from .analyses import sst as sst
+from .analyses import task_for as task_for
+from .analyses import valuation as valuation
+from .ingestion import ingest as ingest
+from .nodes import Input as Input
+from .nodes import Outcome as Outcome
+from .publication import publish as publish
+from .validation import validate as validate

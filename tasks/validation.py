@@ -1,0 +1,77 @@
+"""The task that types an input's cells and checks them against their pandera schema."""
+
+from copy import copy
+from typing import Any
+
+from ..lib.analysis import Context
+from ..lib.errors import InputError, require
+from ..lib.io.digest import digest_of
+from ..lib.io.settings import validated
+from ..lib.notes import Notes, spelled_notes
+from ..lib.registry import planned
+from ..lib.runs.edges import inputs_used
+from ..lib.runs.inputs import KINDS
+from ..schemas.settings.base import Settings
+from ..schemas.settings.study import Study
+from .ingestion import input_key
+from .nodes import Input
+from .services.session import current_session
+from .steps import log, node_value, step
+
+
+@step(run_name=lambda parameters: f"validate {getattr(parameters['given'], 'name', '')}")
+def validate(given: Input, *, study: Study | None = None, **settings: Any) -> Input:
+    """Check an ingested input as its analyses read it. A fault raises `InputError`, with row and column.
+
+    Parameters
+    ----------
+    given
+        What `ingest` returned.
+    study
+        A study whose sections say how the input is read.
+    settings
+        Without one, the keys that do: `every` and `gaps` for a history, those of `[calibrate]` for ratings,
+        of `[loans]` for loan files, and of `[sst]` for a grid. The analysis inherits them.
+    """
+    require(given, Input, "The input to validate", "the result of tasks.ingest")
+    session, readings = current_session(), _readings(given.kind, study, settings)
+    checked = copy(given)
+    checked.is_valid, checked.settings = True, settings
+    if given.kind not in KINDS:
+        log(f"{given.name} is there. The analysis that reads it checks its content.")
+        return checked
+    context = Context(given.inputs, as_of=given.as_of, executor=session.executor, workspace=session.workspace)
+
+    def check() -> Notes:
+        """Settings that suit one section and not another are a fault of that section, not of the file."""
+        notes, faults = [], []
+        for section, options in readings.items():
+            try:
+                notes += KINDS[given.kind].read(section, options, context).warnings
+            except InputError as error:
+                faults.append(error)
+        if len(faults) == len(readings):
+            raise faults[0]
+        return tuple(notes)
+
+    chosen = {section: options and options.model_dump(mode="json") for section, options in readings.items()}
+    key = digest_of(input_key(given), chosen, given.as_of)
+    checked.warnings = spelled_notes(node_value("validate", key, given.digests, check)[0], session.spelling)
+    rows = "" if given.rows is None else f"{given.rows:,} rows, "
+    log(f"{given.name} is valid as {given.kind}: {rows}{len(checked.warnings)} warning(s).", checked.warnings)
+    return checked
+
+
+def _readings(kind: str, study: Study | None, settings: dict[str, Any]) -> dict[str, Settings | None]:
+    """The sections whose settings say how to read the input, with those settings."""
+    section = KINDS[kind].section if kind in KINDS else None
+    if settings and (study or not section):
+        raise InputError(
+            f"Validating {kind} takes no {', '.join(settings)} here. Reading options go to ingest."
+        )
+    if not section:
+        return {"": None}
+    users = [a.name for a in planned(study) if kind in inputs_used(study, a.name)] if study else []
+    if not users:
+        study, users = validated(Study, {"name": kind, section: settings}), [section]
+    return {name: getattr(study, name) for name in users}
