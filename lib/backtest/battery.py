@@ -117,5 +117,6 @@ def _least_p_values(
     """(2, nulls, histories): each simulated history, put through the tests as the sample was."""
     both = {name: np.stack([right[name], doubled[name]]) for name in doubled}
     values = coverage.exact_p_values(sample, {name: both[name] for name in ("uc", "ind") if name in deciding})
-    values |= {name: ranked_p_values(right[name], both[name]) for name in deciding if name not in values}
+    for name in set(deciding) - values.keys():
+        values[name] = np.stack([ranked_p_values(right[name]), ranked_p_values(right[name], doubled[name])])
     return np.asarray(np.min([*adjusted_p_values(sample, values, both).values()], axis=0))

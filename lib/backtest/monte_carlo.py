@@ -44,13 +44,18 @@ class Simulation:
         return {name: value for name, value in found if np.isfinite(value).all()}
 
 
-def ranked_p_values(simulated: Floats, statistics: Floats) -> Floats:
-    """Of any array of `statistics`, among the (nulls, histories) of right forecasts."""
-    values = []
-    for draws in simulated:
+def ranked_p_values(simulated: Floats, statistics: Floats | None = None) -> Floats:
+    """Of any array of `statistics`, among the (nulls, histories) of right forecasts.
+
+    Without `statistics`, of each of those histories among the others.
+    """
+    values, bars = [], less_rounding(simulated if statistics is None else statistics)
+    for null, draws in enumerate(simulated):
         ordered = np.sort(draws[~np.isnan(draws)])
-        as_extreme = len(ordered) - np.searchsorted(ordered, less_rounding(statistics))
-        values.append((1 + as_extreme) / (1 + np.isfinite(draws).sum()))
+        added = (np.arange(len(simulated)) != null)[:, None] if statistics is None else 1
+        values.append(
+            (added + len(ordered) - ordered.searchsorted(bars)) / (added + np.isfinite(draws).sum())
+        )
     return np.asarray(np.max(values, axis=0))
 
 
