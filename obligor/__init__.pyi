@@ -1,6 +1,7 @@
 # The public API. `__init__.py` reads this list, and loads each name on first use.
 
 from .api.backtests import backtest as backtest
+from .api.backtests import backtest_pd as backtest_pd
 from .api.backtests import rolling_backtest as rolling_backtest
 from .api.capital import bridge as bridge
 from .api.capital import capital as capital

@@ -15,6 +15,7 @@ _LEADING = (
     "backfill",
     "capital",
     "backtest",
+    "backtest_pd",
     "bridge",
     "valuation",
     "concentration",

@@ -1,4 +1,4 @@
-"""Tests of VaR and ES forecasts."""
+"""Tests of VaR and ES forecasts, and of rating systems."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from obligor.api.conventions import (
 )
 from obligor.lib.backtest import single
 from obligor.lib.backtest.analysis import ComparisonResult, compare_models
+from obligor.lib.backtest.ratings import analysis as ratings
+from obligor.lib.backtest.ratings.outcomes import Outcomes, read_outcomes
 from obligor.lib.backtest.single import BacktestResult
 from obligor.lib.credit import covariates as macro_series
 from obligor.lib.credit import default_counts
@@ -31,6 +33,7 @@ from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.lib.errors import InputError, require
 from obligor.lib.io.settings import validated
 from obligor.schemas.settings.backtest import BacktestSettings
+from obligor.schemas.settings.backtest_pd import BacktestPdSettings
 
 
 @public(
@@ -99,3 +102,25 @@ def rolling_backtest(
             counts, forecasters, settings, chosen=chosen, seed=seed, executor=context.executor
         )
     return announced(result, *counts.warnings, *(series.warnings if series else ()))
+
+
+@public(
+    BacktestPdSettings,
+    outcomes="A frame or file of `rating` and `default` per loan, or `rating`, `obligors` and `defaults`.",
+)
+def backtest_pd(
+    outcomes: Table,
+    *,
+    asset_correlation: float | None = None,
+    confidence: float | None = None,
+    order: Sequence[str] | None = None,
+    higher_is_better: bool | None = None,
+    as_of: Day = None,
+    seed: int = 1,
+) -> ratings.PdBacktestResult:
+    """Test a rating system's PDs, ranking and stability against the defaults that followed."""
+    settings = settings_from(BacktestPdSettings, locals())
+    with running(locals()) as context:
+        known = read("outcomes", outcomes, Outcomes, read_outcomes).until(context.as_of)
+        result = ratings.backtest_pd(known, settings, seed)
+    return announced(result)

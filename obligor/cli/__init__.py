@@ -25,7 +25,7 @@ _COMMANDS = {
         "check": ["check"],
         "capital": ["capital"],
         "defaults": ["defaults"],
-        "backtest": ["backtest"],
+        "backtest": ["backtest", "backtest_pd"],
         "calibrate": ["calibrate"],
         "valuation": ["valuation"],
         "concentration": ["concentration"],
@@ -57,7 +57,7 @@ def build_app() -> typer.Typer:
         for module, names in modules.items():
             for name in names:
                 command = getattr(import_module(f"obligor.cli.commands.{module}"), name)
-                app.command(name, rich_help_panel=panel)(with_options(command))
+                app.command(name.replace("_", "-"), rich_help_panel=panel)(with_options(command))
     return app
 
 

@@ -22,6 +22,8 @@ class Inputs(Settings):
     """Forward zero rates by rating, for revaluing bonds."""
     forecasts: Source | None = None
     """Past VaR forecasts with the losses that followed."""
+    outcomes: Source | None = None
+    """Ratings with the defaults that followed, per loan or per grade."""
     realised: Source | None = None
     """The book's realised loss per period, against which a backfill tests its VaR."""
     ratings: Source | None = None

@@ -5,6 +5,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from .backtest import BacktestSettings
+from .backtest_pd import BacktestPdSettings
 from .base import Settings
 from .book import PAST_DUE_LIMIT, BookSettings
 from .bridge import BridgeSettings
@@ -35,6 +36,7 @@ class Study(Settings):
     calibrate: CalibrateSettings | None = None
     capital: CapitalSettings | None = None
     backtest: BacktestSettings | None = None
+    backtest_pd: BacktestPdSettings | None = None
     concentration: ConcentrationSettings | None = None
     loans: LoansSettings | None = None
     recovery: RecoverySettings | None = None

@@ -18,6 +18,7 @@ _MODULES = {
     "DependenceResult": "dependence",
     "EclResult": "ecl",
     "LoansResult": "loans",
+    "PdBacktestResult": "backtest_pd",
     "RecoveryResult": "recovery",
     "SstResult": "sst",
     "ValuationResult": "valuation",

@@ -1,0 +1,1 @@
+"""The yearly tests of a rating system: calibration, discrimination and stability."""
