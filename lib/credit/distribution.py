@@ -31,8 +31,8 @@ Measure = Literal["var", "es"]
 MEASURES: tuple[Measure, Measure] = ("var", "es")
 
 _Z95 = 1.959964
-_ROUNDING = 1e-9  # relative: 1 - 0.9 is not quite 0.1, and sums of the same losses differ with their order
-_ATOM_SCENARIOS = 100  # enough to read VaR contributions from the scenarios that lose exactly VaR
+ROUNDING = 1e-9  # relative: 1 - 0.9 is not quite 0.1, and sums of the same losses differ with their order
+ATOM_SCENARIOS = 100  # enough to read VaR contributions from the scenarios that lose exactly VaR
 _VAR_WINDOW = 0.25  # otherwise from this share of the tail probability on either side
 
 
@@ -103,10 +103,10 @@ class LossDistribution:
         return self.var(level) + float(self._excess(level).sum())
 
     def var_se(self, level: float) -> float:
-        return _spread(self._errors("var", level))
+        return _spread(self.errors("var", level))
 
     def es_se(self, level: float) -> float:
-        return _spread(self._errors("es", level))
+        return _spread(self.errors("es", level))
 
     def exceedance(self, losses: ArrayLike) -> Floats:
         """P[L > x] for each x."""
@@ -125,7 +125,7 @@ class LossDistribution:
         Scenarios are paired by position, so the noise of common random numbers cancels.
         """
         change: float = getattr(self, measure)(level) - getattr(base, measure)(level)
-        ours, theirs = self._errors(measure, level), base._errors(measure, level)
+        ours, theirs = self.errors(measure, level), base.errors(measure, level)
         if self.exact or base.exact:
             return change, _spread(ours) + _spread(theirs)
         if (len(self), self.block) != (len(base), base.block):
@@ -139,12 +139,12 @@ class LossDistribution:
         business units and sub-portfolios: the Euler principle").
         """
         tail, var = _tail(level), self.var(level)
-        at = np.abs(self.losses - var) <= _ROUNDING * abs(var)
+        at = np.abs(self.losses - var) <= ROUNDING * abs(var)
         if measure == "es":
             beyond = self.weights * ((self.losses > var) & ~at)
             share = (tail - beyond.sum()) / self.weights[at].sum()
             return np.asarray((beyond + share * self.weights * at) / tail)
-        if at.sum() < _ATOM_SCENARIOS and not self.exact:
+        if at.sum() < ATOM_SCENARIOS and not self.exact:
             low, high = (self._exceeded_with(tail * (1 + side * _VAR_WINDOW)) for side in (1, -1))
             at = (self.losses >= low) & (self.losses <= high)
         near = self.weights * at
@@ -170,13 +170,13 @@ class LossDistribution:
 
     def _exceeded_with(self, probability: float) -> float:
         worst_first, reached = self._ranked
-        passed = np.searchsorted(reached, max(probability, 0.0) * (1 + _ROUNDING), side="right")
+        passed = np.searchsorted(reached, max(probability, 0.0) * (1 + ROUNDING), side="right")
         return float(worst_first[min(int(passed), len(self) - 1)])
 
     def _excess(self, level: float) -> Floats:
         return self.weights * np.maximum(self.losses - self.var(level), 0.0) / (1 - level)
 
-    def _errors(self, measure: Measure, level: float) -> Floats:
+    def errors(self, measure: Measure, level: float) -> Floats:
         """Each block's share in the error of a measure, to first order."""
         if measure == "es":
             return self._block_errors(self._excess(level))

@@ -39,13 +39,16 @@ class Proposal:
         normals = rng.standard_normal((scenarios, self.direction.shape[-1]))
         index = np.arange(scenarios)
         strata = np.minimum(block, scenarios - index // block * block)  # the last block may be short
-        uniform = (index % block + rng.random(scenarios)) / strata
+        return self.shifted((index % block + rng.random(scenarios)) / strata, normals)
+
+    def shifted(self, uniform: Floats, normals: Floats) -> tuple[Floats, Floats]:
+        """As `draw`, from given numbers. `uniform` picks the part and the place along its direction."""
         ends = np.cumsum(self.shares)
         part = np.searchsorted(ends[:-1], uniform, side="right")
         within = np.clip(1 - (ends[part] - uniform) / self.shares[part], 1e-16, 1 - 1e-16)
         directions = self.direction if self.direction.ndim == 1 else self.direction[part]
         along = self.shifts[part] + ndtri(within)
-        normals += (along - (normals * directions).sum(axis=1))[:, None] * directions
+        normals = normals + (along - (normals * directions).sum(axis=1))[:, None] * directions
         return normals, 1 / self.density(normals)
 
     def density(self, normals: Floats) -> Floats:
@@ -55,21 +58,26 @@ class Proposal:
 
 
 def tune(
-    losses: Callable[[Floats], Floats],
+    losses: Callable[[Floats], Floats | tuple[Floats, Floats]],
     draws: int,
     levels: Sequence[float],
     rng: np.random.Generator,
     pilot: int = 2048,
 ) -> Proposal:
-    """The proposal for `levels`, given a function that simulates a loss for each row of normals."""
+    """The proposal for `levels`, given a function that simulates a loss for each row of normals.
+
+    A function with importance sampling of its own returns the losses and their likelihood ratios.
+    """
     tried = [Proposal(np.eye(draws)[0], np.zeros(1), np.ones(1))]
-    normals, outcomes, arrived = np.empty((0, draws)), np.empty(0), False
+    normals, outcomes, ratios, arrived = np.empty((0, draws)), np.empty(0), np.empty(0), False
     for _ in range(_PILOTS):
         # All pilots so far make one sample from the even mixture of their proposals.
         normals = np.vstack([normals, tried[-1].draw(rng, pilot, block=pilot)[0]])
-        outcomes = np.append(outcomes, losses(normals[-pilot:]))
+        found = losses(normals[-pilot:])
+        found = found if isinstance(found, tuple) else (found, np.ones(pilot))
+        outcomes, ratios = np.append(outcomes, found[0]), np.append(ratios, found[1])
         sample = LossDistribution.from_samples(
-            outcomes, 1 / np.mean([p.density(normals) for p in tried], axis=0)
+            outcomes, ratios / np.mean([p.density(normals) for p in tried], axis=0)
         )
         elite = np.argsort(outcomes, kind="stable")[-int(_ELITE * pilot) :]
         reach = 1 - min(sample.weights[elite].sum(), 0.5)

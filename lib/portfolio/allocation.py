@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
 from ..numerics.arrays import Floats, Ints
+from .conditional.shares import Contributions
 from .specification import LossModel
 
 USUAL_COLUMNS = ("sector", "rating", "segment")
@@ -51,12 +52,11 @@ def grouping_columns(book: Book, asked: Sequence[str]) -> list[Grouping]:
     return [columns for columns in dict.fromkeys(chosen) if columns != ("obligor",)]
 
 
-def allocate(model: LossModel, risk: Floats, by: Sequence[Grouping]) -> Allocation:
-    """`risk` is (owners, 2): contributions to VaR and ES."""
+def allocate(model: LossModel, risk: Contributions, by: Sequence[Grouping]) -> Allocation:
     assert model.default_risk is not None
     obligors = model.default_risk.obligors
     book, ead = obligors.book, obligors.book.numbers("ead")
-    el, var, es = (model.default_risk.by_loan(figure) for figure in (model.expected, *risk.T))
+    el, var, es = (model.default_risk.by_loan(figure) for figure in (model.expected, *risk.values.T))
     capital, recovery_risk = (var - el) * ~book.in_default, float((var - el)[book.in_default].sum())
     sizes = np.abs(capital)
     capital += recovery_risk * sizes / max(sizes.sum(), 1e-300)
@@ -64,10 +64,14 @@ def allocate(model: LossModel, risk: Floats, by: Sequence[Grouping]) -> Allocati
     columns = (ead, el, var, es, irb, capital, RWA_PER_CAPITAL * irb, ead * book.in_default)
     figures = dict(zip((*_FIGURES, *_LATER_FIGURES), columns, strict=True))
 
-    def summed(labels: pl.DataFrame, group: Ints, *after: pl.Series) -> pl.DataFrame:
+    def summed(
+        labels: pl.DataFrame, group: Ints, errors: dict[str, Floats], *after: pl.Series
+    ) -> pl.DataFrame:
         sums = {name: np.bincount(group, figure) for name, figure in figures.items()}
         table = labels.with_columns(**{name: sums[name] for name in _FIGURES})
-        table = _with_shares(table).with_columns(*after, **{name: sums[name] for name in _LATER_FIGURES})
+        table = _with_shares(table).with_columns(
+            *after, **{name: sums[name] for name in _LATER_FIGURES}, **errors
+        )
         # By the ES of the performing loans, and last of all where none performs.
         performs = np.bincount(group, ~book.in_default) > 0
         risks = np.where(performs, np.bincount(group, es * ~book.in_default), sums["es"])
@@ -78,14 +82,19 @@ def allocate(model: LossModel, risk: Floats, by: Sequence[Grouping]) -> Allocati
     pd, weights = model.default_risk.pd[obligors.owner], np.maximum(ead, 1e-300)
     # The same for all of an obligor's loans, unless only some are in default.
     pd = pd[first] + np.bincount(name_of, weights * (pd - pd[first][name_of])) / np.bincount(name_of, weights)
-    tables = {"obligor": summed(labels[first].with_columns(pd=pd), name_of)}
+    parts = {"obligor": (labels[first].with_columns(pd=pd), name_of, list[pl.Series]())}
     for grouping in by:
-        names = {name: name + "_" * (name in (*figures, "es_share")) for name in grouping}
+        names = {name: name + "_" * (name in (*figures, "es_share", "es_se", "var_se")) for name in grouping}
         keys = book.frame.select(pl.col(grouping).cast(pl.String).fill_null(_BLANK)).rename(names)
         first, group = first_rows(keys)
         label, keys = "_and_".join(keys.columns), keys[first]
         joined = keys.select(pl.concat_str(pl.all(), separator=" / ").alias(label))
-        tables[label] = summed(joined, group, *keys.get_columns() * (len(grouping) > 1))
+        parts[label] = (joined, group, keys.get_columns() * (len(grouping) > 1))
+    errors = risk.standard_errors(model.default_risk.by_loan, [group for _, group, _ in parts.values()])
+    tables = {
+        label: summed(names, group, own, *after)
+        for (label, (names, group, after)), own in zip(parts.items(), errors, strict=True)
+    }
     loans = {name: figures[name] for name in ("el", "var", "es", "capital")}
     return Allocation(tables, loans, recovery_risk)
 
@@ -106,8 +115,8 @@ def facility_table(model: LossModel, allocation: Allocation | None) -> pl.DataFr
     return Book(book.frame.rename(clashes)).beside(ours)
 
 
-def ranked(table: pl.DataFrame) -> pl.DataFrame:
-    return _with_shares(table).sort("es", descending=True, maintain_order=True)
+def ranked(table: pl.DataFrame, **later: Floats) -> pl.DataFrame:
+    return _with_shares(table).with_columns(**later).sort("es", descending=True, maintain_order=True)
 
 
 def _with_shares(table: pl.DataFrame) -> pl.DataFrame:

@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
@@ -14,9 +15,12 @@ from ..credit.lgd import LgdLaw
 from ..formats import level_label, percent
 from ..io.faults import quoted
 from ..notes import Note
-from ..numerics.arrays import Floats
 from .allocation import Allocation, allocate, facility_table, grouping_columns, ranked
-from .engine import ScenarioPlan, contributions, plan_for, run, usual_scenarios
+from .conditional.contributions import contributions
+from .conditional.planning import conditional_plan
+from .conditional.sampler import focused
+from .conditional.shares import Contributions
+from .engine import Focused, Sampler, ScenarioPlan, plan_for, run, usual_scenarios
 from .models.creditrisk import CreditRiskPlus
 from .models.creditrisk_lattice import Lattice
 from .models.fitted import Fitted
@@ -38,17 +42,19 @@ class _Solver:
     def distribution(self, model: LossModel, label: str) -> LossDistribution:
         if self.plan is None:
             return _lattice(model).distribution()
-        return run(model.sampler, self.plan, self.executor, label)
+        return run(focused(model, self.plan.focus), self.plan, self.executor, label)
 
-    def contributions(self, model: LossModel, distribution: LossDistribution, level: float) -> Floats:
+    def contributions(
+        self, model: LossModel, sampler: Sampler | Focused, law: LossDistribution, level: float
+    ) -> Contributions:
         if self.plan is None:
-            return _lattice(model).contributions(distribution, level)
-        return contributions(model.sampler, self.plan, distribution, level, self.executor)
+            return Contributions.exact(_lattice(model).contributions(law, level))
+        return contributions(model, sampler, self.plan, law, level, self.executor, self.plan.sobol)
 
     def aimed_at(self, model: LossModel, levels: tuple[float, ...]) -> "_Solver":
         if self.plan is None or self.plan.proposal is None:
             return self
-        return replace(self, plan=self.plan.tuned(model.sampler, levels, self.executor))
+        return replace(self, plan=self.plan.tuned(focused(model, self.plan.focus), levels, self.executor))
 
 
 def analyse(settings: CapitalSettings, context: Context) -> CapitalResult:
@@ -65,27 +71,29 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
     by = grouping_columns(specification.portfolio, settings.by) if specification.portfolio else []
 
     plan = None
+    sampler: Sampler | Focused = model.sampler
     if _on_lattice(specification, settings):
         distribution = _lattice(model).distribution()
     else:
-        scenarios = settings.scenarios or usual_scenarios(model.sampler)
-        plan = plan_for(model.sampler, scenarios, context.seed, settings.plain)
-        if not settings.plain:
-            plan = plan.tuned(model.sampler, levels, context.executor)
-        plan, distribution = _run_to_target(model, plan, settings, context.executor)
+        plan, sampler = _planned(model, levels, settings, context)
+        plan, distribution = _run_to_target(sampler, plan, settings, context.executor)
     solver = _Solver(plan, context.executor)
 
     tables: dict[str, pl.DataFrame] = {}
     allocation = None
     if settings.contributions:
-        risk = solver.contributions(model, distribution, level)
+        risk = solver.contributions(model, sampler, distribution, level)
         if model.default_risk is not None:
             allocation = allocate(model, risk, by)
             tables = allocation.tables
         elif isinstance(specification.model, Fitted):
-            columns = {"el": model.expected, "var": risk[:, 0], "es": risk[:, 1]}
-            table = ranked(pl.DataFrame({"segment": specification.model.model.segments, **columns}))
-            tables = {"segment": table.with_columns(capital=pl.col("var") - pl.col("el"))}
+            columns = {"el": model.expected, "var": risk.values[:, 0], "es": risk.values[:, 1]}
+            table, each = (
+                pl.DataFrame({"segment": specification.model.model.segments, **columns}),
+                np.arange(len(risk.values)),
+            )
+            errors = risk.standard_errors(lambda figure: figure, [each])[0]
+            tables = {"segment": ranked(table, capital=columns["var"] - columns["el"], **errors)}
     stresses = {
         name: CaseFigures.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
         for name, case in stressed.items()
@@ -143,10 +151,20 @@ def _lattice(model: LossModel) -> Lattice:
     )
 
 
+def _planned(
+    model: LossModel, levels: tuple[float, ...], settings: CapitalSettings, context: Context
+) -> tuple[ScenarioPlan, Sampler | Focused]:
+    scenarios = settings.scenarios or usual_scenarios(model.sampler)
+    if settings.conditional and not settings.plain:
+        return conditional_plan(model, scenarios, context.seed, levels, context.executor)
+    plan = plan_for(model.sampler, scenarios, context.seed, settings.plain)
+    return plan if settings.plain else plan.tuned(model.sampler, levels, context.executor), model.sampler
+
+
 def _run_to_target(
-    model: LossModel, plan: ScenarioPlan, settings: CapitalSettings, executor: Executor | None
+    sampler: Sampler | Focused, plan: ScenarioPlan, settings: CapitalSettings, executor: Executor | None
 ) -> tuple[ScenarioPlan, LossDistribution]:
-    distribution, target = run(model.sampler, plan, executor), settings.relative_error
+    distribution, target = run(sampler, plan, executor), settings.relative_error
     while target and plan.scenarios < settings.max_scenarios:
         growth = max(
             (_relative_error(distribution, settings.levels) / target) ** 2,
@@ -156,7 +174,7 @@ def _run_to_target(
             break
         needed = int(plan.scenarios * min(_OVERSHOOT * growth, 20))
         plan = replace(plan, scenarios=min(needed, settings.max_scenarios))
-        distribution = run(model.sampler, plan, executor, "Refining", begun=distribution)
+        distribution = run(sampler, plan, executor, "Refining", begun=distribution)
     return plan, distribution
 
 

@@ -102,6 +102,7 @@ class CapitalResult(Result):
             "economic_capital": {level_key(q): self.economic_capital(q) for q in self.settings.levels},
             "model": self.model,
             "method": self.method,
+            "conditional": self.plan is not None and self.plan.sobol,
             "scenarios": self.plan.scenarios if self.plan else None,
             "period": self.period,
             "unit": "exposure" if self.book else "defaults",
@@ -151,7 +152,7 @@ class CapitalResult(Result):
             coordinates[dimension] = table[column].to_numpy().astype(object)
             variables |= {
                 f"{name}_by_{dimension}": (dimension, table[name].to_numpy())
-                for name in ("el", *MEASURES, "capital")
+                for name in ("el", *MEASURES, "capital", "es_se", "var_se")
             }
         if self.stresses:
             coordinates["stress"] = np.array(list(self.stresses), dtype=object)

@@ -7,30 +7,26 @@ decides the rating, through thresholds that reproduce the transition matrix (Cre
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..credit.curves import Curves, horizon_values
 from ..credit.models import MigrationModel, mean_matrix
 from ..credit.resolution import ResolvedBook
-from ..numerics.arrays import Bools, Floats, Ints
+from ..numerics.arrays import Bools, Floats, Ints, Singles
 from ..numerics.chunks import split
-from .engine import Events, Shape
+from .dense_kernels import GIVEN, PROBIT
+from .engine import Events, Picks, Sampler, Shape, scenario_losses
 from .hazards import Hazards
-from .kernels import Found, Indices, Ladder, draw_each_move, draw_moves
+from .kernels import Drivers, Found, Indices, draw_moves
+from .ladders import Ladders, LadderSampler
 from .models.copula import CopulaFactors
 from .models.fitted import FittedFactors
 from .severity import FixedSeverity, Severity
 from .tallies import look_up_cells
 
 _BATCH_CELLS = 1 << 19  # obligors by scenarios: the most moves that one call of a kernel can find
-_CLASS_SIZE = 25  # with fewer obligors to a class, a draw for each costs less than the class's row
-
-
-class Moves(Protocol):
-    def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -56,17 +52,14 @@ class _Classes:
 
 @dataclass(frozen=True)
 class _CopulaMoves:
-    factors: CopulaFactors
-    ladder: Ladder
-    classes: _Classes
+    hazards: Hazards
+    threshold: Singles  # (obligors, grades): of ending below each grade
+    rating: Ints
 
-    def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int:
-        drivers, ladder, first = self.factors.drivers(normals), self.ladder, self.classes.first
-        if len(first) * _CLASS_SIZE > len(ladder.slope):
-            return draw_each_move(ladder, drivers, rng, found)
-        pull = ladder.slope[first] * drivers.values[ladder.driver[first]].T
-        reached = ndtr(ladder.cuts[first] * drivers.scale[:, None, None] - pull[:, :, None])
-        return self.classes.draw(reached, rng, found)
+    def ladders(self, losses: Floats) -> Ladders:
+        hazards, steps = self.hazards, self.threshold.shape[1]
+        driver, slope = hazards.driver[:, None].repeat(steps, axis=1), hazards.slope.astype(np.float32)
+        return Ladders(hazards.factors, PROBIT, np.arange(len(losses)), self.threshold, slope, driver, losses)
 
 
 @dataclass(frozen=True)
@@ -85,8 +78,26 @@ class _FittedMoves:
         return _with_pd(matrices, 1 - survival**self.hazard_scale)
 
     def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int:
+        return self.classes.draw(np.cumsum(self._rows(normals)[..., :-1], axis=-1), rng, found)
+
+    def drivers(self, normals: Floats) -> Drivers:
+        """Each class's chance of ending below each grade."""
+        worse = np.cumsum(self._rows(normals)[..., :0:-1], axis=-1)[..., ::-1]
+        return Drivers(worse.reshape(len(normals), -1).T, np.ones(len(normals)))
+
+    def ladders(self, losses: Floats) -> Ladders:
+        classes, steps = self.classes, losses.shape[1] - 1
+        kind = np.empty(len(losses), dtype=np.int64)
+        kind[classes.members] = np.arange(len(classes.first)).repeat(np.diff(classes.edges))
+        driver, unused = steps * kind[:, None] + np.arange(steps), np.zeros((len(losses), steps), np.float32)
+        return Ladders(self, GIVEN, np.arange(len(losses)), unused, unused[:, 0].copy(), driver, losses)
+
+    def _rows(self, normals: Floats) -> Floats:
         matrices = np.concatenate([self.matrices(draws) for draws in self.factors.by_sector(normals)], axis=1)
-        return self.classes.draw(np.cumsum(matrices[:, self.rows, :-1], axis=-1), rng, found)
+        return matrices[:, self.rows]
+
+
+Moves = _CopulaMoves | _FittedMoves
 
 
 def copula_moves(hazards: Hazards, rating: Ints, matrix: Floats, pd_scale: float) -> tuple[Moves, Floats]:
@@ -95,9 +106,8 @@ def copula_moves(hazards: Hazards, rating: Ints, matrix: Floats, pd_scale: float
     assert isinstance(factors, CopulaFactors)
     matrix = _with_pd(matrix, np.minimum(matrix[:, -1] * pd_scale, 1.0))
     worse = np.cumsum(matrix[:, :0:-1], axis=1)[:, ::-1]
-    cuts = -factors.quantile(worse)[rating] * np.hypot(1.0, hazards.slope)[:, None]
-    ladder = Ladder(cuts, hazards.slope, hazards.driver.astype(np.uint32), rating.astype(np.uint32))
-    return _CopulaMoves(factors, ladder, _Classes.of(hazards, rating)), matrix
+    threshold = factors.quantile(worse)[rating] * np.hypot(1.0, hazards.slope)[:, None]
+    return _CopulaMoves(hazards, threshold.astype(np.float32), rating), matrix
 
 
 def fitted_moves(
@@ -131,6 +141,37 @@ class MigrationSampler:
     shape: Shape
     moves: Moves
     losses: Floats  # (obligors, grades + 1), with the mean LGD in default
+    severity: Severity
+
+    def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        return self._sampler.events(normals, rng)
+
+    def events_of(self, wanted: Bools, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        sampler = self._sampler
+        return (
+            sampler.events_of(wanted, normals, rng)
+            if isinstance(sampler, Picks)
+            else self.events(normals, rng)
+        )
+
+    def totals(self, normals: Floats, rng: np.random.Generator) -> Floats:
+        return scenario_losses(self._sampler, normals, rng)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        moves = self.moves
+        if isinstance(moves, _FittedMoves):
+            return _ClassSampler(self.shape, moves, self.losses, self.severity)
+        return LadderSampler.of(moves.hazards, moves.ladders(self.losses), moves.rating, self.severity)
+
+
+@dataclass(frozen=True)
+class _ClassSampler:
+    """Jumps over those who stay, class by class."""
+
+    shape: Shape
+    moves: _FittedMoves
+    losses: Floats
     severity: Severity
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:

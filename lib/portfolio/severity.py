@@ -7,6 +7,7 @@ The law's state is the rank of the scenario along the direction in which the boo
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import comb
 from typing import Protocol
 
 import numpy as np
@@ -27,22 +28,71 @@ class Severity(Protocol):
     def given_default(self) -> Floats:
         """Each obligor's mean loss, given that it defaults."""
 
+    @property
+    def most(self) -> Floats:
+        """The most that each obligor can lose in default."""
+
+    @property
+    def is_continuous(self) -> bool: ...
+
+    @property
+    def state_count(self) -> int:
+        """The number of laws of LGD among which the factors choose."""
+
+    def states(self, normals: Floats) -> Indices:
+        """Each scenario's choice."""
+
+    def moments(self, state: int) -> Floats:
+        """(4, obligors): the raw moments of the loss in default."""
+
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw: ...
 
 
+def size_of(severity: Severity) -> Floats:
+    """How large each obligor's loss in default is apt to be: the fourth root of its fourth moment."""
+    last = severity.state_count - 1
+    return np.asarray(np.maximum(severity.moments(0)[3], severity.moments(last)[3] if last else 0.0) ** 0.25)
+
+
+class _OneState:
+    state_count = 1
+
+    def states(self, normals: Floats) -> Indices:
+        return np.zeros(len(normals), dtype=np.uint32)
+
+
 @dataclass(frozen=True)
-class FixedSeverity:
+class FixedSeverity(_OneState):
     given_default: Floats
+    is_continuous = False
+
+    @property
+    def most(self) -> Floats:
+        return self.given_default
+
+    def moments(self, state: int) -> Floats:
+        return np.cumprod([self.given_default] * 4, axis=0)
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
         return lambda owner, _: look_up(self.given_default, owner)
 
 
 @dataclass(frozen=True)
-class _BetaSeverity:
+class _BetaSeverity(_OneState):
     given_default: Floats
     exposure: Floats
     shapes: Floats  # (2, obligors)
+    is_continuous = True
+
+    @property
+    def most(self) -> Floats:
+        return self.exposure
+
+    def moments(self, state: int) -> Floats:
+        order = np.arange(4)[:, None]
+        return np.cumprod(
+            self.exposure * (self.shapes[0] + order) / (self.shapes.sum(axis=0) + order), axis=0
+        )
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
         def draw(owner: Indices, scenario: Indices) -> Floats:
@@ -59,9 +109,30 @@ class _LawSeverity:
     slope: Floats
     law: LgdLaw
     downturn: Floats
+    is_continuous = False
+
+    @property
+    def most(self) -> Floats:
+        return self.intercept + np.maximum(
+            self.slope * self.law.values.max(), self.slope * self.law.values.min()
+        )
+
+    @property
+    def state_count(self) -> int:
+        return len(self.law.state_probabilities)
+
+    def states(self, normals: Floats) -> Indices:
+        return _states(self.law, normals @ self.downturn)
+
+    def moments(self, state: int) -> Floats:
+        chances = self.law.probabilities[state]
+        own = [np.average(self.law.values**power, weights=chances) * self.slope**power for power in range(5)]
+        return np.array(
+            [sum(comb(n, k) * own[k] * self.intercept ** (n - k) for k in range(n + 1)) for n in range(1, 5)]
+        )
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
-        states = _states(self.law, normals @ self.downturn)
+        states = self.states(normals)
         reached = np.cumsum(self.law.probabilities, axis=1)
         reached /= reached[:, -1:]
         values, starts = np.asarray(self.law.values, dtype=np.float64), np.arange(1024) / 1024

@@ -25,6 +25,7 @@ from ..numerics.arrays import Bools, Floats
 from ..numerics.quadrature import normal_nodes
 from .engine import Sampler, Shape
 from .hazards import Factors, Hazards
+from .ladders import Ladders, LadderSampler, has_own_factors
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, FittedFactors
@@ -61,14 +62,36 @@ class DefaultRisk:
 
     def by_loan(self, per_owner: Floats) -> Floats:
         """Split each owner's figure among its loans, in proportion to what each loses in default."""
-        amounts = self.obligors.book.numbers("ead") * np.maximum(self.lgd, 0.0)
-        return np.asarray(per_owner[self.obligors.owner] * self.obligors.shares(amounts))
+        return np.asarray(per_owner[self.obligors.owner] * self._shares)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return self.obligors.shares(self.obligors.book.numbers("ead") * np.maximum(self.lgd, 0.0))
 
     @property
     def pd(self) -> Floats:
         """Each obligor's, over the model's period."""
         return np.asarray(
             np.bincount(self.hazards.owner, self.hazards.pd, len(self.obligors)), dtype=np.float64
+        )
+
+    @property
+    def joint(self) -> Bools:
+        """The obligors that are not single names, independent given the factors. No formula treats them."""
+        return np.zeros(len(self.obligors), dtype=bool)
+
+    def sampler(self, chosen: Bools) -> Sampler:
+        """Of the default losses of the chosen obligors, among whom are all the `joint` ones or none."""
+        hazards, severity, in_default = self.hazards, self.severity, self.obligors.in_default
+        sampler: Sampler
+        if has_own_factors(hazards):
+            ladders = Ladders.of(hazards, severity.given_default)
+            ladders = ladders.only(np.flatnonzero((chosen & ~in_default)[hazards.owner]))
+            sampler = LadderSampler.of(hazards, ladders, np.zeros(len(ladders), dtype=np.int64), severity)
+        else:
+            sampler = DefaultSampler.of(hazards, severity, in_default | ~chosen)
+        return (
+            WithDefaulted(sampler, in_default & chosen, severity) if (in_default & chosen).any() else sampler
         )
 
 
@@ -81,6 +104,7 @@ class LossModel:
     default_risk: DefaultRisk | None = None  # None where each default counts as one
     unchanged_value: float | None = None  # in migration mode: at the horizon, if no rating moves
     warnings: Notes = ()
+    ladders: Ladders | None = None  # in migration mode: each obligor's outcomes
 
 
 @dataclass(frozen=True)
@@ -193,17 +217,12 @@ class Specification:
         notes = (*hazards.assumptions, *about_pds, *book.policies.values(), about_lgd)
         if self.curves is not None:
             built = self._revalued(risk, self.curves, stress, notes)
-        else:
-            expected, notes = risk.pd * severity.given_default, (*notes, "Only defaults cause losses.")
-            sampler = DefaultSampler.of(hazards, severity, in_default)
-            built = LossModel(
-                sampler, hazards.factors, expected, notes, risk, None, _poisson_diagnostics(risk)
-            )
-        return (
-            replace(built, sampler=WithDefaulted(built.sampler, in_default, severity))
-            if in_default.any()
-            else built
-        )
+            if in_default.any():
+                built = replace(built, sampler=WithDefaulted(built.sampler, in_default, severity))
+            return built
+        expected, notes = risk.pd * severity.given_default, (*notes, "Only defaults cause losses.")
+        sampler = risk.sampler(np.ones(len(obligors), dtype=bool))
+        return LossModel(sampler, hazards.factors, expected, notes, risk, None, _poisson_diagnostics(risk))
 
     def _is_net(self, book: Book) -> bool:
         """Whether exposures are net of recovery, as in the CreditRisk+ document."""
@@ -274,6 +293,7 @@ class Specification:
             _gains_in_default(
                 obligors.book, ~obligors.book.in_default & (alive < ead * (1 - risk.lgd - 1e-9))
             ),
+            moves.ladders(losses),
         )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from .kernels import Indices
 
 
@@ -52,8 +52,15 @@ def add_by_scenario(totals: Floats, scenario: Indices, loss: Floats) -> None:
 
 
 @njit(nogil=True, cache=True)
-def add_by_owner(totals: Floats, owner: Indices, scenario: Indices, loss: Floats, weights: Floats) -> None:
-    """`totals` is (owners, 2) and `weights` (scenarios, 2): a column for VaR and one for ES."""
+def add_by_owner(
+    totals: Floats, row: Ints, batch: Ints, owner: Indices, scenario: Indices, loss: Floats, weights: Floats
+) -> None:
+    """`totals` is (batches, rows, 2) and `weights` (scenarios, 2): a column for VaR and one for ES.
+
+    `row` is each owner's, or -1 to leave it out, and `batch` is each scenario's.
+    """
     for i in range(len(loss)):
-        totals[owner[i], 0] += loss[i] * weights[scenario[i], 0]
-        totals[owner[i], 1] += loss[i] * weights[scenario[i], 1]
+        place, s = row[owner[i]], scenario[i]
+        if place >= 0:
+            totals[batch[s], place, 0] += loss[i] * weights[s, 0]
+            totals[batch[s], place, 1] += loss[i] * weights[s, 1]

@@ -49,11 +49,13 @@ class CapitalSettings(Settings):
     model: Literal["gaussian", "t", "creditrisk-plus", "calibrate", "defaults"] | None = None
     """By default the study's fitted model that fits the book, `calibrate` first; without one, `gaussian`."""
     scenarios: Scenarios | None = None
-    """By default 200,000, or a million for up to 300 obligors."""
+    """By default 200,000, a million for up to 300 obligors, or 50,000 for over 5,000 sets of weights."""
     levels: Levels = (0.99, 0.999)
     """The confidence levels of VaR and ES."""
     plain: bool = False
-    """Switch importance sampling off."""
+    """Switch importance sampling off, and `conditional` with it."""
+    conditional: bool = True
+    """Use Sobol factors and the law given the factors. Off, every default is simulated and counted."""
     relative_error: float | None = Field(default=None, gt=0, lt=1)
     """Add scenarios until every VaR and ES has a standard error below this share of it."""
     max_scenarios: Scenarios = 10_000_000
@@ -78,7 +80,7 @@ class CapitalSettings(Settings):
     irb: AssetClass | None = None
     """The class of loans with no `asset_class`. By default `corporate`; for `[loans]`, `mortgage`."""
     contributions: bool = True
-    """Allocate VaR and ES to obligors, which doubles the time."""
+    """Allocate VaR and ES to obligors."""
     contribution_level: Level | None = None
     """The level that is allocated. By default the highest."""
     by: tuple[str, ...] = Field(default=(), max_length=20)

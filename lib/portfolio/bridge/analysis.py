@@ -19,11 +19,13 @@ from ...credit.lgd import LgdLaw
 from ...credit.obligors import Obligors
 from ...errors import InputError
 from ...notes import Note
-from ..engine import Sampler, ScenarioPlan, plan_for, run, usual_scenarios
+from ..conditional.planning import conditional_plan
+from ..conditional.sampler import focused
+from ..engine import MANY_DRIVERS, ScenarioPlan, plan_for, run, usual_scenarios
 from ..models.copula import Copula
 from ..models.fitted import Fitted, segment_column
 from ..result import CapitalResult
-from ..specification import DefaultRisk, Specification
+from ..specification import DefaultRisk, LossModel, Specification
 from ..study import specification_of
 from .granular import GranularBook
 from .result import BridgeResult, Figure, Step
@@ -45,14 +47,20 @@ def bridge(
         )
     model, level, warnings = final.build(), settings.level, final.warnings
     assert model.default_risk is not None
-    plan = _plan(model.sampler, settings, capital, context)
+    if model.sampler.shape.drivers > MANY_DRIVERS:
+        raise InputError(
+            f"{final.portfolio.path} has {model.sampler.shape.drivers:,} different sets of sector "
+            f"weights, and the bridge takes at most {MANY_DRIVERS:,}. Round them, or leave out the bridge."
+        )
+    plan = _plan(model, settings, capital, context)
 
     steps, previous = _basel_steps(model.default_risk, level)
     for key, stage in _stages(final, model.default_risk, level):
         if isinstance(stage, LossDistribution):
             distribution = stage
         else:
-            distribution = run(stage, plan, context.executor, f"Bridge: {key.replace('_', ' ')}")
+            sampler = focused(stage, plan.focus) if isinstance(stage, LossModel) else stage
+            distribution = run(sampler, plan, context.executor, f"Bridge: {key.replace('_', ' ')}")
         steps.append(
             Step(key, *(Figure.of(distribution, previous, measure, level) for measure in ("var", "es")))
         )
@@ -87,13 +95,16 @@ def bridge(
 
 
 def _plan(
-    sampler: Sampler, settings: BridgeSettings, capital: CapitalResult | None, context: Context
+    model: LossModel, settings: BridgeSettings, capital: CapitalResult | None, context: Context
 ) -> ScenarioPlan:
     """Capital's own scenarios where they will do, so that the bridge ends at its very figures."""
     theirs = capital.plan if capital else None
     if capital and theirs and settings.scenarios is None and settings.level <= capital.settings.levels[-1]:
         return theirs
-    scenarios = settings.scenarios or (theirs.scenarios if theirs else usual_scenarios(sampler))
+    scenarios = settings.scenarios or (theirs.scenarios if theirs else usual_scenarios(model.sampler))
+    if capital is None or capital.settings.conditional:
+        return conditional_plan(model, scenarios, context.seed, [settings.level], context.executor)[0]
+    sampler = model.sampler
     return plan_for(sampler, scenarios, context.seed).tuned(sampler, [settings.level], context.executor)
 
 
@@ -123,7 +134,7 @@ def _basel_steps(risk: DefaultRisk, level: float) -> tuple[list[Step], LossDistr
 
 def _stages(
     final: Specification, risk: DefaultRisk, level: float
-) -> Iterator[tuple[str, LossDistribution | Sampler]]:
+) -> Iterator[tuple[str, LossDistribution | GranularBook | LossModel]]:
     """Each assumption in which `final` departs from Basel, with the book once it has been adopted."""
     model, lgd = final.model, final.lgd
     normal = replace(model, degrees_of_freedom=None) if isinstance(model, Copula) else model
@@ -137,14 +148,14 @@ def _stages(
     yield "cycle", granular.on_one_factor()
     if not granular.has_one_factor():
         yield "sectors", granular
-    yield "names", simple.sampler
+    yield "names", simple
     stage = replace(stage, model=model)
     if isinstance(model, Copula) and model.degrees_of_freedom is not None:
-        yield "tails", stage.build().sampler
+        yield "tails", stage.build()
     if lgd is not None:
         independent = lgd.independent() if isinstance(lgd, LgdLaw) else lgd
-        yield "recovery", replace(stage, lgd=independent).build().sampler
+        yield "recovery", replace(stage, lgd=independent).build()
     if isinstance(lgd, LgdLaw) and lgd.is_linked:
-        yield "wrong_way", replace(final, curves=None, portfolio=book).build().sampler
+        yield "wrong_way", replace(final, curves=None, portfolio=book).build()
     if final.curves is not None:
-        yield "migration", final.build().sampler
+        yield "migration", final.build()

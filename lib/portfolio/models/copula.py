@@ -19,8 +19,6 @@ from ..hazards import CERTAIN, Hazards
 from ..kernels import Drivers
 from .sectors import ONE_FACTOR, unused_sectors, weight_columns, weighted_sectors
 
-MAX_SECTOR_MIXES = 5000
-
 
 @dataclass(frozen=True)
 class CopulaFactors:
@@ -117,11 +115,6 @@ def _sector_mixes(obligors: Obligors, correlation: SectorCorrelation) -> tuple[F
     weights, driver = np.unique(
         np.column_stack([*map(obligors.numbers, columns)]), axis=0, return_inverse=True
     )
-    if len(weights) > MAX_SECTOR_MIXES:
-        raise InputError(
-            f"{obligors.book.path} has {len(weights):,} different sets of sector weights, and a copula takes "
-            f"at most {MAX_SECTOR_MIXES:,}. Round the weights, or give each obligor one sector."
-        )
     mixes = weights @ correlation.root()[weighted_sectors(columns, correlation)]
     sizes = np.linalg.norm(mixes, axis=1)
     problem = "this obligor's sector weights come to no factor at all. Give it a weight above 0."

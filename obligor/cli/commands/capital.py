@@ -50,6 +50,9 @@ def capital(
     ] = None,
     levels: Levels = None,
     plain: Annotated[bool, Option("--plain", help="Switch importance sampling off.")] = False,
+    conditional: Annotated[
+        bool, Option(help="Use the law given the factors, rather than simulate and count every default.")
+    ] = True,
     relative_error: Annotated[
         float | None,
         Option(metavar="X", help="Run until standard errors are below this share, such as 0.001."),
@@ -93,6 +96,7 @@ def capital(
         "scenarios": scenarios,
         "levels": items(levels),
         "plain": plain,
+        "conditional": conditional,
         "exact": exact,
         "relative_error": relative_error,
         "contributions": contributions,

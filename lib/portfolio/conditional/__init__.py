@@ -1,0 +1,1 @@
+"""Less noise for the same model, from the independence of obligors given the factors."""
