@@ -4,6 +4,8 @@ Each folder beside this file holds one release's record, made with that release 
 """
 
 import json
+import math
+import re
 import runpy
 import shutil
 import zipfile
@@ -31,6 +33,20 @@ CORRECTED = {
 
 def recorded(name):
     return json.loads((RELEASE / name).read_text())
+
+
+def has_moved(key, then, now):
+    """Capital and the bridge have another estimator of the same model, so they keep to their errors."""
+    margin = max(1e-3 * abs(then[key]), 1e-5)
+    if key.startswith(("capital.", "bridge.")):
+        error = re.sub(r"\.((?:el|var|es)(?:_change)?)(?=$|\.0\.)", r".\1_se", key)
+        if re.search(r"_se($|\.)", key):  # an error is itself noisy, and may well shrink
+            return not then[key] / 4 - margin <= now[key] <= 2 * then[key] + margin
+        if error != key and error in then:
+            margin = max(margin, 4 * math.hypot(then[error], now[error]))
+        elif key.endswith((".el", ".sd")):  # simulated, without an error of their own
+            margin = 4 * then[key] * then["capital.el_se"] / then["capital.el"]
+    return abs(now[key] - then[key]) > margin
 
 
 @pytest.fixture
@@ -88,7 +104,7 @@ def test_the_program_and_its_study_give_the_same_figures(stored, capsys):
     then, now = metrics(stored.summary), metrics(fresh.summary)
     corrected = tuple(start for starts in CORRECTED.values() for start in starts)
     kept = {key: value for key, value in then.items() if not key.startswith(corrected)}
-    assert {key: now[key] for key in kept} == pytest.approx(kept, rel=1e-3, abs=1e-5)
+    assert not {key: (then[key], now[key]) for key in kept if has_moved(key, then, now)}
     for section in stored.summary:
         assert set(stored[section].variables) <= set(fresh[section].variables), section
     for table in Path(stored.location).glob("*.csv"):
