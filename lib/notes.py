@@ -18,6 +18,7 @@ Spelling = Literal["flag", "study", "keyword"]
 _FLAG = re.compile(r"""(?<!\w)'[^']*'|(?<![\w-])--([a-z][a-z-]*[a-z])( "[^"]*"| [^\s();]*[^\s();.,])?""")
 _PLACE = re.compile(r" ?\b([Uu]nder) \[(\w+)(?:\.(\w+))?\]")
 _OF_THE_RUN = ("as_of", "seed")  # flags of `obligor run` too
+_TAKE_TEXT = ("percent", "fraction", "rows", "ignore")
 
 
 class Note(str):
@@ -63,12 +64,12 @@ def _setting(found: re.Match[str], spelling: Spelling) -> str:
         return found[0]
     word, equals = after.strip(' "'), " = " if spelling == "study" else "="
     if "=" in word:
-        pairs = [pair.partition("=")[::2] for pair in word.split(",")]
+        pairs = [pair.partition("=")[::2] for pair in re.split(r",(?=[^,=]*=)", word)]
         form = '{} = "{}"' if spelling == "study" else '"{}": "{}"'
         value, after = "{" + ", ".join(form.format(*pair) for pair in pairs) + "}", ""
     elif re.fullmatch(r"\d[\d.]*", word):
         value, after = word, ""
-    elif word.isupper() or word.replace("-", "_") in _choices()[key] or key in ("percent", "fraction"):
+    elif word.isupper() or word.replace("-", "_") in _choices()[key] or key in _TAKE_TEXT:
         value, after = word and f'"{word}"', ""
     else:
         value = ("true" if spelling == "study" else "True") * (bool in _choices()[key])

@@ -1,6 +1,7 @@
 """The operating system's refusals to read a file, as messages."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +24,10 @@ def reading_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
+        remedy = "Check the name and the folder."
+        if "\\" in str(path) and os.sep == "/":
+            remedy = "Write paths with / instead of a backslash."
+        raise InputError(f"{path} does not exist. {remedy}") from None
     except OSError as error:
         problem = f"{path} cannot be read: {error.strerror or error}."
         if is_transient_io(error):

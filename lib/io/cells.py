@@ -1,12 +1,12 @@
 """A table as text under its header, with each row's number in the file. Nothing is typed yet."""
 
+import logging
 import re
-import unicodedata
 from array import array
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 import polars as pl
@@ -16,35 +16,19 @@ from ..errors import InputError
 from ..notes import Note, Notes
 from .faults import SHOWN, Fault, TableError, listing, quoted
 from .files import open_file
+from .held import read_once
+from .keys import PADDING, is_unnamed, label_key, name_key
+from .layout import count_footnotes, filled, repeats_header, row_range, second_table, split_header
 from .raw import UNCALCULATED, Row, check_size
 
+__all__ = ["COLUMN_LOG", "NOT_AVAILABLE", "Cells", "is_unnamed", "label_key", "name_key", "read_cells"]
+
+COLUMN_LOG = logging.getLogger("obligor.columns")
 NOT_AVAILABLE = "#N/A"  # a failed look-up, unlike NA, is never a name
 
-_HEADER_SEARCH = 60  # rows
 _BATCH_CELLS = 500_000
 _MOST_FAULTS = 1000
-_PADDING = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff"
-_NO_NAME = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\(column \d+\)")  # pandas names its index so
 _ERROR_VALUE = r"^(#[A-Z_]+(/0)?[!?]|Err:\d{3})$"
-
-
-def name_key(header: str) -> str:
-    """A header without its case, padding, punctuation and unit: "PD (%)" and " pd " are both "pd"."""
-    text = unicodedata.normalize("NFKC", header).casefold()
-    bare = re.sub(r"\s*[(\[].*[)\]]\s*$|[\s_]+(in[\s_])?(pct|percent)$", "", text) or text
-    return re.sub(r"[\W_]+", "_", bare).strip("_")
-
-
-def label_key(label: str) -> str:
-    """What two spellings of one rating or sector have in common."""
-    text = unicodedata.normalize("NFKC", label).casefold()
-    text = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", text).replace("\u2019", "'")
-    return " ".join(re.sub("[\u2010-\u2015\u2212]", "-", text).split())
-
-
-def is_unnamed(header: str) -> bool:
-    """Whether the file gives the column no name, as with the row numbers that pandas and R write."""
-    return bool(_NO_NAME.fullmatch(header))
 
 
 @dataclass(frozen=True)
@@ -58,6 +42,8 @@ class Cells:
     warnings: list[Note] = field(default_factory=list)  # parsers add to it
     typed_text: list[str] | None = None  # the cells a workbook holds as text rather than as numbers
     numeric: tuple[str, ...] = ()  # the headers of the columns that Parquet holds as numbers
+    repeated: dict[str, str] = field(default_factory=dict)  # header -> the name that it shares with another
+    passed_over: pl.DataFrame | None = None  # the rows that `--where` left out
 
     @property
     def where_headers(self) -> list[str]:
@@ -69,27 +55,40 @@ class Cells:
     def _mapped(self) -> dict[str, str]:
         return {name_key(ours): theirs for ours, theirs in self.source.columns.items()}
 
-    def find(self, *names: str) -> str | None:
-        """The header for the first of `names` that the file has. `--columns` overrides for `names[0]`."""
+    @property
+    def mapped_headers(self) -> list[str]:
+        return [self.header(theirs, "--columns") for theirs in self.source.columns.values()]
+
+    def find(self, *names: str, meaning: str | None = None) -> str | None:
+        """The header for the first of `names` that the file has. `--columns` overrides for `names[0]`.
+
+        `meaning` is our name for the column, where that is not `names[0]`.
+        """
         mapped = self._mapped
         if names[0] in mapped:
             return self.header(mapped[names[0]], "--columns")
-        taken = {self.header(theirs, "--columns") for theirs in mapped.values()}
+        taken = self.mapped_headers
+        keys = {h: name_key(self.repeated.get(h, h)) for h in self.frame.columns if h not in taken}
         for name in names:
-            found = [h for h in self.frame.columns if name_key(h) == name_key(name) and h not in taken]
-            if len(found) > 1:
+            found = [header for header, key in keys.items() if key == name_key(name)]
+            exact = [header for header in found if not re.search(r"[(\[%]|pct|percent", header.lower())]
+            if len(found) > 1 and len(exact) != 1:
+                ours = meaning or names[0]
                 raise InputError(
-                    f"{self.source.path}: the columns {listing(found)} could each be {names[0]}. "
-                    f"Choose with --columns {names[0]}=NAME."
+                    f"{self.source.path}: more than one column could be {ours}: {listing(found)}. "
+                    f"Choose with --columns {ours}=NAME."
                 )
             if found:
-                return found[0]
+                return (exact or found)[0]
         return None
 
     def header(self, given: str, option: str) -> str:
-        """The header that the user named in an option."""
-        for key in (str, label_key, name_key):
-            found = [header for header in self.frame.columns if key(header) == key(given)]
+        """The header that the user named in an option, perhaps by the lower row of two."""
+        headers = self.frame.columns
+        for found in (
+            *([h for h in headers if key(h) == key(given)] for key in (str, label_key, name_key)),
+            [h for h in headers if label_key(h).endswith(f"({label_key(given)})")],
+        ):
             if len(found) == 1:
                 return found[0]
         raise InputError(
@@ -97,8 +96,25 @@ class Cells:
             f"Its columns are {listing(self.frame.columns, 40)}."
         )
 
+    def assumes(self, word: str) -> bool:
+        """Whether `--assume` says so."""
+        return word in self.source.assume
+
+    def trial(self) -> "Cells":
+        """A copy that may be read without leaving notes on this one."""
+        return replace(self, form=dict(self.form), warnings=list(self.warnings))
+
     def warn(self, code: str, text: str) -> None:
         self.warnings.append(Note(code, text))
+
+    def report(self, headers: dict[str, str], others_are_series: bool = False) -> None:
+        """Log which column was read as what. The command line shows it."""
+        used = [name if name == header else f"{name} = {quoted(header)}" for name, header in headers.items()]
+        others = [header for header in self.frame.columns if header not in headers.values()]
+        role = "series" if others_are_series else "other columns"
+        rest = f"; {role}: {listing(others, 8)}" if others else ""
+        unit = f"; amounts in {self.form['amounts']}" if "amounts" in self.form else ""
+        COLUMN_LOG.info("%s: read %s%s%s", self.source.path.name, ", ".join(used), unit, rest)
 
     def notes(self, *more: Note) -> Notes:
         """The warnings so far and `more`, each once, under the file's name."""
@@ -128,25 +144,39 @@ class Cells:
 
 def read_cells(source: Source, expected: Collection[str] = ()) -> Cells:
     """Read a table as text. `expected` column names help to tell the header from title rows."""
+    return _read_cells(source, tuple(expected)).trial()
+
+
+@read_once
+def _read_cells(source: Source, expected: tuple[str, ...]) -> Cells:
     raw = open_file(source)
     numeric: tuple[str, ...] = ()
+    widths: dict[int, int] = {}  # a number of cells -> the first row that has so many
     if raw.columns is not None:
-        columns = dict(zip(_names([*raw.columns], source), raw.columns.values(), strict=True))
+        names, repeated = _names(header := [*raw.columns])
+        columns = dict(zip(names, raw.columns.values(), strict=True))
         numeric = tuple(name for name, column in columns.items() if column.dtype.is_numeric())
         frame = pl.DataFrame({name: _as_text(column) for name, column in columns.items()})
-        numbers = pl.int_range(1, frame.height + 1, eager=True)
+        numbers, wanted = pl.int_range(1, frame.height + 1, eager=True), row_range(source)
+        frame, numbers = frame[wanted.start - 1 : wanted[-1]], numbers[wanted.start - 1 : wanted[-1]]
     else:
         assert raw.rows is not None
         hints = {name_key(name) for name in (*expected, *source.columns.values(), *source.where)}
-        header, body = _split_header(raw.rows, hints, source, raw.warnings)
+        header, body = split_header(raw.rows, hints, source, raw.warnings)
         check_size(source.path, raw.lines - 1, len(header))
-        frame, numbers = _collect(_names(header, source), body, source, raw.warnings)
-    frame = frame.select(pl.all().str.strip_chars(_PADDING).replace("", None))
-    cells = Cells(source, frame, numbers, raw.form, raw.warnings, raw.typed_text, numeric)
-    cells = _select_rows(_drop_blanks(cells))
+        names, repeated = _names(header)
+        frame, numbers = _collect(names, _evened(body, header, source, widths), source)
+    frame = frame.select(pl.all().str.strip_chars(PADDING).replace("", None))
+    cells = Cells(source, frame, numbers, raw.form, raw.warnings, raw.typed_text, numeric, repeated)
+    cells = _drop_blanks(cells)
+    if raw.columns is None:
+        cells = _drop_footnotes(cells)
+        _warn_of_ragged_rows(cells, len(header), widths)
+    cells = _select_rows(_drop_copies(cells))
     if cells.frame.is_empty():
         raise InputError(f"{source.path} has a header but no rows.")
-    return cells
+    _refuse_second_table(cells, header)
+    return _drop_ignored(cells)
 
 
 def _as_text(column: pl.Series) -> pl.Series:
@@ -154,51 +184,20 @@ def _as_text(column: pl.Series) -> pl.Series:
     return text.str.replace(r"\.0+$", "") if column.dtype.is_numeric() else text
 
 
-def _names(header: list[str], source: Source) -> list[str]:
-    names = [cell.strip(_PADDING) for cell in header]
+def _names(header: list[str]) -> tuple[list[str], dict[str, str]]:
+    """A name for each column, and those of them that stand for a repeated one."""
+    names = [cell.strip(PADDING) for cell in header]
     names = [f"(column {i})" if is_unnamed(name) else name for i, name in enumerate(names, start=1)]
     # Polars would take these for patterns.
     names = [f"({name})" if re.fullmatch(r"(?s)\*|\^.*\$", name) else name for name in names]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{source.path} has more than one column named {listing(repeated)}. Rename them.")
-    return names
+    counts = Counter(names)
+    unique = [f"{name} (column {i})" if counts[name] > 1 else name for i, name in enumerate(names, start=1)]
+    return unique, {new: old for new, old in zip(unique, names, strict=True) if new != old}
 
 
-def _filled(row: Sequence[str]) -> list[str]:
-    return [text for cell in row if (text := cell.strip(_PADDING))]
-
-
-def _split_header(
-    rows: Iterator[Row], hints: set[str], source: Source, warnings: list[Note]
-) -> tuple[list[str], Iterator[Row]]:
-    top: list[Row] = []
-    for number, row in islice((row for row in rows if _filled(row[1])), _HEADER_SEARCH):
-        check_size(source.path, 1, len(row))
-        top.append((number, row))
-    if not top:
-        raise InputError(f"{source.path} is empty.")
-    filled = [_filled(row) for _, row in top]
-    matches = [len(hints.intersection(map(name_key, row))) for row in filled]
-    if max(matches) >= 2:
-        at = matches.index(max(matches))
-    else:
-        # Title rows are narrow. A matrix's header may lack only its corner.
-        usual = Counter(map(len, filled)).most_common(1)[0][0]
-        at = next(i for i, row in enumerate(filled) if len(row) >= max(usual - 1, min(usual, 2)))
-    if at:
-        warnings.append(
-            Note(
-                "title-rows", f"Skipped {at} title row(s) above the header, the first {quoted(filled[0][0])}."
-            )
-        )
-    return top[at][1], chain(top[at + 1 :], rows)
-
-
-def _collect(
-    names: list[str], body: Iterator[Row], source: Source, warnings: list[Note]
-) -> tuple[pl.DataFrame, pl.Series]:
+def _collect(names: list[str], body: Iterator[Row], source: Source) -> tuple[pl.DataFrame, pl.Series]:
     width, schema = len(names), dict.fromkeys(names, pl.String)
-    body, parts, numbers = _evened(body, width, source, warnings), [], array("q")
+    parts, numbers = [], array("q")
     while True:
         flat: list[str] = []  # one list, since a list per row would keep the garbage collector busy
         for number, row in islice(body, _BATCH_CELLS // width):
@@ -210,35 +209,79 @@ def _collect(
             return pl.concat(parts, rechunk=True), pl.Series(np.asarray(numbers))
 
 
-def _evened(body: Iterator[Row], width: int, source: Source, warnings: list[Note]) -> Iterator[Row]:
+def _evened(body: Iterator[Row], header: list[str], source: Source, widths: dict[int, int]) -> Iterator[Row]:
     """The rows, each as wide as the header. One with values beyond it is a fault."""
     faults: list[Fault] = []
-    first_of_width: dict[int, int] = {}
+    width = len(header)
     for number, row in body:
         if len(row) == width:
-            first_of_width.setdefault(width, number)
+            widths.setdefault(width, number)
             yield number, row
-        elif _filled(row[width:]):
+        elif filled(row[width:]):
+            if repeats_header(row, header):
+                raise TableError(source.path, [second_table(number, source)])
             problem = "Put quotation marks around any value that holds the delimiter."
             faults.append(Fault(f"{len(row)} cells under {width} headers. {problem}", number))
             if len(faults) == _MOST_FAULTS:
                 break
-        elif _filled(row):
-            first_of_width.setdefault(len(row), number)
+        elif filled(row):
+            widths.setdefault(len(row), number)
             yield number, (row + [""] * width)[:width]
     if faults:
         raise TableError(source.path, faults)
-    # A delimiter at the end of every row is harmless. At the end of some, a value may have been split.
-    shortest = min(first_of_width, default=width)
-    if shortest < width or len(first_of_width) > 1:
-        odd = shortest if shortest < width else max(first_of_width)
-        warnings.append(
-            Note(
-                "ragged-rows",
-                f"Row {first_of_width[odd]} has {odd} cells under {width} headers. "
-                "Check that no value is cut off, or split by a delimiter.",
-            )
+
+
+def _warn_of_ragged_rows(cells: Cells, width: int, widths: dict[int, int]) -> None:
+    """A delimiter at the end of every row is harmless. At the end of some, a value may have been split."""
+    widths = {size: row for size, row in widths.items() if len(cells.rows) and row <= cells.rows[-1]}
+    shortest = min(widths, default=width)
+    if shortest < width or len(widths) > 1:
+        odd = shortest if shortest < width else max(widths)
+        cells.warn(
+            "ragged-rows",
+            f"Row {widths[odd]} has {odd} cells under {width} headers. "
+            "Check that no value is cut off, or split by a delimiter.",
         )
+
+
+def _drop_footnotes(cells: Cells) -> Cells:
+    count = count_footnotes(cells.frame, cells.rows)
+    if not count:
+        return cells
+    texts = [", ".join(filter(None, row)) for row in cells.frame.tail(count).iter_rows()]
+    cells.warn("footnotes", f"Left out the notes from row {cells.rows[-count]} on: {listing(texts, 4)}.")
+    return replace(cells, frame=cells.frame.head(-count), rows=cells.rows.head(-count))
+
+
+def _refuse_second_table(cells: Cells, header: list[str]) -> None:
+    names = filled(header)
+    hits = pl.sum_horizontal(pl.col(cells.frame.columns[:12]).is_in(names).cast(pl.Int8))
+    for at in cells.frame.select(hits >= 2).to_series().arg_true().head(_MOST_FAULTS):
+        if repeats_header(cells.frame.row(at), header):
+            raise TableError(cells.source.path, [second_table(cells.rows[at], cells.source)])
+
+
+def _drop_copies(cells: Cells) -> Cells:
+    """Columns of one name are one column if they agree, or if only one is filled."""
+    frame, repeated = cells.frame, dict(cells.repeated)
+    for name in dict.fromkeys(cells.repeated.values()):
+        headers = [header for header, shared in cells.repeated.items() if shared == name]
+        first, *rest = [header for header in headers if frame[header].count()] or headers
+        if all(frame[header].equals(frame[first]) for header in rest):
+            frame = frame.drop(h for h in headers if h != first).rename({first: name})
+            repeated = {header: shared for header, shared in repeated.items() if shared != name}
+            cells.warn("repeated-column", f"{len(headers)} columns are named {name!r}, and are read as one.")
+    return replace(cells, frame=frame, repeated=repeated)
+
+
+def _drop_ignored(cells: Cells) -> Cells:
+    ignored = [cells.header(given, "--ignore") for given in cells.source.ignore]
+    ignored = [header for header in dict.fromkeys(ignored) if header not in cells.where_headers]
+    if len(ignored) == cells.frame.width:
+        raise InputError(f"{cells.source.path}: --ignore leaves no column.")
+    if ignored:
+        cells.form["ignored"] = ", ".join(ignored)
+    return replace(cells, frame=cells.frame.drop(ignored))
 
 
 def _drop_blanks(cells: Cells) -> Cells:
@@ -249,19 +292,25 @@ def _drop_blanks(cells: Cells) -> Cells:
             "no-header",
             f"There are values but no header in {listing(stray)}. Check that none was split by a delimiter.",
         )
-    filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-    return replace(cells, frame=frame).filter(filled)
+    return replace(cells, frame=frame).filter(
+        frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    )
 
 
 def _select_rows(cells: Cells) -> Cells:
+    chosen = pl.repeat(True, cells.frame.height, eager=True)
     for header, wanted in zip(cells.where_headers, cells.source.where.values(), strict=True):
         column = cells.frame[header].fill_null("")
-        present = column.unique(maintain_order=True).to_list()
-        keep = column.is_in([value for value in present if label_key(value) == label_key(wanted)])
-        if not keep.any():
+        present = column.filter(chosen).unique(maintain_order=True).to_list()
+        keys = set(map(label_key, present))
+        values = [wanted] if label_key(wanted) in keys else wanted.split("|")
+        for value in (value for value in values if label_key(value) not in keys):
             raise InputError(
-                f"{cells.source.path}: no row has {header} = {quoted(wanted)}. It has {listing(present)}."
+                f"{cells.source.path}: no row has {header} = {quoted(value)}. It has {listing(present)}."
             )
-        cells.form[f"where {header}"] = f"{wanted} ({keep.sum():,} of {len(keep):,} rows)"
-        cells = cells.filter(keep)
-    return cells
+        keep = chosen & column.is_in(
+            [value for value in present if label_key(value) in map(label_key, values)]
+        )
+        cells.form[f"where {header}"] = f"{wanted} ({keep.sum():,} of {chosen.sum():,} rows)"
+        chosen = keep
+    return cells if chosen.all() else replace(cells.filter(chosen), passed_over=cells.frame.filter(~chosen))

@@ -14,6 +14,11 @@ _TIME = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gm
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _DAY_NUMBER = re.compile(r"[1-7]\d{4}([.,]\d+)?")
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
+_PLACEHOLDERS = [
+    *(_SPREADSHEET_EPOCH + timedelta(days) for days in range(3)),
+    *(date(year, 1, 1) for year in (1800, 1901, 1904, 1960, 1970, 2099, 2100)),
+    *(date(year, 12, 31) for year in (1900, 1969, 2099, 2100, 2199)),
+]
 
 
 def parse_dates(cells: Cells, header: str) -> pl.Series:
@@ -23,6 +28,8 @@ def parse_dates(cells: Cells, header: str) -> pl.Series:
     day_first = {spelling: read_date(spelling, day_first=True) for spelling in spellings}
     month_first = {spelling: read_date(spelling, day_first=False) for spelling in spellings}
     unreadable = [s for s in spellings if day_first[s] is None and month_first[s] is None]
+    endless = [spelling for spelling in unreadable if re.search(r"9999|2999|^0001\D|^0+(\D0+)*$", spelling)]
+    cells.refuse(header, text.is_in(endless), "a placeholder, not a date. Give the date, or empty the cell.")
     cells.refuse(header, text.is_in(unreadable), "not a date. Write it like 2024-03-31.")
 
     order = cells.source.dates
@@ -53,7 +60,22 @@ def parse_dates(cells: Cells, header: str) -> pl.Series:
         )
     elif any(not re.search(r"\d{4}", spelling) for spelling in spellings):
         cells.warn("two-digit-years", f"Read the two-digit years in {header!r} as 1969 to 2068.")
-    return text.replace_strict(chosen, default=None, return_dtype=pl.Date)
+    days = text.replace_strict(chosen, default=None, return_dtype=pl.Date)
+    _warn_of_placeholders(cells, header, days)
+    return days
+
+
+def _warn_of_placeholders(cells: Cells, header: str, days: pl.Series) -> None:
+    """The days from which programs count, or at which they stop, where no real date is near them."""
+    real = days.filter(~days.is_in(_PLACEHOLDERS)).cast(pl.Int64).to_numpy()
+    for day in days.filter(days.is_in(_PLACEHOLDERS)).unique().sort():
+        if not (abs(real - (day - date(1970, 1, 1)).days) <= 2 * 366).any():
+            rows = cells.rows.filter(days == day)
+            cells.warn(
+                "placeholder-date",
+                f"{header!r} is {day} in {len(rows):,} row(s), the first row {rows[0]}. That looks like a "
+                "placeholder for an unknown date, but is read as a real one. Correct it, or remove the row.",
+            )
 
 
 def _half_converted(day_first: dict[str, date | None], month_first: dict[str, date | None]) -> bool:

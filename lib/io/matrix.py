@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ..errors import InputError
 from ..numerics.arrays import Floats
 from .cells import Cells
-from .faults import TableError
+from .faults import TableError, listing
 from .numbers import parse_numbers
 
 
@@ -21,6 +22,11 @@ class Matrix:
 
 def parse_block(cells: Cells, headers: Sequence[str], whole: bool = False) -> Floats:
     """Several columns as a (rows, columns) array with NaN for empty cells, all faults reported at once."""
+    if twins := [header for header in headers if header in cells.repeated]:
+        raise InputError(
+            f"{cells.source.path} has more than one column of the same name: {listing(twins)}. Rename them, "
+            f'or leave one out, as with --ignore "{twins[-1]}".'
+        )
     columns, errors = [], []
     for header in headers:
         try:

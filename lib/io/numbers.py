@@ -1,10 +1,10 @@
 """Numbers as people write them: either decimal mark, thousands separators, currency and percent signs."""
 
-import re
-
+import numpy as np
 import polars as pl
 
 from .cells import Cells, name_key
+from .units import rate_unit, time_unit
 
 MISSING = ["na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."]
 
@@ -15,11 +15,7 @@ _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _FULL_WIDTH = {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.,+-%"}
 _CURRENCY = r"[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b"
 _CURRENCY_CODES = {"$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
-_PERCENT_HEADER = re.compile(r"%|(?<![a-z])(pct|percent)(?![a-z])", re.IGNORECASE)
-_BASIS_POINT_HEADER = re.compile(r"(?<![a-z])(bps?|basis.points)(?![a-z])", re.IGNORECASE)
-_TIME_HEADER = re.compile(
-    r"(?<![a-z])(?:(months?|mths?|mos?)|(days?))(?![a-z])|\((?:(m)|(d))\)", re.IGNORECASE
-)
+_GAP = 20  # a value so many times the next lower one is in another unit
 
 
 def parse_numbers(cells: Cells, header: str, whole: bool = False) -> pl.Series:
@@ -36,10 +32,10 @@ def parse_counts(cells: Cells, header: str) -> pl.Series:
 
 def parse_years(cells: Cells, header: str) -> pl.Series:
     """Lengths of time in years, also where the header says months or days."""
-    values, unit = parse_numbers(cells, header), _TIME_HEADER.search(header)
-    if unit is None:
+    values, unit = parse_numbers(cells, header), time_unit(header)
+    if unit is None or unit[1] == 1:
         return values
-    name, per_year = ("months", 12) if unit[1] or unit[3] else ("days", 365)
+    name, per_year = unit
     cells.form[f"unit of {header}"] = name
     # Polars would multiply by the reciprocal, and whole years would not all come out whole.
     return pl.Series(header, values.to_numpy() / per_year, nan_to_null=True)
@@ -57,6 +53,7 @@ def parse_fractions(cells: Cells, header: str, name: str | None = None, most: fl
     """
     name = name or name_key(header)
     if is_named(cells.source.percent, header, name):
+        _warn_of_outliers(cells, header)
         return _parse(cells, header, shift=2)
     values = parse_numbers(cells, header)
     if is_named(cells.source.fraction, header, name):
@@ -66,19 +63,47 @@ def parse_fractions(cells: Cells, header: str, name: str | None = None, most: fl
     settle = f"Give --percent {name} if the bare numbers are percentages, or --fraction {name} if not."
     if signed.any():
         cells.refuse(header, bare, f"has no percent sign, though other rows have. {settle}")
-    elif _PERCENT_HEADER.search(header):
-        if not (values.abs() > most).any():
+    elif (unit := rate_unit(header)) is not None:
+        if unit[0] == "percent" and not (values.abs() > most).any():
             problem = f"the header says percent, but no value is above {most:g}. {settle}"
             cells.refuse(header, _first(bare), problem)
-        cells.form[f"unit of {header}"] = "percent"
-        return _parse(cells, header, shift=2)
-    elif _BASIS_POINT_HEADER.search(header):
-        if not (values.abs() > most).any():
+        if unit[0] == "basis points" and not (values.abs() > most).any():
             problem = f"the header says basis points, but no value is above {most:g}."
             cells.refuse(header, _first(bare), f"{problem} Write fractions, and give --fraction {name}.")
-        cells.form[f"unit of {header}"] = "basis points"
-        return _parse(cells, header, shift=4)
+        cells.form[f"unit of {header}"] = unit[0]
+        return _parse(cells, header, shift=unit[1])
     return values
+
+
+def _is_apart(values: pl.Series) -> bool:
+    """Whether the values above 1 are the fewer, and far from all the others."""
+    numbers = values.drop_nulls().to_numpy()
+    high, low = numbers[numbers > 1], numbers[(numbers > 0) & (numbers <= 1)]
+    return bool(0 < len(high) <= len(low) and high.min() >= _GAP * low.max())
+
+
+def outlier_remedy(values: pl.Series) -> str | None:
+    """The remedy for rates above 1, if the rest are fractions that rescaling the column would ruin."""
+    numbers = values.drop_nulls().to_numpy()
+    high, low = numbers[numbers > 1], numbers[(numbers > 0) & (numbers <= 1)]
+    just_above = 4 * len(high) <= len(low) and high.max() <= 1.5 and np.median(low) >= 0.1
+    if not (_is_apart(values) or just_above):
+        return None
+    return (
+        f"It is an outlier: {len(low):,} other row(s) hold fractions, up to {low.max():g}. Correct the cell."
+    )
+
+
+def _warn_of_outliers(cells: Cells, header: str) -> None:
+    values = parse_numbers(cells, header)
+    if _is_apart(values):
+        at = int((values > 1).arg_true()[0])
+        cells.warn(
+            "outlier",
+            f"All of {header!r} is read as percent, but row {cells.rows[at]} ({values[at]:g}) is an outlier "
+            "among values that look like fractions. If they are, they now count 100 times too low: correct "
+            "that row instead.",
+        )
 
 
 def without_missing(text: pl.Series) -> pl.Series:

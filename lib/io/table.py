@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
@@ -10,13 +10,25 @@ from pandera.errors import SchemaErrors
 
 from ...schemas.settings.base import Source
 from ...schemas.tables.base import TableSchema
-from ..errors import InputError
 from ..notes import Note
-from .cells import NOT_AVAILABLE, Cells, label_key, name_key, read_cells
+from .cells import NOT_AVAILABLE, Cells, label_key, read_cells
+from .columns import column_names, further_columns, lacking, match_headers, metadata, warn_of_near_misses
 from .dates import parse_dates
 from .faults import SHOWN, Fault, TableError, listing
-from .numbers import is_named, parse_counts, parse_fractions, parse_numbers, parse_years
+from .numbers import is_named, outlier_remedy, parse_counts, parse_fractions, parse_numbers, parse_years
 from .periods import PeriodUnit, parse_periods
+from .units import Unit, amount_unit
+
+__all__ = [
+    "Table",
+    "column_names",
+    "fits",
+    "match_headers",
+    "match_labels",
+    "open_cells",
+    "parse_labels",
+    "read_table",
+]
 
 _BOUNDS = {
     "greater_than_or_equal_to": "at least",
@@ -35,6 +47,8 @@ class Table:
     cells: Cells
     headers: dict[str, str]  # our name -> the file's
     unit: PeriodUnit | None = None  # of the period column
+    further: dict[str, str] = field(default_factory=dict)  # the file's -> the name that `--columns` gives it
+    money: Unit = field(default_factory=Unit)  # of all the amounts
 
     @property
     def warnings(self) -> list[Note]:
@@ -49,16 +63,30 @@ class Table:
         """Raise if any row is `bad`, pointing at our column `name` as the file has it."""
         self.cells.refuse(self.headers[name], bad, problem)
 
+    def filter(self, keep: pl.Series) -> "Table":
+        return replace(self, frame=self.frame.filter(keep), cells=self.cells.filter(keep))
+
+    def parting_header(self, *names: str) -> str | None:
+        """An unused column of few values that tells apart the rows which agree in `names`."""
+        keys = self.frame.select(names)
+        for header in self.other_headers:
+            column = self.cells.frame[header].alias("(part)")
+            if (
+                1 < column.n_unique() <= len(column) / 2
+                and not keys.with_columns(column).is_duplicated().any()
+            ):
+                return header
+        return None
+
     def refuse_repeats(self, *names: str) -> None:
         repeated = self.frame.select(~pl.struct(names).is_first_distinct()).to_series()
-        self.refuse(
-            names[0], repeated, f"an earlier row has the same {' and '.join(names)}. Keep one of them."
-        )
-
-
-def column_names(schema: type[TableSchema]) -> dict[str, tuple[str, ...]]:
-    """Each column's names, ours first."""
-    return {name: (name, *_metadata(c)["other_names"]) for name, c in schema.to_schema().columns.items()}
+        if not repeated.any():
+            return
+        remedy = "Keep one of them if they are copies, or add them up if they are parts."
+        if header := self.parting_header(*names):
+            example = f'--where "{header}={self.cells.frame[header].drop_nulls()[0]}"'
+            remedy = f"They differ in {header!r}: choose one series, as with {example}."
+        self.refuse(names[0], repeated, f"an earlier row has the same {' and '.join(names)}. {remedy}")
 
 
 def open_cells(source: Source, *schemas: type[TableSchema]) -> Cells:
@@ -68,8 +96,7 @@ def open_cells(source: Source, *schemas: type[TableSchema]) -> Cells:
 
 def fits(cells: Cells, schema: type[TableSchema]) -> bool:
     """Whether the file has every column that the schema requires."""
-    columns = schema.to_schema().columns
-    return all(cells.find(*names) for name, names in column_names(schema).items() if columns[name].required)
+    return not lacking(cells, schema)
 
 
 def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
@@ -86,17 +113,55 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
             continue
         try:
             cells.refuse_errors(header)
-            if _metadata(columns[name])["kind"] == "period":
+            if metadata(columns[name])["kind"] == "period":
                 parsed[name], unit = parse_periods(cells, header)
             else:
                 parsed[name] = _parse(cells, header, name, columns[name])
         except TableError as error:
             errors.append(error)
-    table = Table(pl.DataFrame(parsed), cells, {n: h for n, h in headers.items() if n in parsed}, unit)
+    used = {name: header for name, header in headers.items() if name in parsed}
+    table = Table(pl.DataFrame(parsed), cells, used, unit, further_columns(cells, schema))
     errors += _validate(table, schema)
     if errors:
         raise TableError.joined(errors)
+    warn_of_near_misses(cells, schema, headers)
+    table = _in_one_unit(table, [name for name in used if metadata(columns[name])["kind"] == "amount"])
+    cells.report(
+        used | {ours: header for header, ours in table.further.items()}, schema.further_names() == ".+"
+    )
     return table
+
+
+def _in_one_unit(table: Table, amounts: list[str]) -> Table:
+    """Amounts keep the unit of the first column that states one, and the others are converted to it."""
+    cells, frame = table.cells, table.frame
+
+    def unit_of(name: str) -> Unit:
+        header = table.headers[name]
+        unit = amount_unit(header)
+        settled = is_named((*cells.source.percent, *cells.source.fraction), header, name)
+        is_share = unit.power is not None and unit.power < 0
+        return Unit() if is_share and (settled or cells.frame[header].str.ends_with("%").any()) else unit
+
+    units = {name: unit_of(name) for name in amounts}
+    lead = next((name for name in amounts if units[name].power is not None), None)
+    if lead is None:
+        return table
+    money, first = units[lead], table.headers[lead]
+    cells.form["amounts"] = str(money)
+    for name, unit in units.items():
+        header = table.headers[name]
+        if unit.clashes(money):
+            problem = f"it is in {unit}, but {first!r} is in {money}. Convert one, and correct its header."
+            raise TableError(cells.source.path, [Fault(problem, column=header)])
+        if unit.leaves_open(money):
+            cells.warn("unit-assumed", f"{header!r} states no unit, and is taken in {money}, like {first!r}.")
+        elif unit.factor(money) != 1:
+            frame = frame.with_columns(
+                pl.Series(name, unit.convert(frame[name].to_numpy(), money), nan_to_null=True)
+            )
+            cells.warn("unit-converted", f"Converted {header!r} from {unit} to {money}, like {first!r}.")
+    return replace(table, frame=frame, money=money)
 
 
 def parse_labels(cells: Cells, header: str) -> pl.Series:
@@ -141,13 +206,14 @@ def _parse_identifiers(cells: Cells, header: str) -> pl.Series:
     return text
 
 
-def _metadata(column: Any) -> dict[str, Any]:
-    return dict(column.metadata)
+def _parse_millions(cells: Cells, header: str) -> pl.Series:
+    values = amount_unit(header).convert(parse_numbers(cells, header).to_numpy(), Unit(6))
+    return pl.Series(header, values, nan_to_null=True)
 
 
 def _parse(cells: Cells, header: str, name: str, column: Any) -> pl.Series:
-    kind = _metadata(column)["kind"]
-    if kind == "fraction" or (kind == "number" and is_named(cells.source.percent, header, name)):
+    kind = metadata(column)["kind"]
+    if kind == "fraction" or (kind in ("number", "amount") and is_named(cells.source.percent, header, name)):
         most = max((check.statistics.get("max_value", 1) for check in column.checks), default=1)
         return parse_fractions(cells, header, name, most)
     parsers: dict[str, Callable[[Cells, str], pl.Series]] = {
@@ -155,48 +221,12 @@ def _parse(cells: Cells, header: str, name: str, column: Any) -> pl.Series:
         "years": parse_years,
         "label": parse_labels,
         "number": parse_numbers,
+        "amount": parse_numbers,
+        "millions": _parse_millions,
         "count": parse_counts,
         "date": parse_dates,
     }
     return parsers[kind](cells, header)
-
-
-def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
-    path, known = cells.source.path, column_names(schema)
-    strangers = [ours for ours in cells.source.columns if name_key(ours) not in known]
-    if strangers:
-        raise InputError(
-            f"--columns names {listing(strangers)}, but {path} is read for {listing([*known], 40)}."
-        )
-    # Our own names first, so that another column's alias cannot take them.
-    headers = {name: header for name in known if (header := cells.find(name))}
-    for name, names in known.items():
-        if name not in headers:
-            found = [h for other in names[1:] if (h := cells.find(other)) and h not in headers.values()]
-            if found:
-                headers[name] = found[0]
-            if len(found) > 1:
-                cells.warn(
-                    "column-chosen",
-                    f"Took {found[0]!r} as {name}, not {listing(found[1:])}. --columns {name}=NAME chooses.",
-                )
-    for option in ("percent", "fraction"):
-        for given in getattr(cells.source, option):
-            if name_key(given) not in headers:
-                cells.header(given, f"--{option}")
-    columns = schema.to_schema().columns
-    missing = [
-        Fault(
-            f"no column for {name} (looked for {', '.join(names)}; it has {listing(cells.frame.columns)}). "
-            f"Name it with --columns {name}=NAME."
-        )
-        for name, names in known.items()
-        if columns[name].required and name not in headers
-    ]
-    if missing:  # what was skipped or left out may be the cause
-        missing[-1] = Fault(" ".join([missing[-1].problem, *dict.fromkeys(cells.warnings)]))
-        raise TableError(path, missing)
-    return {name: headers[name] for name in known if name in headers}
 
 
 def _validate(table: Table, schema: type[TableSchema]) -> list[TableError]:
@@ -210,17 +240,18 @@ def _validate(table: Table, schema: type[TableSchema]) -> list[TableError]:
         cases = failure.failure_cases.sort("index", maintain_order=True)
         for name, check, index in cases.select("column", "check", "index").head(SHOWN).iter_rows():
             header = table.headers[name]
-            problem = _explain(name, check, _metadata(full.columns[name])["kind"], table.frame[name][index])
+            problem = _explain(name, check, metadata(full.columns[name])["kind"], table.frame[name], index)
             faults.append(Fault(problem, cells.rows[index], header, cells.frame[header][index]))
         return [TableError(cells.source.path, faults, cases.height)]
     return []
 
 
-def _explain(name: str, check: str, kind: str, value: Any) -> str:
+def _explain(name: str, check: str, kind: str, values: pl.Series, index: int) -> str:
     if check == "not_nullable":
         return f"{name} is missing. Fill it in, or remove the row."
     bound = re.fullmatch(r"(\w+)\((.*)\)", check)
     rule = f"must be {_BOUNDS[bound[1]]} {bound[2]}" if bound and bound[1] in _BOUNDS else f"fails {check}"
-    if kind == "fraction" and 1 < value <= 1000:
-        return f"{name} {rule}. Correct it or, if the column is in percent, give --percent {name}."
+    if kind == "fraction" and 1 < values[index] <= 1000:
+        remedy = f"Correct it or, if the whole column is in percent, give --percent {name}."
+        return f"{name} {rule}. {outlier_remedy(values) or remedy}"
     return f"{name} {rule}. Correct it."

@@ -13,6 +13,7 @@ from ...schemas.settings.base import Source
 from ..errors import InputError
 from ..notes import Note
 from .faults import Fault, TableError
+from .foreign import foreign_format
 from .raw import MAX_CELLS, MAX_LINE, RawFile, Row, check_limit, check_size
 
 _BYTE_ORDER_MARKS = (
@@ -75,6 +76,8 @@ def open_text(content: bytes, source: Source) -> RawFile:
     if b"\0" not in content[:2000]:  # not UTF-16, so too many rows show before memory goes on decoding
         check_size(source.path, content.count(b"\n") - 1, 1)
     text, encoding = decode(content, source.path, source.encoding)
+    if foreign := foreign_format(text[:20_000].splitlines()):
+        raise InputError(f"{source.path} {foreign}")
     if _MARKUP.match(text):
         raise InputError(f"{source.path} holds HTML, XML or JSON, whatever its name. Save it as CSV or xlsx.")
     lines = max(text.count("\n"), text.count("\r")) + (not text.endswith(("\n", "\r")))

@@ -51,6 +51,9 @@ def read_migrations(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> MigrationHistory:
     """Read rating actions, migration counts, or one matrix per period with its cohort sizes."""
     source, settings = source_from("ratings", locals()), settings_from(CalibrateSettings, locals())

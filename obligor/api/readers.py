@@ -37,6 +37,9 @@ def read_portfolio(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> Book:
     """Read a loan book."""
     return announced(book_file.read_portfolio(source_from("portfolio", locals())))
@@ -54,6 +57,9 @@ def read_correlation(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> SectorCorrelation:
     """Read a matrix whose first column and header name the sectors. One triangle is enough."""
     return announced(correlations.read_correlation(source_from("correlation", locals())))
@@ -71,6 +77,9 @@ def read_transition_matrix(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> TransitionMatrix:
     """Read a one-year matrix of fractions, percentages or counts. The first column names the rows."""
     return announced(matrices.read_transition_matrix(source_from("matrix", locals())))
@@ -88,6 +97,9 @@ def read_curves(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> Curves:
     """Read a table with a row per rating and a column per year after the horizon, or its transpose."""
     return announced(curve_files.read_curves(source_from("curves", locals())))
@@ -107,6 +119,9 @@ def read_default_counts(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> DefaultHistory:
     """Read default counts, long or wide, or dated default events."""
     return announced(default_counts.read_default_counts(source_from("history", locals()), every, gaps))
@@ -124,6 +139,9 @@ def read_covariates(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> Covariates:
     """Read a table with a period column and one column per macro series."""
     return announced(macro_series.read_covariates(source_from("covariates", locals())))

@@ -78,6 +78,9 @@ def read_recoveries(
     dates: Literal["day-first", "month-first"] | None = None,
     percent: Sequence[str] | None = None,
     fraction: Sequence[str] | None = None,
+    rows: str | None = None,
+    ignore: Sequence[str] | None = None,
+    assume: Sequence[str] | None = None,
 ) -> Workouts:
     """Read dated recoveries. Open workouts are censored at `as_of`, or else in the table's last month."""
     return announced(table.read_recoveries(source_from("recoveries", locals()), as_of))

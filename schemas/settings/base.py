@@ -1,6 +1,7 @@
 """Parts that every study section is built from."""
 
 import difflib
+import re
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypedDict
@@ -41,6 +42,13 @@ def _check_level(level: float) -> float:
     return level
 
 
+def _check_rows(rows: str) -> str:
+    found = re.fullmatch(r"([1-9]\d{0,8})-(\d{0,9})", rows)
+    if not found or int(found[2] or found[1]) < int(found[1]):
+        raise ValueError(f"rows are written like 5-20, or 5- to read to the end, not {rows!r}")
+    return rows
+
+
 def _listed(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
 
@@ -60,6 +68,7 @@ Levels = Annotated[
 ]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Frequency = Literal["year", "quarter", "month"]
+Assumption = Literal["totals", "no-totals", "distinct", "counts", "one-history", "withdrawn", "returns"]
 
 
 class ReadOptions(TypedDict, total=False):
@@ -73,6 +82,9 @@ class ReadOptions(TypedDict, total=False):
     dates: Literal["day-first", "month-first"] | None
     percent: tuple[str, ...]
     fraction: tuple[str, ...]
+    rows: str | None
+    ignore: tuple[str, ...]
+    assume: tuple[Assumption, ...]
 
 
 class Source(Settings):
@@ -83,7 +95,7 @@ class Source(Settings):
     columns: dict[str, str] = Field(default_factory=dict)
     """Our column names mapped to the file's, such as `{obligor = "country"}`."""
     where: dict[str, _Cell] = Field(default_factory=dict)
-    """Keep only the rows with these values, such as `{Agency = "S&P"}`."""
+    """Keep only the rows with these values, such as `{Agency = "S&P"}`. A bar parts several values."""
     sheet: str | None = None
     """The worksheet, where a workbook has several."""
     encoding: str | None = None
@@ -96,6 +108,12 @@ class Source(Settings):
     """Columns that hold percentages without a percent sign."""
     fraction: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     """Columns that hold fractions although their header says percent."""
+    rows: Annotated[str, AfterValidator(_check_rows)] | None = None
+    """The file's rows that hold the table with its header, such as `"5-20"` or `"5-"`."""
+    ignore: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """Columns to leave out."""
+    assume: Annotated[tuple[Assumption, ...], BeforeValidator(_listed)] = ()
+    """What the file means, where a message says that its figures leave it open."""
 
     @model_validator(mode="before")
     @classmethod

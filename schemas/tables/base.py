@@ -7,7 +7,10 @@ import pandera.polars as pa
 # text: an identifier, kept as written. label: a rating or sector, whose spellings are merged.
 # fraction: a rate, which may be written in percent or basis points. period: see `lib.io.periods`.
 # years: a length of time, which may be written in months or days.
-Kind = Literal["text", "label", "number", "count", "fraction", "years", "date", "period"]
+# amount: money, in the unit that its header states. millions: money that is converted to millions.
+Kind = Literal[
+    "text", "label", "number", "amount", "millions", "count", "fraction", "years", "date", "period"
+]
 
 
 def column(kind: Kind, *other_names: str, **checks: Any) -> Any:
@@ -17,3 +20,8 @@ def column(kind: Kind, *other_names: str, **checks: Any) -> Any:
 
 class TableSchema(pa.DataFrameModel):
     """Annotate a column `X | None` if it may be absent, and give `nullable=True` if cells may be empty."""
+
+    @classmethod
+    def further_names(cls) -> str | None:
+        """A pattern for the other names that `--columns` may give."""
+        return None

@@ -30,3 +30,7 @@ class PeriodSeriesSchema(TableSchema):
     """One row per period, and one further column per series: wide default counts, or macro covariates."""
 
     period: int = column("period", *_PERIOD)
+
+    @classmethod
+    def further_names(cls) -> str:
+        return ".+"

@@ -5,4 +5,4 @@ from .base import TableSchema, column
 
 class RealisedSchema(TableSchema):
     period: int = column("period", "year", "quarter", "month", "date")
-    loss: float = column("number", "realised", "realized", "realised_loss", "realized_loss")
+    loss: float = column("amount", "realised", "realized", "realised_loss", "realized_loss")

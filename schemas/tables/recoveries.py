@@ -13,10 +13,10 @@ class RecoveriesSchema(TableSchema):
 
     loan: str = column("text", "loan_id", "obligor", "account", "facility", "borrower", "id")
     default_date: Date = column("date", "defaulted", "default", "date_of_default", nullable=True)
-    ead: float = column("number", "exposure", "exposure_at_default", gt=0, nullable=True)
+    ead: float = column("amount", "exposure", "exposure_at_default", gt=0, nullable=True)
     date: Date = column("date", "recovery_date", "payment_date", nullable=True)
-    amount: float = column("number", "recovery", "recovered", "payment", "cash_flow", nullable=True)
-    cost: float | None = column("number", "costs", "expenses", ge=0, nullable=True)
+    amount: float = column("amount", "recovery", "recovered", "payment", "cash_flow", nullable=True)
+    cost: float | None = column("amount", "costs", "expenses", ge=0, nullable=True)
     close_date: Date | None = column("date", "closed", "closed_date", "end_date", "resolved", nullable=True)
     status: str | None = column("label", nullable=True)
     segment: str | None = column("label", "class", nullable=True)
