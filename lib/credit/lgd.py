@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Protocol, runtime_checkable
 
 from ..errors import InputError, require
+from ..notes import Notes
 from ..numerics.arrays import Floats
 
 
@@ -31,6 +32,9 @@ class LgdLaw:
     values: Floats  # (levels,)
     probabilities: Floats  # (states, levels), each row summing to 1
     state_probabilities: Floats  # (states,), mildest first
+    # Over the defaults to which it was fitted. They crowd into bad states, so that exceeds `mean`.
+    observed_mean: float | None = None
+    warnings: Notes = ()  # to be shown beside any figure that rests on the link
 
     @property
     def mean(self) -> float:

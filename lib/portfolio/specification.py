@@ -179,6 +179,7 @@ class Specification:
         return [
             *(note for file in files if file is not None for note in file.warnings),
             *undated,
+            *(self.lgd.warnings if isinstance(self.lgd, LgdLaw) else ()),
             *[idle] * unused,
         ]
 

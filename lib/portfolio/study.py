@@ -45,6 +45,9 @@ def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Book | None:
     if lgd is not None and lgd is _fitted_law(context, "recovery"):
         # The loan files' own lgd is an undiscounted mean of the same workouts that the law was fitted to.
         return replace(book, frame=book.frame.drop("lgd", strict=False))
+    if isinstance(lgd, LgdLaw) and lgd.observed_mean and book.has("lgd"):
+        # It is a mean over defaults, which crowd into bad periods. Left so, the link would count twice.
+        return book.with_numbers("lgd", (book.numbers("lgd") * lgd.mean / lgd.observed_mean).clip(0, 1))
     return book
 
 

@@ -112,6 +112,11 @@ KINDS: Mapping[str, InputKind] = {
         _cells("schemas.tables.forecasts:ForecastsSchema"),
         cut_for=("backtest",),
     ),
+    "outcomes": InputKind(
+        partial(_until, "outcomes", "backtest.ratings.outcomes:read_outcomes"),
+        _cells("schemas.tables.outcomes:OutcomesSchema"),
+        cut_for=("backtest_pd",),
+    ),
     "recoveries": InputKind(
         partial(_as_of, "recoveries", "recovery.workouts.table:read_recoveries"),
         _cells("schemas.tables.recoveries:RecoveriesSchema"),

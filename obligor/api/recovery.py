@@ -8,6 +8,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from obligor.api.conventions import (
@@ -29,6 +30,8 @@ from obligor.lib.loans.tape import LoanTape
 from obligor.lib.notes import Note
 from obligor.lib.recovery.dependence import model as joint
 from obligor.lib.recovery.dependence.analysis import misfit
+from obligor.lib.recovery.dependence.cycle_factor import sample_of_pairs
+from obligor.lib.recovery.dependence.cycle_link import fit_cycle_link
 from obligor.lib.recovery.workouts import model, table, trajectories
 from obligor.lib.recovery.workouts.analysis import diagnose
 from obligor.lib.recovery.workouts.trajectories import Workouts
@@ -105,7 +108,7 @@ def fit_recovery(
     scale: Literal["equal", "quantile"] | None = None,
     steps: int | None = None,
     rate_edges: Sequence[float] | None = None,
-    prior: Literal["empirical", "uniform", "flat"] | None = None,
+    prior: Literal["empirical", "uniform", "flat", "neutral"] | None = None,
     expert: Table | None = None,
     strength: float | None = None,
     reinforcement: float | None = None,
@@ -133,7 +136,13 @@ def fit_recovery(
     return fit
 
 
-@public(DependenceSettings, pd="Each loan's PD, as a fraction.", lgd="And its LGD.", settings=_SETTINGS)
+@public(
+    DependenceSettings,
+    pd="Each loan's PD, as a fraction.",
+    lgd="And its LGD.",
+    period="And the number of its period of default, such as the year.",
+    settings=_SETTINGS,
+)
 def fit_dependence(
     pd: ArrayLike,
     lgd: ArrayLike,
@@ -148,11 +157,20 @@ def fit_dependence(
     chains: int | None = None,
     max_sweeps: int | None = None,
     holdout: float | None = None,
+    wrong_way: Literal["pairs", "cycle"] | None = None,
+    period: ArrayLike | None = None,
 ) -> joint.DependenceFit:
     """Fit Cheng's bivariate urn to pairs of PD and LGD."""
     given = {key: value for key, value in locals().items() if value is not None}
     checked = settings_from(DependenceSettings, dict(settings or {}) | given)
     fit = joint.fit_dependence(pd, lgd, checked, seed, executor)
+    cycle = None
+    if period is not None:
+        numbers = np.asarray(period)
+        if numbers.shape != (fit.pairs,) or numbers.dtype.kind not in "iu":
+            raise InputError("period needs one whole number for each pair, such as the year of default.")
+        cycle = fit_cycle_link(sample_of_pairs(numbers, np.asarray(pd, float), np.asarray(lgd, float)))
+    fit = fit.with_cycle(cycle, checked.wrong_way)
     if fault := misfit(fit, checked.scale):
         announce([Note("poor-fit", fault)])
     return fit

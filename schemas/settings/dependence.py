@@ -8,6 +8,8 @@ from .base import Settings
 
 
 class DependenceSettings(Settings):
+    wrong_way: Literal["pairs", "cycle"] = "pairs"
+    """Capital's LGD law: from the link across loans, or from realised LGD by period, which we recommend."""
     scale: Literal["auto", "percent", "quantile", "normal"] = "auto"
     """Levels of equal width, of equal numbers, or of bell-shaped numbers; `auto` takes one that fits."""
     steps: int | None = Field(default=None, ge=2, le=200)

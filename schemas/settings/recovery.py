@@ -30,8 +30,8 @@ class RecoverySettings(Settings):
     """The number of levels between no recovery and full recovery."""
     rate_edges: RateEdges = ()
     """Your own borders between those levels, as fractions, in place of `scale` and `steps`."""
-    prior: Literal["empirical", "uniform", "flat"] = "empirical"
-    """The prior time at a level: as in the data, uniform up to the longest seen, or up to 100 months."""
+    prior: Literal["empirical", "uniform", "flat", "neutral"] = "empirical"
+    """One of the thesis's three, which are optimistic for few workouts, or `neutral`, which we recommend."""
     expert: Source | None = None
     """A table of an expert's own prior, in place of `prior`."""
     strength: float = Field(default=1.0, ge=1e-12, le=1e12)

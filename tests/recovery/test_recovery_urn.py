@@ -324,3 +324,26 @@ def test_options_that_would_have_no_effect_are_refused(tape):
         fit_recovery(workouts(THESIS), update="model")
     with pytest.raises(InputError, match="interest = True, and the new ones False"):
         fit_recovery(workouts_of(tape, interest=True), interest=True).update(workouts_of(tape))
+
+
+def test_the_neutral_prior_lets_twenty_workouts_speak():
+    rng, gaps = np.random.default_rng(1), []
+    for _ in range(10):
+        months, rates = rng.integers(3, 30, 20).tolist(), rng.beta(1.9, 3.1, 20).tolist()
+        sample = workouts([(t, True, {t: rate}) for t, rate in zip(months, rates, strict=True)])
+        with pytest.warns(UserWarning, match='prior="neutral"'):
+            thesis = fit_recovery(sample, discount_rate=0).predict().mean_lgd
+        neutral = fit_recovery(sample, discount_rate=0, prior="neutral").predict()
+        assert neutral.probabilities.sum() == pytest.approx(1)
+        gaps.append(np.array([thesis, neutral.mean_lgd]) - 1 + np.mean(rates))
+    # One prior workout with an LGD of a half, among 21.
+    assert np.mean(gaps, axis=0) == pytest.approx([-0.09, (0.5 - 0.62) / 21], abs=0.012)
+
+
+def test_a_loan_that_was_sold_or_repurchased_is_censored_but_not_open(files):
+    late = range(10)
+    files.loan(late, loan="F10Q10000001").loan(late, exit={9: "96"}).loan(late, exit={9: "09"})
+    every = workouts_of(files.read())
+    model = fit_recovery(every)
+    assert len(model.fitted) == 3 and model.open_workouts()["loan"].to_list() == ["F10Q10000001"]
+    assert fit_recovery(every.until(12 * 2010 + 8)).open_workouts().height == 3  # a month before they left

@@ -14,9 +14,12 @@ from ...analysis import Context, Result
 from ...credit.lgd import LgdLaw
 from ...errors import InputError
 from ...io.faults import listing
+from ...io.periods import PeriodUnit
 from ...loans.classes import EVERY_LOAN, class_names
 from ...notes import Note, Notes
 from .checks import MIN_PAIRS, Check, check, held_out
+from .cycle_factor import sample_of_pairs
+from .cycle_link import CycleLink, fit_cycle_link
 from .model import DependenceFit, fit_dependence
 from .pairs import Pairs, read_pairs
 
@@ -42,6 +45,7 @@ class DependenceResult(Result):
     classes: dict[str, ClassFit]  # empty unless there are several
     small_classes: tuple[str, ...]  # which count only in the pooled fit
     validation_from: int | None  # the first period held out; None for a random set
+    cycle_unit: PeriodUnit | None = None
     warnings: Notes = ()
 
     @property
@@ -53,8 +57,11 @@ class DependenceResult(Result):
         return [(EVERY_LOAN, self.pooled), *self.classes.items()]
 
     def figures(self) -> dict[str, Any]:
+        cycle = self.pooled.fit.cycle
         return _figures(self.pooled) | {
-            "classes": {name: _figures(each) for name, each in self.classes.items()}
+            "classes": {name: _figures(each) for name, each in self.classes.items()},
+            "wrong_way": self.settings.wrong_way,
+            "cycle": cycle.figures() if cycle else None,
         }
 
     def to_dataset(self) -> xr.Dataset:
@@ -104,31 +111,38 @@ def _figures(each: ClassFit) -> dict[str, Any]:
 
 
 def analyse(settings: DependenceSettings, context: Context) -> DependenceResult:
-    pairs = _pairs(context)
+    pairs, cycle, unit = _evidence(context)
     validation, first = held_out(pairs.frame, settings.holdout, context.seed)
     frame = pairs.frame.with_columns(held_out=validation)
     names = class_names(frame["segment"]) if "segment" in frame.columns else []
     parts = {name: frame.filter(segment=name) for name in names if len(names) > 1}
     pooled = _fit_class(frame, settings, context)
+    pooled = replace(pooled, fit=pooled.fit.with_cycle(cycle, settings.wrong_way))
     classes = {
         name: _fit_class(part, settings, context) for name, part in parts.items() if part.height >= MIN_PAIRS
     }
     small = tuple(name for name in parts if name not in classes)
-    result = DependenceResult(settings, pairs, pooled, classes, small, first)
+    result = DependenceResult(settings, pairs, pooled, classes, small, first, unit)
     return replace(result, warnings=_warnings(result))
 
 
-def _pairs(context: Context) -> Pairs:
+def _evidence(context: Context) -> tuple[Pairs, CycleLink | None, PeriodUnit | None]:
     if context.inputs.pairs is not None:
-        return read_pairs(context.inputs.pairs, context.as_of)
+        pairs = read_pairs(context.inputs.pairs, context.as_of)
+        if pairs.unit is None:
+            return pairs, None, None
+        period, pd, lgd = (pairs.frame[name].to_numpy() for name in ("period", "pd", "lgd"))
+        return pairs, fit_cycle_link(sample_of_pairs(period, pd, lgd)), pairs.unit
     # Imported here, so that a table of pairs does not wait for the loan reader.
     from ...loans.analysis import LoansResult
+    from .loan_cycle import sample_of_loans
     from .loan_models import pairs_of
 
     loans = context.result("loans", LoansResult)
     if loans is None:
         raise InputError('There are no PD-LGD pairs. Add pairs = "FILE" or loans = "FOLDER" under [inputs].')
-    return pairs_of(loans.tape)
+    every = loans.settings.every
+    return pairs_of(loans.tape), fit_cycle_link(sample_of_loans(loans.tape, every)), every
 
 
 def _fit_class(frame: pl.DataFrame, settings: DependenceSettings, context: Context) -> ClassFit:
@@ -143,6 +157,8 @@ def _fit_class(frame: pl.DataFrame, settings: DependenceSettings, context: Conte
 
 def _warnings(result: DependenceResult) -> Notes:
     warnings = list(result.pairs.warnings)
+    if result.settings.wrong_way == "cycle":
+        warnings += result.lgd_law.warnings
     if fault := misfit(result.pooled.fit, result.settings.scale):
         warnings.append(Note("poor-fit", fault))
     for name, each in result.classes.items():

@@ -1,7 +1,7 @@
 """Fits the bivariate urn: levels, priors (Cheng, section 3.4.2), and chains run until they agree."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...io.settings import validated
 from ...numerics.arrays import Floats, Ints
 from ...numerics.chunks import map_chunks, seeded_rng
 from .convergence import r_hat_and_draws
+from .cycle_link import FEWEST_LGDS, FEWEST_PERIODS, CycleLink, across_loans, doubts
 from .gibbs import climb, joint_law, log_likelihood, normalised, sample
 from .law import JointLaw, Moments
 from .levels import Levels, steps_of
@@ -40,6 +41,8 @@ class DependenceFit:
     sweeps: int  # per chain
     r_hat: float  # the worst of the three
     effective_draws: float
+    cycle: CycleLink | None = None  # where the periods allow it
+    wrong_way: str = "pairs"
 
     @property
     def converged(self) -> bool:
@@ -62,7 +65,18 @@ class DependenceFit:
 
     @property
     def lgd_law(self) -> LgdLaw:
-        return self.law.lgd_law
+        if self.cycle and self.wrong_way == "cycle":
+            return replace(self.cycle.law, warnings=doubts(self.cycle))
+        return replace(self.law.lgd_law, warnings=(across_loans(self.cycle, self.law.moments.sd_lgd),))
+
+    def with_cycle(self, cycle: CycleLink | None, wrong_way: str) -> "DependenceFit":
+        if cycle is None and wrong_way == "cycle":
+            raise InputError(
+                f"Wrong-way risk from the cycle needs {FEWEST_LGDS} realised LGDs, from {FEWEST_PERIODS} "
+                "periods whose default rates differ. Give loan files with a longer history or shorter "
+                "periods, or pairs with the period of each default."
+            )
+        return replace(self, cycle=cycle, wrong_way=wrong_way)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import polars as pl
 from ....schemas.settings.base import ReadOptions, Source
 from ....schemas.tables.pairs import PairsSchema
 from ...errors import InputError
+from ...io.held import read_once
 from ...io.periods import PeriodUnit, last_known
 from ...io.settings import source_of
 from ...io.table import Table, read_table
@@ -24,6 +25,7 @@ class Pairs:
     effects: dict[str, tuple[float, float]] = field(default_factory=dict)  # of the loan-level models
 
 
+@read_once
 def read_pairs(path: str | Path | Source, as_of: date | None = None, **options: Unpack[ReadOptions]) -> Pairs:
     """Read a table of PDs and LGDs. With `as_of`, only the periods that had ended by then."""
     return pairs_from(read_table(source_of(path, **options), PairsSchema), as_of)

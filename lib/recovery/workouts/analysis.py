@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 _MUCH_BEYOND_DATA = 0.05
+_MUCH_LGD = 0.015
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,7 @@ def diagnose(model: RecoveryModel) -> list[Note]:
                     "what any closed one shows, so their length and recovery rest on the prior.",
                 )
             )
+    warnings += _prior_bias(model)
     if settings.by == "fico" and (unscored := model.fitted.frame["fico"].null_count()):
         warnings.append(
             Note("missing-fico", f"{unscored:,} workout(s) have no FICO score, and join the lowest class.")
@@ -166,3 +168,23 @@ def diagnose(model: RecoveryModel) -> list[Note]:
             )
         )
     return warnings
+
+
+def _prior_bias(model: RecoveryModel) -> list[Note]:
+    """About the class whose LGD a prior of the thesis lowers most."""
+    settings = model.settings
+    if settings.expert or settings.prior == "neutral" or not settings.reinforcement:
+        return []
+    recipe = replace(model.recipe, prior="neutral")
+    neutral = {
+        name: recipe.fit(w).predict(settings.discount_rate).mean_lgd for name, w in model.classes.items()
+    }
+    own = {name: model.predict(name).mean_lgd for name in neutral}
+    name = max(own, key=lambda each: neutral[each] - own[each])
+    if neutral[name] - own[name] < _MUCH_LGD:
+        return []
+    text = (
+        f"In class {name!r}, with {len(model.classes[name]):,} workout(s), the prior lowers the LGD from "
+        f"{percent(neutral[name], 1)} to {percent(own[name], 1)}. Give --prior neutral to trust the data."
+    )
+    return [Note("optimistic-prior", text)]

@@ -14,7 +14,7 @@ from ...loans.classes import class_names, classify
 from ...numerics.arrays import Floats
 from .law import WorkoutLaw
 from .levels import CENSORED, RecoveryScale, Sojourns
-from .priors import FLAT_MONTHS, prior_balls, read_expert_kernel, thesis_kernel
+from .priors import FLAT_MONTHS, neutral_kernel, prior_balls, read_expert_kernel, thesis_kernel
 from .trajectories import KEY, RECOVERED, Workouts
 from .urn import RecoveryUrn
 
@@ -35,7 +35,9 @@ class UrnRecipe:
         prior_months = FLAT_MONTHS if isinstance(self.prior, str) else self.prior.shape[1]
         span = max(prior_months, int(sojourns.months.max())) + 2
         counts = sojourns.counts(levels, span)
-        kernel = thesis_kernel(self.prior, counts) if isinstance(self.prior, str) else self.prior
+        kernel = self.prior
+        if isinstance(kernel, str):
+            kernel = neutral_kernel(counts) if kernel == "neutral" else thesis_kernel(kernel, counts)
         balls = self.strength * prior_balls(kernel, span) + self.reinforcement * counts
         # A level stands for the mean of the workouts that ended in it, with its midpoint as the prior.
         finals = workouts.frame.filter("closed").select(RECOVERED.clip(0, 1)).to_series().to_numpy()
@@ -84,9 +86,9 @@ class RecoveryModel:
         return fit_recovery(self.workouts.joined(workouts), self.settings)
 
     def open_workouts(self) -> pl.DataFrame:
-        """Each unfinished workout, as it stands whatever `censor_after` hides from the urns, with its
+        """Each workout under way, as it stands whatever `censor_after` hides from the urns, with its
         expected further months and final recovery."""
-        unfinished, frames = self.workouts.frame.filter(~pl.col("closed")), []
+        unfinished, frames = self.workouts.frame.filter(~pl.col("closed"), kind="workout"), []
         for name, urn in self.urns.items():
             frame = unfinished.join(self.classes[name].frame, on=KEY, how="semi", maintain_order="left")
             sojourns, (months, recovery, ends_here) = Sojourns.of(Workouts(frame), urn.scale), urn.prospects()
@@ -130,7 +132,7 @@ def fit_recovery(
 
 
 def counted_kinds(settings: RecoverySettings) -> list[str]:
-    kinds = {"workout": True, "cured": settings.cures, "early_sale": settings.early_sales}
+    kinds = {"workout": True, "removed": True, "cured": settings.cures, "early_sale": settings.early_sales}
     return [kind for kind, counted in kinds.items() if counted]
 
 

@@ -29,6 +29,18 @@ def thesis_kernel(prior: str, counts: Floats) -> Floats:
     return _normalised(times[:, :, None] * higher[:, None, :])
 
 
+def neutral_kernel(counts: Floats) -> Floats:
+    """One workout in all, which is as likely to end at any level as at another, with empirical times.
+
+    The thesis's priors are worth a workout at every level, and always lead upwards. With few workouts most
+    levels have seen one or two, so those priors push much of the law on to full recovery.
+    """
+    levels = len(counts)
+    moves = np.zeros((levels, levels + 1))
+    moves[0, 1:], moves[1:, -1] = 1 / levels, 1 / levels
+    return np.asarray(thesis_kernel("empirical", counts).sum(axis=2, keepdims=True) * moves[:, None, :])
+
+
 def read_expert_kernel(source: Source, scale: RecoveryScale) -> Floats:
     """An expert's moves as a kernel. At a level for which there is no row, the workout closes at once."""
     table = read_table(source, ExpertPriorSchema)

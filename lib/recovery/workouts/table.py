@@ -10,6 +10,7 @@ import polars as pl
 from ....schemas.settings.base import ReadOptions, Source
 from ....schemas.tables.recoveries import RecoveriesSchema
 from ...errors import InputError
+from ...io.held import read_once
 from ...io.periods import last_known, period_label
 from ...io.settings import day_of, source_of
 from ...io.table import Table, column_names, read_table
@@ -25,6 +26,7 @@ _STALE_MONTHS = 6
 _ABOVE_EXPOSURE = 1.001  # allows for rounding
 
 
+@read_once
 def read_recoveries(
     path: str | Path | Source, as_of: date | str | None = None, **options: Unpack[ReadOptions]
 ) -> Workouts:

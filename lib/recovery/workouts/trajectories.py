@@ -20,7 +20,7 @@ COLUMNS: dict[str, Any] = {
     "loan": pl.String,
     "default_month": pl.Int64,  # numbered as in `lib.io.periods`
     "cohort": pl.Int64,  # the month that orders loans for the out-of-sample check
-    "kind": pl.String,  # workout, cured or early_sale
+    "kind": pl.String,  # workout, cured, early_sale, or removed: sold or repurchased with no known loss
     "months": pl.Int64,  # to the close, or to the last month at whose end it was still open
     "closed": pl.Boolean,
     "ead": pl.Float64,
@@ -62,11 +62,12 @@ class Workouts:
         """As they stood `after` so many months. Those for which that is negative had not begun."""
         frame = self.frame.with_columns(limit=after).filter(pl.col("limit") >= 0)
         known = (pl.col("step_months") - pl.col("limit")).list.eval(pl.element() <= 0).list.sum()
+        ended = pl.col("months") + (pl.col("kind") == "removed") <= pl.col("limit")
         frame = frame.with_columns(
             pl.col("step_months", "step_rates").list.head(known),
             closed=pl.col("closed") & (pl.col("months") <= pl.col("limit")),
             months=pl.min_horizontal("months", "limit"),
-            kind=pl.when(pl.col("months") <= pl.col("limit")).then("kind").otherwise(pl.lit("workout")),
+            kind=pl.when(ended).then("kind").otherwise(pl.lit("workout")),
         )
         return replace(self, frame=frame.drop("limit"))
 
@@ -116,6 +117,8 @@ def workouts_of(tape: LoanTape, interest: bool = False) -> Workouts:
         cohort="first_payment",
         kind=pl.when(outcome.is_in(["cured", "early_sale"]))
         .then(outcome.cast(pl.String))
+        .when(final.is_null() & (outcome != "open"))
+        .then(pl.lit("removed"))
         .otherwise(pl.lit("workout")),
         months=pl.when(final.is_null() & (outcome != "open")).then(months - 1).otherwise(months),
         closed=final.is_not_null(),

@@ -7,11 +7,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...formats import number, percent
 from ...io.periods import period_label
 from ...recovery.dependence.analysis import misfit
 from ...recovery.dependence.checks import Check
+from ...recovery.dependence.cycle_link import CycleLink
 from ...recovery.dependence.model import DependenceFit
 from ...recovery.workouts.law import quantile_position
 from ..blocks import ACCENT, MUTED, Chart, Headline, Section, Table, Verdict
@@ -41,6 +43,16 @@ def section(result: DependenceResult) -> Section:
         _fits(result),
         *_validation(result),
     ]
+    if cycle := fit.cycle:
+        low, high = cycle.slope_interval
+        note = f"per standard deviation of the cycle; {100 * low:+.1f} to {100 * high:+.1f}"
+        headlines.append(Headline("Rise of LGD", f"{100 * cycle.slope:+.1f} points", note, "cycle.slope"))
+        note = (
+            f"One dot per {result.cycle_unit} of default, sized by its defaults. Their "
+            f"{cycle.counts.sum():,} LGDs have a mean of {percent(cycle.mean_lgd, 1)} and a standard "
+            f"deviation of {percent(cycle.sd_lgd, 1)}."
+        )
+        blocks.insert(0, Chart("Realised LGD against the cycle", partial(_draw_cycle, cycle), note))
     if fault := misfit(fit, settings.scale):
         blocks.insert(0, Verdict(fault, "bad"))
     if result.pairs.effects:
@@ -52,7 +64,9 @@ def section(result: DependenceResult) -> Section:
     assumptions = [
         f"Pairs within a class are exchangeable. The urns start from {fit.prior} priors, and "
         "dependence can only be positive.",
-        "For capital, the link between PD and LGD across loans is taken to hold across scenarios.",
+        "For capital, LGD follows the cycle as realised LGD has, and never exceeds the worst seen."
+        if settings.wrong_way == "cycle"
+        else "For capital, the link between PD and LGD across loans is taken to hold across scenarios.",
     ]
     return Section("PD-LGD dependence", headlines, blocks, result.warnings, assumptions)
 
@@ -95,6 +109,16 @@ def _validation(result: DependenceResult) -> list[Table]:
     held = "a random set" if first is None or unit is None else f"from {period_label(first, unit)}"
     header = ["Class", "Pairs", "Mean PD", "Observed", "Mean LGD", "Observed", "Correlation", "Observed", "p"]
     return [Table(f"Out of sample: {held}", header, rows)] if rows else []
+
+
+def _draw_cycle(cycle: CycleLink, figure: Figure) -> None:
+    axes, law = figure.add_subplot(), cycle.law
+    sizes = 6 + 90 * cycle.counts / cycle.counts.max()
+    axes.scatter(cycle.factor, 100 * cycle.mean_lgds, sizes, alpha=0.6, label="Realised")
+    factor = ndtri(law.state_probabilities.cumsum() - law.state_probabilities / 2)
+    axes.plot(factor, 100 * law.probabilities @ law.values, color=ACCENT, label="Fitted")
+    axes.legend(ncols=2, **_ABOVE)
+    axes.set(xlabel="The period's factor, in standard deviations (high is bad)", ylabel="Mean LGD, %")
 
 
 def _draw(fit: DependenceFit, figure: Figure) -> None:

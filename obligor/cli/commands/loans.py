@@ -52,7 +52,8 @@ def recovery(
     steps: Annotated[int | None, _flag(_MODEL, "Levels between 0 and 100%. By default 10.")] = None,
     rate_edges: Annotated[str | None, _flag(_MODEL, "Your own levels.", metavar="0.25,0.5")] = None,
     prior: Annotated[
-        Literal["empirical", "uniform", "flat"] | None, _flag(_MODEL, "The prior time at a level.")
+        Literal["empirical", "uniform", "flat", "neutral"] | None,
+        _flag(_MODEL, "neutral suits few workouts."),
     ] = None,
     expert: Annotated[Path | None, _flag(_MODEL, "A table with your own prior.")] = None,
     strength: Strength = None,
@@ -108,6 +109,9 @@ def dependence(
     paths: Annotated[list[Path], Argument(help="A table of PD and LGD pairs, or Freddie Mac files.")],
     reading: Reading,
     output: Output,
+    wrong_way: Annotated[
+        Literal["pairs", "cycle"] | None, _flag(_MODEL, "Where capital's LGD law comes from.")
+    ] = None,
     scale: Annotated[
         Literal["auto", "percent", "quantile", "normal"] | None, _flag(_MODEL, "How levels are cut.")
     ] = None,
@@ -122,7 +126,7 @@ def dependence(
     default_days: DefaultDays = None,
 ) -> None:
     """The joint law of PD and LGD, by the bivariate urn."""
-    settings = {"scale": scale, "steps": steps, "prior": prior, "strength": strength}
+    settings = {"scale": scale, "steps": steps, "prior": prior, "strength": strength, "wrong_way": wrong_way}
     sampling = {"chains": chains, "max_sweeps": max_sweeps, "holdout": holdout}
     _answer("dependence", settings | sampling, output, *_inputs(paths, reading, "pairs", default_days))
 
