@@ -122,7 +122,7 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
         conventions=_conventions(specification),
         warnings=(
             *specification.warnings,
-            *(model.default_risk.irb.warnings if model.default_risk else ()),
+            *(model.default_risk.warnings if model.default_risk else ()),
             *_model_diagnostics(model, stressed),
             *_sampling_diagnostics(distribution, settings),
         ),
@@ -190,6 +190,7 @@ def _book_figures(
     if model.default_risk is None:
         return None
     obligors, irb = model.default_risk.obligors, model.default_risk.irb
+    is_open = specification.lgd is not None or model.default_risk.ties.covers is not None
     in_default, ead = obligors.book.in_default, obligors.book.numbers("ead")
     return BookFigures(
         obligors=obligors.book.frame["obligor"].n_unique(),
@@ -203,7 +204,7 @@ def _book_figures(
             "loans": int(in_default.sum()),
             "exposure": float(ead[in_default].sum()),
             "el": float(model.default_risk.by_loan(model.expected)[in_default].sum()),
-            "recovery_risk": allocation.recovery_risk if allocation and specification.lgd else None,
+            "recovery_risk": allocation.recovery_risk if allocation and is_open else None,
         },
         formula=obligors.book.formula,
         irb_pds=specification.irb_pds,

@@ -61,14 +61,18 @@ class Hazards:
     pd: Floats  # unconditional
     assumptions: tuple[str, ...] = ()
     steady: bool = True  # the factors' scale is always 1
+    accounts: Floats | None = None  # per term: a pool's equal loans, which are independent given the factors
+    group: Ints | None = None  # per term, or -1; the members' own risks have `group_correlation`
+    group_correlation: float = 0.0
 
     @property
     def draws(self) -> int:
         return int(self.factors.axes.shape[1])
 
     def only(self, terms: Ints) -> "Hazards":
-        per_term = ("owner", "driver", "threshold", "slope", "pd")
-        return replace(self, **{name: getattr(self, name)[terms] for name in per_term})
+        per_term = ("owner", "driver", "threshold", "slope", "pd", "accounts", "group")
+        given = {name: getattr(self, name) for name in per_term}
+        return replace(self, **{name: values[terms] for name, values in given.items() if values is not None})
 
     def conditional_pd(self, drivers: Drivers) -> Floats:
         """(terms, scenarios), so for a few pools rather than for a book."""

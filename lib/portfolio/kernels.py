@@ -262,33 +262,3 @@ def draw_moves(
             scenarios[first:count] = s
             _count_passed(moves, reached[s, group], states[first:count])
     return int(count)
-
-
-class Ladder(NamedTuple):
-    """An obligor ends below grade g if (noise + slope * driver) / scale reaches cuts[obligor, g]."""
-
-    cuts: Floats  # (obligors, grades), rising
-    slope: Floats
-    driver: Indices
-    rating: Indices
-
-
-@njit(nogil=True, cache=True, error_model="numpy")
-def draw_each_move(ladder: Ladder, drivers: Drivers, rng: np.random.Generator, found: Found) -> int:
-    """Rating moves with a draw per obligor, for books in which hardly any two share a loading."""
-    owners, scenarios, states = found
-    cuts, per_scale, count = ladder.cuts, 1 / drivers.scale, np.uint64(0)
-    falls = np.empty(len(per_scale))
-    for owner in range(len(cuts)):
-        values, slope = drivers.values[ladder.driver[owner]], ladder.slope[owner]
-        rating, first = ladder.rating[owner], count
-        upgrade, downgrade = cuts[owner, rating - 1] if rating else -np.inf, cuts[owner, rating]
-        for s in range(len(falls)):
-            falls[s] = rng.standard_normal()
-        for s in range(len(falls)):
-            fall = (falls[s] + slope * values[s]) * per_scale[s]
-            falls[count - first], scenarios[count] = fall, s
-            count += np.uint64((fall < upgrade) | (fall >= downgrade))
-        owners[first:count] = owner
-        _count_passed(falls, cuts[owner], states[first:count])
-    return int(count)

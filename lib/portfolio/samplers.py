@@ -14,6 +14,7 @@ from .engine import Events, Sampler, Shape
 from .hazards import Factors, Hazards, LinkName, defaults
 from .kernels import Bands
 from .severity import Severity
+from .ties.accounts import account_losses
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,27 @@ class WithDefaulted:
     base: Sampler
     in_default: Bools
     severity: Severity
+    accounts: Floats
 
     @property
     def shape(self) -> Shape:
         return self.base.shape
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
+        has_them = not isinstance(self.base, DefaultSampler)
         for events in self.base.events(normals, rng):
-            yield events._replace(loss=events.loss * ~self.in_default[events.owner])
-        loss, defaulted = self.severity.drawer(normals, rng), np.flatnonzero(self.in_default)
+            yield events._replace(loss=events.loss * ~self.in_default[events.owner]) if has_them else events
+        loss, defaulted = (
+            account_losses(self.severity, self.accounts, normals, rng),
+            np.flatnonzero(self.in_default),
+        )
+        has_pools = (self.accounts[defaulted] > 1).any()
         for some in np.array_split(defaulted.astype(np.uint32), len(defaulted) // 64 + 1):
             owner, scenario = (
                 some.repeat(len(normals)),
                 np.tile(np.arange(len(normals), dtype=np.uint32), len(some)),
             )
-            yield Events(owner, scenario, loss(owner, scenario))
+            yield Events(owner, scenario, loss(owner, scenario, self.accounts[owner] if has_pools else None))
 
 
 @dataclass(frozen=True)

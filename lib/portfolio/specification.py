@@ -32,6 +32,8 @@ from .models.fitted import Fitted, FittedFactors
 from .revaluation import MigrationSampler, copula_moves, fitted_moves, loan_values
 from .samplers import CountSampler, DefaultSampler, StressedSampler, WithDefaulted
 from .severity import Severity, severity_of
+from .ties.moves import Revaluation
+from .ties.ties import Ties
 
 PortfolioModel = Copula | CreditRiskPlus | Fitted
 
@@ -55,18 +57,26 @@ class DefaultRisk:
     lgd: Floats  # each loan's mean
     severity: Severity
     irb_pd: Floats  # each loan's, over a year
+    ties: Ties  # the covers of its guarantees are owners too, after the obligors
 
     @cached_property
     def irb(self) -> Irb:
         return Irb.of(self.obligors.book, self.irb_pd, self.lgd)
 
+    @property
+    def warnings(self) -> Notes:
+        return (*self.irb.warnings, *self.ties.warnings)
+
     def by_loan(self, per_owner: Floats) -> Floats:
         """Split each owner's figure among its loans, in proportion to what each loses in default."""
-        return np.asarray(per_owner[self.obligors.owner] * self._shares)
+        own = np.asarray(per_owner[self.obligors.owner] * self._shares)
+        if self.ties.covers is None:
+            return own
+        return own + self.ties.covers.by_loan(per_owner[len(self.obligors) :])
 
     @cached_property
     def _shares(self) -> Floats:
-        return self.obligors.shares(self.obligors.book.numbers("ead") * np.maximum(self.lgd, 0.0))
+        return self.obligors.shares(self.ties.unguaranteed * np.maximum(self.lgd, 0.0))
 
     @property
     def pd(self) -> Floats:
@@ -78,21 +88,22 @@ class DefaultRisk:
     @property
     def joint(self) -> Bools:
         """The obligors that are not single names, independent given the factors. No formula treats them."""
-        return np.zeros(len(self.obligors), dtype=bool)
+        return self.ties.joint
 
     def sampler(self, chosen: Bools) -> Sampler:
         """Of the default losses of the chosen obligors, among whom are all the `joint` ones or none."""
         hazards, severity, in_default = self.hazards, self.severity, self.obligors.in_default
         sampler: Sampler
+        single = chosen & ~in_default & ~self.ties.drawn_apart
         if has_own_factors(hazards):
             ladders = Ladders.of(hazards, severity.given_default)
-            ladders = ladders.only(np.flatnonzero((chosen & ~in_default)[hazards.owner]))
+            ladders = ladders.only(np.flatnonzero(single[hazards.owner]))
             sampler = LadderSampler.of(hazards, ladders, np.zeros(len(ladders), dtype=np.int64), severity)
         else:
-            sampler = DefaultSampler.of(hazards, severity, in_default | ~chosen)
-        return (
-            WithDefaulted(sampler, in_default & chosen, severity) if (in_default & chosen).any() else sampler
-        )
+            sampler = DefaultSampler.of(hazards, severity, ~single)
+        if (in_default & chosen).any():
+            sampler = WithDefaulted(sampler, in_default & chosen, severity, self.obligors.accounts)
+        return self.ties.sampler(sampler, severity) if chosen[self.joint].all() else sampler
 
 
 @dataclass(frozen=True)
@@ -156,6 +167,7 @@ class Specification:
             own_pds,
             mixed_ratings="mean_pd" if self.curves is None else "worst_rating",
             foundation_lgd=self.mean_lgd is None and (book.has("lgd") or not isinstance(self.lgd, LgdLaw)),
+            ignores=("groups", "guarantees") if isinstance(model, CreditRiskPlus) else (),
         )
         return resolve(book, self.rules, policy, scale)
 
@@ -210,18 +222,22 @@ class Specification:
         obligors = Obligors.of(book, ead * lgd)
         hazards, in_default = self.model.hazards(obligors, stress.pd_scale), obligors.in_default
         lgd = np.minimum(lgd * stress.lgd_scale, np.inf if self._is_net(book) else np.maximum(lgd, 1.0))
+        ties = Ties.of(obligors, hazards, lgd, self.lgd)
+        hazards, ead = ties.hazards, ties.unguaranteed
         severity = severity_of(obligors.total(ead), obligors.total(ead * lgd), self.lgd, hazards, in_default)
-        risk = DefaultRisk(obligors, hazards, lgd, severity, book.pd if self.uses_matrix else book.stated_pd)
+        risk = DefaultRisk(
+            obligors, hazards, lgd, severity, book.pd if self.uses_matrix else book.stated_pd, ties
+        )
         about_pds = ["PDs come from the transition matrix, by rating."] * (
             self.uses_matrix and not book.has("pd")
         )
-        notes = (*hazards.assumptions, *about_pds, *book.policies.values(), about_lgd)
+        notes = (*hazards.assumptions, *about_pds, *ties.assumptions, *book.policies.values(), about_lgd)
         if self.curves is not None:
-            built = self._revalued(risk, self.curves, stress, notes)
-            if in_default.any():
-                built = replace(built, sampler=WithDefaulted(built.sampler, in_default, severity))
-            return built
-        expected, notes = risk.pd * severity.given_default, (*notes, "Only defaults cause losses.")
+            return self._revalued(risk, self.curves, stress, notes)
+        expected, notes = (
+            ties.with_covers(risk.pd * severity.given_default),
+            (*notes, "Only defaults cause losses."),
+        )
         sampler = risk.sampler(np.ones(len(obligors), dtype=bool))
         return LossModel(sampler, hazards.factors, expected, notes, risk, None, _poisson_diagnostics(risk))
 
@@ -273,7 +289,10 @@ class Specification:
             )
         horizon = 1 / PER_YEAR[self.period]
         by_loan, assumed = loan_values(obligors.book, curves.of(grades), rating[obligors.owner], horizon)
-        ead = obligors.book.numbers("ead")
+        whole, ead = obligors.book.numbers("ead"), risk.ties.unguaranteed
+        if risk.ties.covers is not None:
+            by_loan = by_loan * (ead / np.maximum(whole, 1e-300))[:, None]
+            assumed.append("Guaranteed amounts stand at par, and are not revalued.")
         alive = by_loan[np.arange(len(ead)), rating[obligors.owner]]
         recovered = obligors.total(ead) - risk.severity.given_default
         values = np.column_stack([*map(obligors.total, by_loan.T), recovered])
@@ -284,13 +303,17 @@ class Specification:
         about = (
             "The loss is the fall in value at the horizon against an unchanged rating, so upgrades are gains."
         )
+        sampler: Sampler = MigrationSampler(shape, moves, losses, risk.severity)
+        if in_default.any():
+            sampler = WithDefaulted(sampler, in_default, risk.severity, obligors.accounts)
+        revaluation = Revaluation(rating, matrix, losses, risk.severity.given_default)
         return LossModel(
-            MigrationSampler(shape, moves, losses, risk.severity),
+            risk.ties.sampler(sampler, risk.severity, revaluation),
             hazards.factors,
-            np.where(in_default, losses[:, -1], (matrix[rating] * losses).sum(axis=1)),
+            risk.ties.with_covers(np.where(in_default, losses[:, -1], (matrix[rating] * losses).sum(axis=1))),
             (*notes, about, *assumed),
             risk,
-            float(unchanged.sum()),
+            float(unchanged.sum() + (whole - ead).sum()),
             _gains_in_default(
                 obligors.book, ~obligors.book.in_default & (alive < ead * (1 - risk.lgd - 1e-9))
             ),

@@ -90,7 +90,7 @@ def bridge(
         end=f"{final.model.title} on {final.pds}, over one {final.period}",
         steps=tuple(steps),
         assumptions=model.assumptions,
-        warnings=(*warnings, *model.warnings),
+        warnings=(*warnings, *model.default_risk.warnings, *model.warnings),
     )
 
 
@@ -142,13 +142,22 @@ def _stages(
     if final.uses_matrix:  # whose PDs must stay while the curves are left out
         book = book.with_numbers("pd", book.pd)
     stage = Specification(book.with_numbers("lgd", risk.lgd), normal, rules=final.rules)
-    simple = stage.build()
+    grouped = stage
+    if risk.ties.covers is not None:
+        grouped = replace(
+            stage, portfolio=book.with_numbers("lgd", risk.lgd).with_numbers("guaranteed", 0 * risk.lgd)
+        )
+    simple = replace(grouped, rules=final.rules.model_copy(update={"group_correlation": None})).build()
     assert simple.default_risk is not None
     granular = GranularBook.of(simple.default_risk.hazards, simple.default_risk.severity.given_default, level)
     yield "cycle", granular.on_one_factor()
     if not granular.has_one_factor():
         yield "sectors", granular
     yield "names", simple
+    if risk.hazards.group is not None:
+        yield "groups", grouped.build()
+    if risk.ties.covers is not None:
+        yield "guarantees", stage.build()
     stage = replace(stage, model=model)
     if isinstance(model, Copula) and model.degrees_of_freedom is not None:
         yield "tails", stage.build()

@@ -86,6 +86,7 @@ class CreditRiskPlus:
         if self.factor_variance is not None or not obligors.book.has("pd_sd"):
             variance = _USUAL_VARIANCE if self.factor_variance is None else self.factor_variance
             return np.full(weights.shape[1], variance), f"set to {variance:g}"
+        weights = weights * obligors.accounts[:, None]
         means, spreads = pd @ weights, obligors.numbers("pd_sd") @ weights
         if (spreads > 10 * means)[means > 0].any():
             raise InputError(f"{obligors.book.path}: pd_sd is over ten times pd. Are both in the same unit?")

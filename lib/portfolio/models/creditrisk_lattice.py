@@ -10,7 +10,7 @@ Contributions are exact too: E[L_i; L = x] is v_i sum_k w_ik pd_i P_k[L = x - v_
 with one more unit of shape in sector k (Tasche, "Capital allocation with CreditRisk+", 2004).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +42,8 @@ class Lattice:
         variances = np.append(hazards.factors.variances, 0.0)
         live = hazards.only(np.flatnonzero(hazards.pd * (amounts * ~in_default)[hazards.owner] > 0))
         losses = amounts[live.owner]
+        if live.accounts is not None:  # a pool defaults that many times as often, an account at a time
+            losses, live = losses / live.accounts, replace(live, pd=live.pd * live.accounts)
         step = _step(losses, _reach(losses, live, variances)) if len(losses) else 1.0
         below, above_share = np.divmod(np.round(losses / step, 9), 1.0)
         size = np.concatenate([below, below + 1]).astype(np.int64)

@@ -1,0 +1,1 @@
+"""Pools, groups and guarantees: where defaults are not one independent draw for each obligor."""

@@ -1,0 +1,184 @@
+"""The compiled loops of groups and guarantees.
+
+A member of a group defaults if its own term, sqrt(rho) G + sqrt(1 - rho) e, falls below a cut set by the
+factors. Most groups have no default in most scenarios, and then draw no normals (after Karp and Luby): one
+uniform number picks a member with the probability that it defaults, or nobody. The other members are drawn
+given that default, and the outcome is kept only if no earlier member defaults too. So each outcome with a
+default is reached in exactly one way, and has its true probability. Where the members' probabilities sum to 1
+or more, the group is drawn directly.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from ...numerics.arrays import Bools, Floats, Ints
+from ..kernels import Bands, Drivers, Found, Indices
+
+Bits = NDArray[np.uint8]
+
+
+class Members(NamedTuple):
+    """Group g holds the members from edges[g] up to edges[g + 1]."""
+
+    edges: Ints
+    owner: Indices  # per member, as are the rest
+    band: Indices
+    driver: Indices
+    threshold: Floats
+    slope: Floats
+
+
+class Cuts(NamedTuple):
+    """At evenly spaced scores: the probability of default, and its normal quantile."""
+
+    chance: NDArray[np.float32]  # rounded up
+    cut: Floats
+    lowest: float
+    steps_per_unit: float
+
+
+class Picks(NamedTuple):
+    group: Indices
+    scenario: Indices
+    member: Ints  # -1 for a group that is drawn directly
+    rank: Floats  # of that member's own term, or else of the first member's
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def pick_members(
+    members: Members, bands: Bands, cuts: Cuts, drivers: Drivers, start: int, uniforms: Floats, picks: Picks
+) -> int:
+    """`uniforms` is (groups, scenarios), from the scenario `start` on. Probabilities are bounded by band."""
+    width, last = uniforms.shape[1], len(cuts.cut) - 2.0
+    edges, band_of, chance = members.edges, members.band, cuts.chance
+    groups, scenarios, picked, ranks = picks
+    bounds, scale = np.empty((len(bands.driver), width), np.float32), drivers.scale[start : start + width]
+    for band in range(len(bands.driver)):
+        values, row = drivers.values[bands.driver[band], start : start + width], bounds[band]
+        threshold, least, top = bands.top_threshold[band], bands.least_slope[band], bands.top_slope[band]
+        for s in range(width):
+            score = threshold * scale[s] + max(least * values[s], top * values[s])
+            row[s] = chance[np.uint64(min(max((score - cuts.lowest) * cuts.steps_per_unit, 0.0), last) + 1.0)]
+    sums, near, count = np.empty(width, np.float32), np.empty(width + 1, np.uint32), np.uint64(0)
+    for group in range(len(edges) - 1):
+        first, end, drawn = np.uint64(edges[group]), np.uint64(edges[group + 1]), uniforms[group]
+        sums[:] = 0.0
+        for member in range(first, end):
+            band = band_of[member]
+            for s in range(width):
+                sums[s] += bounds[band, s]
+        found = np.uint64(0)
+        for s in range(width):
+            near[found] = s
+            found += np.uint64(drawn[s] < 1.01 * sums[s])  # with room for the rounding of the sum
+        for i in range(found):
+            at = near[i]
+            uniform, total, below, chosen = drawn[at], 0.0, 0.0, np.int64(first)
+            for member in range(first, end):
+                total += bounds[band_of[member], at]
+                below = total if total <= uniform else below
+                chosen += total <= uniform
+            groups[count], scenarios[count] = group, start + at
+            picked[count] = -1 if total >= 1 else chosen
+            ranks[count] = uniform if total >= 1 else uniform - below
+            count += np.uint64(uniform < total)
+    return int(count)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def complete_groups(
+    members: Members,
+    cuts: Cuts,
+    correlation: float,
+    drivers: Drivers,
+    picks: Picks,
+    terms: Floats,
+    rng: np.random.Generator,
+    found: Found,
+) -> int:
+    """Put the defaults of the picked groups in `found`. `terms` are the normal quantiles of their ranks."""
+    edges, owner, _, driver, threshold, slope = members
+    _, cut, lowest, steps_per_unit = cuts
+    groups, picked_scenarios, picked, _ = picks
+    values, scale = drivers
+    owners, scenarios, _ = found
+    shared, own, last = math.sqrt(correlation), math.sqrt(1 - correlation), len(cut) - 1.000001
+    count = np.uint64(0)
+    for i in range(len(terms)):
+        s, first, before = picked_scenarios[i], edges[groups[i]], count
+        known = max(picked[i], first)
+        common = shared * (shared * terms[i] + own * rng.standard_normal())
+        for member in range(first, edges[groups[i] + np.uint32(1)]):
+            m = np.uint64(member)
+            term = terms[i] if member == known else common + own * rng.standard_normal()
+            score = threshold[m] * scale[s] + slope[m] * values[driver[m], s]
+            place = min(max((score - lowest) * steps_per_unit, 0.0), last)
+            step = np.uint64(place)
+            fails = term < cut[step] + (place - step) * (cut[step + np.uint64(1)] - cut[step])
+            if member <= picked[i] and fails != (member == known):
+                count = before
+                break
+            owners[count], scenarios[count] = owner[m], s
+            count += np.uint64(fails)
+    return int(count)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def draw_group_moves(
+    cuts: Floats,
+    row: Ints,
+    rating: Ints,
+    edges: Ints,
+    correlation: float,
+    rng: np.random.Generator,
+    found: Found,
+) -> int:
+    """Rating moves, with a draw for each member. `cuts` is (scenarios, rows, grades); owners are members."""
+    owners, scenarios, states = found
+    shared, own, count = math.sqrt(correlation), math.sqrt(1 - correlation), 0
+    for s in range(len(cuts)):
+        for group in range(len(edges) - 1):
+            common = shared * rng.standard_normal()
+            for member in range(edges[group], edges[group + 1]):
+                fall, state = common + own * rng.standard_normal(), 0
+                for grade in range(cuts.shape[2]):
+                    state += fall >= cuts[s, row[member], grade]
+                owners[count], scenarios[count], states[count] = member, s, state
+                count += state != rating[member]
+    return count
+
+
+@njit(nogil=True, cache=True)
+def note_defaults(
+    owner: Indices, scenario: Indices, is_party: Bools, slot: Ints, failed: Bits, starts: Ints
+) -> Ints:
+    """Set the bits of the guarantors that default, and return the positions of the guaranteed borrowers."""
+    kept, count = np.empty(len(owner), np.int64), 0
+    for i in range(len(owner)):
+        who, s = owner[i], scenario[i]
+        if is_party[who]:
+            if slot[who] >= 0:
+                failed[slot[who], s >> 3] |= np.uint8(1 << (s & 7))
+            kept[count] = i
+            count += starts[who + 1] > starts[who]
+    return kept[:count]
+
+
+@njit(nogil=True, cache=True)
+def double_defaults(
+    owner: Indices, scenario: Indices, starts: Ints, guarantor_slot: Ints, failed: Bits
+) -> tuple[Ints, Ints]:
+    """The covers that are lost, each with the position of its borrower's default."""
+    most = 0
+    for who in owner:
+        most += starts[who + 1] - starts[who]
+    covers, positions, count = np.empty(most + 1, np.int64), np.empty(most + 1, np.int64), 0
+    for i in range(len(owner)):
+        for cover in range(starts[owner[i]], starts[owner[i] + 1]):
+            covers[count], positions[count] = cover, i
+            count += (failed[guarantor_slot[cover], scenario[i] >> 3] >> (scenario[i] & 7)) & 1
+    return covers[:count], positions[:count]
