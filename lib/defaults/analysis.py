@@ -16,9 +16,11 @@ from ..credit.default_counts import read_default_counts
 from ..credit.distribution import LossDistribution
 from ..credit.forecasting import Forecaster
 from ..credit.history import DefaultHistory, HoldsHistory
+from ..credit.uncertainty_gap import UncertaintyGap
 from ..errors import InputError
 from ..formats import level_key
 from ..notes import Note, Notes
+from .best import best_forecast
 from .fit import PoissonFit
 from .forecasters import classical_total, rivals
 from .model import FEWEST_PERIODS, PoissonFactorModel
@@ -35,6 +37,8 @@ class DefaultsResult(Result):
     model: PoissonFit
     forecast: LossDistribution  # of next period's total defaults
     baseline: LossDistribution  # the same under independent defaults
+    best: LossDistribution  # and under the recommended forecast
+    gap: UncertaintyGap | None  # None for a history without a default
     settings: DefaultsSettings
     covariates: Covariates | None = None
     warnings: Notes = ()
@@ -59,12 +63,18 @@ class DefaultsResult(Result):
             return {"el": law.mean, "sd": law.sd, "var": var, "es": es}
 
         forecast = {"period": self.model.next_period, **figures(self.forecast)}
-        return self.model.summary() | {"forecast": forecast, "classical_forecast": figures(self.baseline)}
+        return self.model.summary() | {
+            "forecast": forecast,
+            "classical_forecast": figures(self.baseline),
+            "best_forecast": figures(self.best),
+            "uncertainty": self.gap and self.gap.figures(),
+        }
 
     def to_dataset(self) -> xr.Dataset:
         import xarray as xr
 
-        fit, history, forecast = self.model, self.history, self.model.rate_forecast
+        fit, history = self.model, self.history
+        intercepts, loadings, quantiles = fit.as_mixture()
         cells, pairs = ("period", "segment"), ("segment", "other_segment")
         arrays = {
             "defaults": (cells, history.defaults),
@@ -75,9 +85,9 @@ class DefaultsResult(Result):
             "count_correlation": (pairs, fit.count_correlations()),
             "default_correlation": (pairs, fit.default_correlations()),
             "forecast_probability": (("count",), self.forecast.weights),
-            "forecast_intercepts": (("draw", "segment"), forecast.intercepts),
-            "forecast_loadings": (("draw", "segment", "factor"), forecast.loadings),
-            "forecast_quantiles": (("draw", "point"), forecast.quantiles),
+            "forecast_intercepts": (("draw", "segment"), intercepts),
+            "forecast_loadings": (("draw", "segment", "factor"), loadings),
+            "forecast_quantiles": (("draw", "point"), quantiles),
         }
         shapes = {
             "intercepts": ("segment",),
@@ -143,7 +153,14 @@ def fit_history(
         )
     fit = PoissonFactorModel.of(settings).fit(history, covariates, seed=context.seed, as_of=context.as_of)
     baseline = classical_total(fit.history, fit.history.latest_exposure)
-    return DefaultsResult(fit, fit.forecast(), baseline, settings, covariates, (*warnings, *fit.warnings))
+    best = best_forecast(fit.history, fit.history.latest_exposure, fit.today.unobserved).law
+    warnings += fit.warnings
+    gap = None
+    if fit.predictive is not None:
+        plain, wide = (fit.with_uncertainty(carried).forecast() for carried in (False, True))
+        gap = UncertaintyGap.of(fit.uncertain, plain, wide, settings.levels)
+        warnings += gap.warnings("next period's defaults")
+    return DefaultsResult(fit, fit.forecast(), baseline, best, gap, settings, covariates, tuple(warnings))
 
 
 def _history(settings: DefaultsSettings, context: Context) -> DefaultHistory:

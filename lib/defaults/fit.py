@@ -1,19 +1,25 @@
 """A fitted latent Poisson factor model, which the engine can simulate."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..credit.counts import cohort_total, nodes_for, poisson_total
 from ..credit.cycle import Cycle
 from ..credit.distribution import LossDistribution
 from ..credit.history import DefaultHistory
+from ..credit.predictive import Predictive
 from ..errors import InputError
 from ..io.periods import PeriodUnit, period_label
 from ..notes import Notes
 from ..numerics.arrays import Floats
+from ..numerics.chunks import seeded_rng
+from ..numerics.sampling import stratified_normals
 from .forecast import RateForecast
 from .likelihood import Parameters, hermite_rule, integration_method
+
+_STORED_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,11 @@ class PoissonFit:
     rate_forecast: RateForecast
     today: Cycle
     warnings: Notes = ()
+    predictive: Predictive | None = None  # None where the history has no default, or nobody asked
+    covariate_effect: float = 0.0  # on the log rates of the period forecast
+    covariate_variance: float = 0.0  # of that effect over the history
+    uncertain: bool = False  # whether the forecast is the posterior predictive
+    long_run: bool = False  # whether it leaves out today's state of the cycle
 
     def __repr__(self) -> str:
         shape = f"{len(self.history)} periods, {len(self.segments)} segments"
@@ -89,15 +100,49 @@ class PoissonFit:
     @property
     def factor_names(self) -> tuple[str, ...]:
         names = ["credit cycle"] if self.factors == 1 else [f"factor {j + 1}" for j in range(self.factors)]
-        return (*names, "parameter uncertainty") if self.rate_forecast.draws > 1 else tuple(names)
+        return (*names, *(self.predictive.names if self.predictive and self.uncertain else ()))
+
+    @property
+    def parameter_draws(self) -> int:
+        return len(self.factor_names) - self.factors
+
+    def with_uncertainty(self, carried: bool) -> "PoissonFit":
+        """The same fit, forecasting by the posterior predictive or at the estimates."""
+        return replace(self, uncertain=carried and self.predictive is not None)
+
+    def through_the_cycle(self) -> "PoissonFit":
+        return replace(self, long_run=True)
 
     @property
     def has_cohorts(self) -> bool:
         return self.history.obligors is not None
 
+    @property
+    def cohorts(self) -> Floats:
+        """Each segment's latest number of obligors."""
+        return np.round(self.history.latest_exposure)
+
+    def log_rates(self, normals: Floats) -> Floats:
+        """(scenarios, factors) -> (scenarios, segments)."""
+        spread = np.sqrt(self.covariate_variance) if self.long_run else 0.0
+        if self.predictive is not None and self.uncertain:
+            factors, errors = self.predictive.draw(normals, self.long_run)
+            rates = self.intercepts + factors @ self.predictive.errors.loadings.T + errors
+            rates += 0.0 if self.long_run else self.covariate_effect
+        else:
+            rates = (
+                RateForecast.linear(self.intercepts, self.loadings) if self.long_run else self.rate_forecast
+            ).log_rates(normals)
+        if spread:  # through the cycle the covariates vary too, which widens the first factor
+            first = self.loadings[:, 0]
+            rates = rates + normals[:, :1] * (np.copysign(np.hypot(first, spread), first) - first)
+        return np.asarray(np.minimum(rates, 50.0))
+
     def conditional_counts(self, normals: Floats) -> Floats:
         """Expected defaults in each segment's latest cohort."""
-        return self.rate_forecast.rates(normals) * self.history.latest_exposure
+        if self.has_cohorts:
+            return self.conditional_pd(normals) * self.cohorts
+        return np.minimum(np.exp(self.log_rates(normals)), self._most_defaults)
 
     def conditional_pd(self, normals: Floats) -> Floats:
         if not self.has_cohorts:
@@ -105,14 +150,35 @@ class PoissonFit:
                 "The default history has no cohort sizes, so it gives no default probability per obligor. "
                 "Add an obligors column to it."
             )
-        return -np.expm1(-self.rate_forecast.rates(normals))
+        return -np.expm1(-np.exp(self.log_rates(normals)))
 
     def forecast(self, exposure: Floats | None = None) -> LossDistribution:
-        """The law of next period's total defaults, by default among the latest cohorts."""
-        exposure = self.history.latest_exposure if exposure is None else exposure
-        # Wild loadings must not stretch the lattice without end.
-        most = exposure.sum() if self.has_cohorts else 100 * (np.nanmax(self.history.totals) + 10)
-        return self.rate_forecast.total_defaults(exposure, most)
+        """The law of next period's total defaults, by default among the latest cohorts. It is the law that
+        capital simulates for such a book."""
+        sizes = self.history.latest_exposure if exposure is None else np.asarray(exposure, dtype=np.float64)
+        each = self.conditional_pd if self.has_cohorts else self.conditional_counts
+        nodes, weights = nodes_for(
+            lambda normals: each(normals) @ sizes, len(self.factor_names), 2 * self.factors * self.uncertain
+        )
+        if self.has_cohorts:
+            return cohort_total(each(nodes), sizes, weights)
+        return poisson_total(np.minimum(each(nodes) @ sizes, self._most_defaults), weights)
+
+    def as_mixture(self) -> tuple[Floats, Floats, Floats]:
+        """The fields of `RateForecast` for equally likely draws of the parameters, as results store them."""
+        parts = [self.rate_forecast]
+        if self.uncertain:
+            parts, axes = [], np.eye(self.factors + 1, self.factors, -1)
+            for draw in stratified_normals(seeded_rng(0, "mixture"), (self.parameter_draws, _STORED_DRAWS)).T:
+                at_zero, *moved = self.log_rates(np.column_stack([axes, np.tile(draw, (len(axes), 1))]))
+                parts.append(RateForecast.linear(at_zero, (moved - at_zero).T))
+        intercepts, loadings, quantiles = map(np.array, zip(*map(astuple, parts), strict=True))
+        return intercepts, loadings, quantiles
+
+    @property
+    def _most_defaults(self) -> float:
+        """Without cohort sizes nothing else keeps wild loadings from stretching a count without end."""
+        return float(100 * (np.nanmax(self.history.totals) + 10))
 
     def count_correlations(self) -> Floats:
         """Between the segments' default counts over the cycle, at their average cohort sizes."""

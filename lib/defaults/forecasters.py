@@ -11,6 +11,7 @@ from ..credit.distribution import LossDistribution
 from ..credit.forecasting import Forecast, Forecaster
 from ..credit.history import DefaultHistory
 from ..numerics.arrays import Floats
+from .best import best_forecast
 from .fit import PoissonFit
 from .model import PoissonFactorModel
 
@@ -27,7 +28,21 @@ class ClassicalForecaster:
 
 
 def classical_total(history: DefaultHistory, exposure: Floats) -> LossDistribution:
-    return poisson_total(np.array([history.mean_rates @ exposure]), np.ones(1))
+    law = poisson_total(np.array([history.mean_rates @ exposure]), np.ones(1))
+    size = int(np.round(exposure).sum())
+    if history.obligors is None or law.losses[-1] <= size:
+        return law
+    return LossDistribution.from_atoms(  # nobody defaults twice
+        np.append(law.losses[law.losses < size], size),
+        np.append(law.weights[law.losses < size], law.weights[law.losses >= size].sum()),
+    )
+
+
+@dataclass(frozen=True)
+class BestForecaster:
+    def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
+        found = best_forecast(window, exposure)
+        return Forecast.of(found.law, found.parameters)
 
 
 @dataclass(frozen=True)
@@ -36,7 +51,7 @@ class FactorForecaster:
     covariates: Covariates | None = None
 
     def forecast(self, window: DefaultHistory, exposure: Floats, rng: np.random.Generator) -> Forecast:
-        fit = self.model.fit(window, self.covariates, seed=int(rng.integers(2**63)), standard_errors=False)
+        fit = self.model.fit(window, self.covariates, standard_errors=False)
         return Forecast.of(fit.forecast(exposure), _parameters(fit))
 
 
@@ -57,9 +72,10 @@ def _parameters(fit: PoissonFit) -> dict[str, float]:
 
 
 def rivals(model: PoissonFactorModel, covariates: Covariates | None) -> dict[str, Forecaster]:
-    """The baseline, and `model` with each kind of dynamics."""
+    """The baseline, `model` with each kind of dynamics, and the recommended forecast."""
     return {
         "classical": ClassicalForecaster(),
         "iid": FactorForecaster(replace(model, dynamics="iid"), covariates),
         "ar1": FactorForecaster(replace(model, dynamics="ar1", method="ml"), covariates),
+        "best": BestForecaster(),
     }

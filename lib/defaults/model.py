@@ -12,12 +12,13 @@ from ...schemas.settings.defaults import PoissonSettings
 from ..credit.covariates import Covariates
 from ..credit.cycle import unobserved_periods
 from ..credit.history import DefaultHistory
+from ..credit.posterior import predictive_of
 from ..errors import FitError
-from ..io.faults import listing
+from ..formats import percent
+from ..io.faults import listing, quoted
 from ..io.settings import validated
 from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats
-from ..numerics.chunks import seeded_rng
 from . import estimation, uncertainty
 from .estimation import Objective
 from .fit import Candidate, PoissonFit
@@ -26,6 +27,7 @@ from .likelihood import Panel, Parameters, Posterior
 from .local_em import local_em
 
 FEWEST_PERIODS = 3
+_HIGH_RATE = 0.1  # at which 1 - exp(-rate) is a twentieth below the rate
 
 _Selection = tuple[Objective, Parameters, tuple[Candidate, ...]]
 
@@ -44,6 +46,7 @@ class PoissonFactorModel:
     max_factors: int = 3
     uncertainty: bool = False
     covariate_lag: int = 1
+    exposure: Literal["opening", "time-at-risk"] = "opening"
 
     def __post_init__(self) -> None:
         for name, value in validated(PoissonSettings, vars(self)):
@@ -62,13 +65,17 @@ class PoissonFactorModel:
         standard_errors: bool = True,
         as_of: date | None = None,
     ) -> PoissonFit:
-        """The forecast is for the period after `as_of`. Raises `FitError` if the fit does not converge."""
+        """The forecast is for the period after `as_of`. Raises `FitError` if the fit does not converge.
+
+        Nothing here is random, so `seed` has no effect.
+        """
         if history.observed_periods < FEWEST_PERIODS:
             raise FitError(f"A fit needs {FEWEST_PERIODS} observed periods, not {history.observed_periods}.")
         history = history.only(history.seen)
         unobserved, stale = unobserved_periods(history.periods[-1], history.unit, as_of)
         design = _standardised(history, covariates, self.covariate_lag, unobserved)
-        panel = Panel(np.nan_to_num(history.defaults), history.exposure, design[:-1])
+        exposure = _time_at_risk(history) if self.exposure == "time-at-risk" else history.exposure
+        panel = Panel(np.nan_to_num(history.defaults), exposure, design[:-1])
         active = history.defaulted  # the other segments are left out of the search, and added after it
         if estimable := active.any():
             core = Panel(panel.defaults[:, active], panel.exposure[:, active], panel.covariates)
@@ -76,16 +83,16 @@ class PoissonFactorModel:
         else:
             objective, estimate, candidates = _without_defaults(panel)
         chosen = next(candidate for candidate in candidates if candidate.factors == objective.factors)
-
-        def look_ahead(parameters: Parameters) -> tuple[Parameters, Posterior, RateForecast]:
-            posterior = objective.posterior(parameters)
-            whole = _with_quiet_segments(parameters, active, panel, posterior)
-            return whole, posterior, RateForecast.after(whole, posterior, design[-1], unobserved)
-
-        parameters, posterior, forecast = look_ahead(estimate)
-        if self.uncertainty and estimable:
-            draws = uncertainty.posterior_draws(objective, estimate, seeded_rng(seed, "parameters"))
-            forecast = RateForecast.mixture([look_ahead(draw)[2] for draw in draws], history.latest_exposure)
+        posterior = objective.posterior(estimate)
+        parameters = _with_quiet_segments(estimate, active, panel, posterior)
+        expected, predictive = _expected(parameters, panel, posterior), None
+        if estimable and (self.uncertainty or standard_errors):
+            predictive = predictive_of(
+                uncertainty.evidence_of(
+                    panel, parameters, posterior, expected, objective.dynamic, design[-1], unobserved
+                )
+            )
+        effects = design @ parameters.coefficients
         errors = None
         if standard_errors and self.method == "ml" and estimable:
             errors = _spread_out(uncertainty.standard_errors(objective, estimate), active, np.nan)
@@ -101,11 +108,15 @@ class PoissonFactorModel:
             covariates=covariates.names if covariates else (),
             cycle=posterior.mean,
             cycle_sd=np.sqrt(np.diagonal(posterior.covariance, axis1=1, axis2=2)),
-            fitted=_expected(parameters, panel, posterior),
-            rate_forecast=forecast,
+            fitted=expected,
+            rate_forecast=RateForecast.after(parameters, posterior, design[-1], unobserved),
             today=cycle_of(parameters, posterior).rolled(unobserved),
-        )
-        return replace(fit, warnings=(*stale, *_diagnostics(fit)))
+            predictive=predictive,
+            covariate_effect=float(effects[-1]),
+            covariate_variance=float(effects[:-1][history.observed.any(axis=1)].var()),
+        ).with_uncertainty(self.uncertainty)
+        understated = _understated(history) if self.exposure == "opening" else ()
+        return replace(fit, warnings=(*stale, *_diagnostics(fit), *understated))
 
     def _select(self, panel: Panel, periods: int) -> _Selection:
         """Fit each number of factors in question, and keep the one with the least BIC."""
@@ -144,6 +155,28 @@ class PoissonFactorModel:
         if not settled:
             raise FitError('The local EM did not settle. Use the method "ml".')
         return estimate
+
+
+def _time_at_risk(history: DefaultHistory) -> Floats:
+    """An obligor is at risk until it defaults. Defaults over this exposure are their hazard."""
+    if history.obligors is None:
+        return history.exposure
+    opening = history.exposure
+    share = np.minimum(np.nan_to_num(history.defaults) / opening.clip(min=1e-9), 1 - 0.5 / (opening + 1))
+    share = share.clip(min=1e-12)
+    return np.asarray(opening * share / -np.log1p(-share))
+
+
+def _understated(history: DefaultHistory) -> Notes:
+    rates = history.mean_rates
+    if history.obligors is None or rates.max() < _HIGH_RATE:
+        return ()
+    text = (
+        f"{quoted(history.segments[int(rates.argmax())])} defaults at {percent(rates.max(), 1)} a period, "
+        f"which the model turns into a PD of {percent(-np.expm1(-rates.max()), 1)}: it counts obligors as at "
+        "risk after they default. --exposure time-at-risk mends that."
+    )
+    return (Note("pd-understated", text),)
 
 
 def _without_defaults(panel: Panel) -> _Selection:
@@ -224,7 +257,7 @@ def _diagnostics(fit: PoissonFit) -> Notes:
             Note(
                 "on-bound",
                 f"The loadings of {listing(wild)} stopped at their bound, so the forecast tail is "
-                "unreliable. Merge sparse segments, or carry the parameter uncertainty.",
+                "unreliable. Merge sparse segments, or give --uncertainty.",
             )
         )
     if sizes.max() < 0.02:

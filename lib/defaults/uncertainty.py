@@ -1,4 +1,4 @@
-"""How well a history determines the parameters: standard errors, and draws from their posterior."""
+"""How well a history determines the parameters: standard errors, and the evidence for their posterior."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -6,13 +6,11 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import null_space
 
-from ..errors import FitError
+from ..credit.posterior import FAINTEST_LOADING, Evidence
 from ..numerics.arrays import Floats
+from ..numerics.statespace import Autoregression
 from .estimation import Objective, autocorrelation_at_bound, loadings_at_bound, stretch
-from .likelihood import Parameters
-
-_PRIOR_LOADING = 1.0  # standard deviation, in the posterior only
-_DRAWS, _THINNING, _WARM_UP = 200, 4, 100
+from .likelihood import Panel, Parameters, Posterior
 
 
 def _curvature(objective: Objective, parameters: Parameters) -> tuple[Floats, Floats]:
@@ -46,46 +44,31 @@ def standard_errors(objective: Objective, parameters: Parameters) -> Parameters:
     return replace(parts, autocorrelation=parts.autocorrelation * stretch(parameters))
 
 
-def posterior_draws(
-    objective: Objective, parameters: Parameters, rng: np.random.Generator
-) -> list[Parameters]:
-    """Metropolis-adjusted Langevin draws (Roberts and Tweedie, 1996), under a standard normal prior on each
-    loading, a uniform one on each autocorrelation, and flat ones on the rest."""
-    basis, information = _curvature(objective, parameters)
-    # The prior's precision of each entry of the vector. That of the autocorrelations only shapes the steps.
-    prior = objective.split(np.zeros(len(basis)))
-    prior.loadings[:] = 1 / _PRIOR_LOADING**2
-    precisions = objective.flat(prior, np.ones(objective.factors))
-    values, axes = np.linalg.eigh(information + basis.T * precisions @ basis)
-    root = basis @ axes / np.sqrt(np.maximum(values, 0.1))
-
-    def target(vector: Floats) -> tuple[float, Floats]:
-        height, slope = objective(vector)
-        parts = objective.split(vector)
-        tail = parts.autocorrelation  # a uniform autocorrelation gives it the density 1 / cosh^2
-        height -= float((prior.loadings * parts.loadings**2).sum() / 2 + 2 * np.logaddexp(tail, -tail).sum())
-        pull = objective.flat(replace(prior, loadings=prior.loadings * parts.loadings), 2 * np.tanh(tail))
-        return height, (slope - pull) @ root
-
-    vector = objective.pack(replace(parameters, autocorrelation=parameters.autocorrelation.clip(-0.97, 0.97)))
-    height, slope = target(vector)
-    size, moves, kept = len(values) ** (-1 / 6), 0, []
-    for index in range(-_WARM_UP, _DRAWS * _THINNING):
-        noise, threshold = rng.standard_normal(len(values)), np.log(rng.random())
-        trial = vector + root @ (size * noise + size**2 / 2 * slope)
-        try:
-            new_height, new_slope = target(trial)
-            back = noise + size / 2 * (slope + new_slope)
-            accepted = bool(new_height - height + (noise @ noise - back @ back) / 2 > threshold)
-        except (FitError, np.linalg.LinAlgError):
-            accepted = False
-        if accepted:
-            vector, height, slope = trial, new_height, new_slope
-        if index < 0:  # tune the step towards an acceptance rate of 60%
-            size *= np.exp(0.1 * (accepted - 0.6))
-        elif index % _THINNING == 0:
-            kept.append(objective.unpack(vector))
-        moves += accepted and index >= 0
-    if moves < _DRAWS / 4:
-        raise FitError("The sampler of the parameters hardly moved. Leave the parameter uncertainty out.")
-    return kept
+def evidence_of(
+    panel: Panel,
+    parameters: Parameters,
+    posterior: Posterior,
+    expected: Floats,
+    persistent: bool,
+    upcoming: Floats,
+    unobserved: int,
+) -> Evidence:
+    """`expected` are the fitted defaults, and `upcoming` the covariates of the period to forecast."""
+    loadings, totals = parameters.loadings.copy(), expected.sum(axis=0)
+    loadings[:, 0] += FAINTEST_LOADING
+    return Evidence(
+        dynamics=Autoregression.stationary(parameters.autocorrelation),
+        persistent=persistent,
+        correlated=False,
+        units=np.sqrt(totals @ loadings**2 / totals.sum()).clip(min=1e-9),
+        path=posterior.mean,
+        covariance=posterior.covariance,
+        score=(panel.defaults - expected) @ loadings,
+        information=(expected[:, None, :] * loadings.T) @ loadings,
+        covariates=np.vstack([panel.covariates, upcoming]),
+        unobserved=unobserved,
+        loadings=loadings,
+        own_loadings=True,
+        weights=expected,
+        steepness=np.ones(len(loadings)),
+    )

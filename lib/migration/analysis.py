@@ -9,6 +9,7 @@ from ..credit.covariates import Covariates, read_covariates
 from ..credit.cycle import unobserved_periods
 from ..credit.default_counts import history_from, open_history
 from ..credit.history import DefaultHistory
+from ..credit.uncertainty_gap import UncertaintyGap
 from ..errors import InputError
 from ..io.cells import Cells
 from ..io.held import read_once
@@ -20,10 +21,13 @@ from .fitting import FEWEST_PERIODS, fit_counts
 from .forecast import forecast_of
 from .history import MigrationHistory, between, survivors_and_defaults
 from .macro import macro_for
-from .pooled import cohort_estimate, duration_estimate
+from .pooled import cohort_estimate, design_effects, duration_estimate
 from .reading import layout, migrations_from, open_ratings
 from .result import Calibration, Projection
 from .signals import probit_rows
+from .uncertainty import asset_correlations, with_posterior
+
+_GAP_LEVELS = (0.99, 0.999)
 
 
 def analyse(settings: CalibrateSettings, context: Context) -> Calibration:
@@ -47,7 +51,7 @@ def calibrate_history(
     cohort, duration = cohort_estimate(counts), None
     if migrations is not None and migrations.durations is not None:
         rng = seeded_rng(context.seed, "durations")
-        duration = duration_estimate(migrations.durations, 1 / PER_YEAR[unit], rng)
+        duration = duration_estimate(migrations.durations, 1 / PER_YEAR[unit], rng, design_effects(counts))
     warnings = list(history.warnings)
     if settings.model is None and history.observed_periods < FEWEST_PERIODS:
         warnings.append(
@@ -69,13 +73,21 @@ def calibrate_history(
 
     forecast = forecast_of(fit, unit, macro, settings.pd_floor, unobserved)
     average, horizon = forecast.through_the_cycle(), settings.horizon * PER_YEAR.get(unit, 1)
+    carried = with_posterior(forecast, fit, counts, macro, settings)
+    assert carried.predictive is not None
+    latest = counts[counts.any(axis=(1, 2))][-1].sum(axis=1)
+    plain, wide = (carried.with_uncertainty(flag).total_defaults(latest) for flag in (False, True))
+    gap = UncertaintyGap.of(settings.uncertainty, plain, wide, _GAP_LEVELS)
+    warnings += gap.warnings("next period's defaults")
     projection = Projection(
-        forecast,
+        carried,
         forecast.expected_matrix(),
         average.expected_matrix(),
         forecast.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
         average.cumulative_pd(horizon, seeded_rng(context.seed, "term structure")),
         fit.model.matrices(fit.cycle, macro.values if macro else None),
+        asset_correlations(fit, carried.predictive, macro),
+        gap,
     )
     return Calibration(
         settings, history, migrations, cohort, duration, fit, projection, covariates, tuple(warnings)

@@ -48,10 +48,14 @@ class Fit:
         return loadings
 
     @property
+    def own_variance(self) -> float:
+        """Of an obligor's own noise, which is normal or logistic."""
+        return float(np.pi**2 / 3) if self.name == "logit" else 1.0
+
+    @property
     def asset_correlations(self) -> list[float]:
-        """Each factor's share in the variance of itself plus an obligor's own normal or logistic noise."""
-        noise = np.pi**2 / 3 if self.name == "logit" else 1.0
-        return [loading**2 / (noise + loading**2) for loading in self.loadings]
+        """Each factor's share in the variance of itself plus an obligor's own noise."""
+        return [loading**2 / (self.own_variance + loading**2) for loading in self.loadings]
 
     @property
     def cycle_sd(self) -> Floats:

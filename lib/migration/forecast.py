@@ -2,14 +2,19 @@
 
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..credit.counts import cohort_total, nodes_for
 from ..credit.cycle import Cycle, Normal
+from ..credit.distribution import LossDistribution
 from ..credit.models import mean_matrix
+from ..credit.predictive import Predictive
 from ..io.periods import PeriodUnit
 from ..numerics.arrays import Floats
+from ..numerics.chunks import split
 from ..numerics.sampling import stratified_normals
 from ..numerics.statespace import Autoregression
 from .fitting import Fit
@@ -21,12 +26,15 @@ _PATHS = 2048
 
 @dataclass(frozen=True)
 class DefaultForecast:
-    """A `CreditModel` of the period after today."""
+    """A `CreditModel` of the period after today. `model` and `cycle` are always at the estimates."""
 
     model: TransitionModel
     cycle: Cycle
     unit: PeriodUnit
     macro_names: tuple[str, ...] = ()
+    predictive: Predictive | None = None
+    uncertain: bool = False  # whether the probabilities are those of the posterior predictive
+    long_run: bool = False
 
     @property
     def segments(self) -> tuple[str, ...]:
@@ -34,16 +42,35 @@ class DefaultForecast:
 
     @property
     def factor_names(self) -> tuple[str, ...]:
-        return (*self.model.factor_names, *self.macro_names)[: self._root.shape[1]]
+        cycle = (*self.model.factor_names, *self.macro_names)[: self._root.shape[1]]
+        return (*cycle, *(self.predictive.names if self.predictive and self.uncertain else ()))
+
+    @property
+    def parameter_draws(self) -> int:
+        return len(self.factor_names) - self._root.shape[1]
 
     def conditional_pd(self, normals: Floats) -> Floats:
-        return self.model.pd(*self._parts(self._factors(normals)))
+        model, latent, macro, errors = self._drawn(normals)
+        return model.pd(latent, macro, errors)
 
-    def through_the_cycle(self) -> "DefaultForecast":
-        return replace(self, cycle=self.cycle.through_the_cycle())
+    def with_uncertainty(self, carried: bool) -> Self:
+        return replace(self, uncertain=carried and self.predictive is not None)
+
+    def through_the_cycle(self) -> Self:
+        return replace(self, cycle=self.cycle.through_the_cycle(), long_run=True)
+
+    def total_defaults(self, obligors: Floats) -> LossDistribution:
+        """The law of the defaults among so many obligors of each grade, which capital simulates."""
+        heavy = (self._root.shape[1] + self.model.dynamics.factors) * self.uncertain
+        nodes, weights = nodes_for(lambda x: self.conditional_pd(x) @ obligors, len(self.factor_names), heavy)
+        pds = [self.conditional_pd(nodes[part.start : part.stop]) for part in split(len(nodes), 8192)]
+        return cohort_total(np.concatenate(pds), obligors, weights)
 
     def cumulative_pd(self, periods: int, rng: np.random.Generator) -> Floats:
-        """(periods, grades), averaged over factor paths. Without migrations an obligor keeps its grade."""
+        """(periods, grades) at the estimates, averaged over factor paths. Without migrations an obligor
+        keeps its grade."""
+        if self.uncertain:
+            return self.with_uncertainty(False).cumulative_pd(periods, rng)
         grades = len(self.segments)
         factors = self._factors(stratified_normals(rng, (len(self.factor_names), _PATHS)).T)
         alive = np.tile(np.eye(grades), (_PATHS, 1, 1))  # by path, first grade and present grade
@@ -65,7 +92,16 @@ class DefaultForecast:
         return np.asarray(self.cycle.law_after(1).mean + normals @ self._root.T)
 
     def _matrices(self, normals: Floats) -> Floats:
-        return self.model.matrices(*self._parts(self._factors(normals)))
+        model, latent, macro, errors = self._drawn(normals)
+        return model.matrices(latent, macro, errors)
+
+    def _drawn(self, normals: Floats) -> tuple[TransitionModel, Floats, Floats, Floats | None]:
+        """The model, and its latent factors, macro series and errors of the default signals."""
+        latent, macro = self._parts(self._factors(normals[..., : self._root.shape[1]]))
+        if self.predictive is None or not self.uncertain:
+            return self.model, latent, macro, None
+        latent, errors = self.predictive.draw(normals, self.long_run)
+        return self.model.with_faint_cycle(), latent, macro, errors
 
     def expected_matrix(self) -> Floats:
         """(grades, states) for next period."""

@@ -17,9 +17,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtr, ndtri, softmax
 
+from ..credit.posterior import FAINTEST_LOADING
 from ..errors import InputError
 from ..numerics.arrays import Bools, Floats, Ints
-from ..numerics.statespace import Autoregression, Laplace, laplace_mode
+from ..numerics.statespace import Autoregression, Expansion, Laplace, laplace_mode
 from .kernels import Signals
 from .signals import expand, probit_rows, row_starts
 
@@ -48,19 +49,28 @@ class TransitionModel(ABC):
         """(factors,): how strongly each factor acts."""
 
     @abstractmethod
-    def matrices(self, factors: Floats, macro: Floats | None = None) -> Floats:
-        """(..., factors) -> (..., grades, states). Without `macro` (..., series) those are at their mean."""
+    def matrices(self, factors: Floats, macro: Floats | None = None, errors: Floats | None = None) -> Floats:
+        """(..., factors) -> (..., grades, states). Without `macro` (..., series) those are at their mean.
+        `errors` (..., grades) are added to the signals of default."""
+
+    @abstractmethod
+    def with_faint_cycle(self) -> "TransitionModel":
+        """All but the same model, in which a factor that was fitted no loading still has a direction."""
+
+    def expansion(self, counts: Floats, paths: Floats, macro: Floats | None = None) -> Expansion:
+        """The log-likelihood of one history's `counts` about each of `paths`."""
+        return expand(self._signals(counts[None], macro), paths)
 
     @abstractmethod
     def with_pd_scaled_to(self, present: Floats, wanted: Floats) -> "TransitionModel":
         """A model whose average PDs are nearer to `wanted` than to this one's, which are `present`."""
 
     @abstractmethod
-    def _signals(self, counts: Floats) -> Signals: ...
+    def _signals(self, counts: Floats, macro: Floats | None = None) -> Signals: ...
 
-    def pd(self, factors: Floats, macro: Floats | None = None) -> Floats:
+    def pd(self, factors: Floats, macro: Floats | None = None, errors: Floats | None = None) -> Floats:
         """(..., factors) -> (..., grades)."""
-        return self.matrices(factors, macro)[..., -1]
+        return self.matrices(factors, macro, errors)[..., -1]
 
     def simulate(
         self, obligors: ArrayLike, periods: int, rng: np.random.Generator, macro: Floats | None = None
@@ -133,12 +143,16 @@ class ProbitModel(TransitionModel):
     def factor_loadings(self) -> Floats:
         return self.loadings
 
-    def pd(self, factors: Floats, macro: Floats | None = None) -> Floats:
-        chances: Floats = ndtr(self.thresholds + self._shifts(factors, macro)[..., :1])
+    def pd(self, factors: Floats, macro: Floats | None = None, errors: Floats | None = None) -> Floats:
+        signals = self.thresholds + self._shifts(factors, macro)[..., :1]
+        chances: Floats = ndtr(signals if errors is None else signals + errors)
         return chances
 
-    def matrices(self, factors: Floats, macro: Floats | None = None) -> Floats:
-        pd = self.pd(factors, macro)[..., None]
+    def with_faint_cycle(self) -> "ProbitModel":
+        return replace(self, loadings=self.loadings + FAINTEST_LOADING)
+
+    def matrices(self, factors: Floats, macro: Floats | None = None, errors: Floats | None = None) -> Floats:
+        pd = self.pd(factors, macro, errors)[..., None]
         if self.cutoffs is None:
             return np.concatenate([1 - pd, pd], axis=-1)
         tails = ndtr(self.cutoffs + self._shifts(factors, macro)[..., 1, None, None])
@@ -154,15 +168,17 @@ class ProbitModel(TransitionModel):
         observed = 0 if macro is None or self.macro_loadings is None else macro @ self.macro_loadings.T
         return factors * self.loadings + observed
 
-    def _signals(self, counts: Floats) -> Signals:
+    def _signals(self, counts: Floats, macro: Floats | None = None) -> Signals:
         grades, rows = len(self.grades), probit_rows(counts, self.has_migrations)
         uppers = np.full((rows.shape[-2], rows.shape[-1] + 1), -np.inf)
         uppers[:, 0], uppers[:grades, 1] = np.inf, self.thresholds
         if self.cutoffs is not None:
             uppers[grades:, :grades] = self.cutoffs
         possible, drivers = uppers[:, :-1] > uppers[:, 1:], np.arange(len(uppers)) // grades
-        loadings = np.diag(self.loadings)[drivers[np.nonzero(possible)[0]]]
-        return _flat(rows, possible, uppers[:, :-1], loadings)._replace(drivers=drivers)
+        driver = drivers[np.nonzero(possible)[0]]
+        known = 0.0 if macro is None or self.macro_loadings is None else macro @ self.macro_loadings[driver].T
+        flat = _flat(rows, possible, uppers[:, :-1], np.diag(self.loadings)[driver])
+        return flat._replace(offsets=flat.offsets + known, drivers=drivers)
 
 
 @dataclass(frozen=True)
@@ -181,8 +197,15 @@ class LogitModel(TransitionModel):
         sizes: Floats = np.sqrt(np.tensordot(weights, self.loadings**2, 2) / max(weights.sum(), 1e-300))
         return sizes
 
-    def matrices(self, factors: Floats, macro: Floats | None = None) -> Floats:
+    def with_faint_cycle(self) -> "LogitModel":
+        grades, loadings = np.arange(len(self.grades) + 1), self.loadings.copy()
+        loadings[..., 0] += FAINTEST_LOADING * np.sign(grades - grades[:-1, None])
+        return replace(self, loadings=loadings)
+
+    def matrices(self, factors: Floats, macro: Floats | None = None, errors: Floats | None = None) -> Floats:
         signals = self.intercepts + np.tensordot(factors, self.loadings, (-1, -1))
+        if errors is not None:
+            signals[..., -1] += errors
         if macro is not None and self.macro_loadings is not None:
             signals = signals + np.tensordot(macro, self.macro_loadings, (-1, -1))
         chances: Floats = softmax(signals, axis=-1)
@@ -195,9 +218,11 @@ class LogitModel(TransitionModel):
             intercepts[grade, -1] = level + np.log(wanted[grade] / share)
         return replace(self, intercepts=intercepts)
 
-    def _signals(self, counts: Floats) -> Signals:
-        possible = np.isfinite(self.intercepts)
-        return _flat(counts, possible, self.intercepts, self.loadings[possible])
+    def _signals(self, counts: Floats, macro: Floats | None = None) -> Signals:
+        possible, slopes = np.isfinite(self.intercepts), self.macro_loadings
+        flat = _flat(counts, possible, self.intercepts, self.loadings[possible])
+        known = 0.0 if macro is None or slopes is None else macro @ slopes[possible].T
+        return flat._replace(offsets=flat.offsets + known)
 
 
 def log_coefficients(counts: Floats) -> Floats:

@@ -1,10 +1,16 @@
-"""Matrices pooled over all periods, with 95% intervals. Neither allows for a cycle."""
+"""Matrices pooled over all periods, with 95% intervals for their long-run values.
+
+Obligors of one period move together, and good and bad periods come in runs. So each count is divided by a
+design effect, and by Student's allowance for having estimated it from few periods (Korn and Graubard,
+"Confidence intervals for proportions with small expected number of positive counts estimated from survey
+data", 1998).
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.special import betaincinv
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from ..credit.matrices import row_shares
 from ..numerics.arrays import Floats
@@ -12,6 +18,7 @@ from .history import Durations
 
 _TAIL = 0.025
 _DRAWS = 1000
+_MOST_PERSISTENT, _FEWEST_DEGREES = 0.85, 3
 
 
 @dataclass(frozen=True)
@@ -23,20 +30,42 @@ class PooledMatrix:
     upper: Floats
 
 
+def design_effects(counts: Floats) -> Floats:
+    """(grades, states): how many obligors are worth one independent obligor. It is 1 for a single period."""
+    counts = counts[counts.any(axis=(1, 2))]
+    periods, sizes = len(counts), counts.sum(axis=2, keepdims=True)
+    if periods < 2:
+        return np.ones(counts.shape[1:])
+    shares = row_shares(counts.sum(axis=0))
+    surprises, binomial = counts - sizes * shares, sizes.sum(axis=0) * shares * (1 - shares)
+    squares = (surprises**2).sum(axis=0)
+    dispersion = (squares * periods / (periods - 1) / binomial.clip(min=1e-12)).clip(min=1)
+    lagged = (surprises[1:] * surprises[:-1]).sum(axis=0) / squares.clip(min=1e-12)
+    # A short series' autocorrelation is biased low, and an underestimate costs more than an overestimate.
+    persistence = (lagged + (3.5 + 4 * lagged) / periods).clip(0, _MOST_PERSISTENT)
+    runs = (1 + persistence) / (1 - persistence)
+    freedom = np.maximum((periods - 1) / runs, _FEWEST_DEGREES)
+    effects = dispersion * runs * (stdtrit(freedom, _TAIL) / ndtri(_TAIL)) ** 2
+    return np.where(binomial > 0, effects, 1.0)
+
+
 def cohort_estimate(counts: Floats) -> PooledMatrix:
     """Shares of the summed `counts` (periods, grades, states), with Clopper-Pearson intervals."""
-    moved = counts.sum(axis=0)
-    others = moved.sum(axis=1, keepdims=True) - moved
+    total, effects = counts.sum(axis=0), design_effects(counts)
+    moved, others = total / effects, (total.sum(axis=1, keepdims=True) - total) / effects
     lower = np.where(moved > 0, betaincinv(moved.clip(min=1e-9), others + 1, _TAIL), 0.0)
     upper = np.where(others > 0, betaincinv(moved + 1, others.clip(min=1e-9), 1 - _TAIL), 1.0)
-    return PooledMatrix(row_shares(moved), lower, upper)
+    return PooledMatrix(row_shares(total), lower, upper)
 
 
-def duration_estimate(durations: Durations, years: float, rng: np.random.Generator) -> PooledMatrix:
+def duration_estimate(
+    durations: Durations, years: float, rng: np.random.Generator, effects: Floats | float = 1.0
+) -> PooledMatrix:
     """exp(years * generator), where each intensity is changes over time at risk.
 
     It gives a PD to grades without a default, by way of downgrades. The intervals come from gamma draws of
     the intensities, with one change per grade spread over all moves as the prior.
+    The design `effects` widen them.
     """
     changes, grades = durations.changes, len(durations.years)
     inverse = np.divide(1, durations.years, out=np.zeros(grades), where=durations.years > 0)[:, None]
@@ -49,6 +78,6 @@ def duration_estimate(durations: Durations, years: float, rng: np.random.Generat
         return chances
 
     estimate = matrices(changes)
-    draws = matrices(rng.gamma(changes + 1 / grades, size=(_DRAWS, *changes.shape)))
+    draws = matrices(effects * rng.gamma((changes + 1 / grades) / effects, size=(_DRAWS, *changes.shape)))
     lower, upper = np.quantile(draws, [_TAIL, 1 - _TAIL], axis=0)
     return PooledMatrix(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))

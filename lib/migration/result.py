@@ -16,6 +16,7 @@ from ..credit.covariates import Covariates
 from ..credit.forecasting import Forecaster
 from ..credit.history import DefaultHistory
 from ..credit.scenarios import Scenario
+from ..credit.uncertainty_gap import UncertaintyGap
 from ..errors import InputError
 from ..notes import Notes
 from ..numerics.arrays import Floats
@@ -26,6 +27,7 @@ from .history import MigrationHistory, survivors_and_defaults
 from .models import log_coefficients
 from .pooled import PooledMatrix
 from .scenarios import MacroFactors
+from .uncertainty import AssetCorrelation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +35,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Projection:
-    """Point in time is the period after the history; through the cycle is the long-run average."""
+    """Point in time is the period after the history; through the cycle is the long-run average.
+
+    The matrices and term structures are at the estimates, even where `forecast` carries their uncertainty.
+    """
 
     forecast: DefaultForecast
     point_in_time: Floats  # (grades, states)
@@ -41,6 +46,8 @@ class Projection:
     cumulative_pd: Floats  # (horizon, grades), from today's state
     long_run_cumulative_pd: Floats
     fitted: Floats  # (periods, grades, states), at the smoothed factors
+    asset_correlations: tuple[AssetCorrelation, ...]  # by factor
+    gap: UncertaintyGap
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,10 @@ class Calibration(Result):
             "obligor_periods": int(self.counts.sum()),
             "grades": list(self.grades),
             "pd": pds,
+            "cohort_pd_interval": {
+                grade: [float(bound[row, -1]) for bound in (self.cohort.lower, self.cohort.upper)]
+                for row, grade in enumerate(self.grades)
+            },
         }
         if self.duration is not None:
             pds["duration"] = self._pds(self.duration.estimate)
@@ -129,6 +140,9 @@ class Calibration(Result):
             "autocorrelation": fit.model.autocorrelation.tolist(),
             "loadings": fit.loadings,
             "asset_correlation": fit.asset_correlations,
+            "asset_correlation_interval": [[each.low, each.high] for each in projection.asset_correlations],
+            "total_asset_correlation": [each.total for each in projection.asset_correlations],
+            "uncertainty": projection.gap.figures(),
             "cycle": fit.cycle[-1].tolist(),
             "next_pd": self.average_pd(projection.point_in_time),
             **figures,

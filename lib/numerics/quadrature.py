@@ -27,6 +27,18 @@ def normal_nodes(factors: int) -> tuple[Floats, Floats]:
     return nodes, weights / weights.sum()
 
 
+@cache
+def tail_nodes(factors: int, heavy: int) -> tuple[Floats, Floats]:
+    """Sobol nodes and weights that reach far out in the first `heavy` factors, for a heavy tail."""
+    from scipy.stats.qmc import Sobol
+
+    nodes = ndtri(Sobol(factors, rng=0).random_base2(15).clip(1e-12, 1 - 1e-12))
+    stretch = 1 + 1.2 / max(heavy, 2)
+    weights = np.exp(-(stretch**2 - 1) * (nodes[:, :heavy] ** 2).sum(axis=1) / 2)
+    nodes[:, :heavy] *= stretch
+    return nodes, weights / weights.sum()
+
+
 def rotate_nodes(nodes: Floats, direction: Floats) -> Floats:
     """Mirror a grid of standard normals so that its nodes spread evenly along `direction`.
 

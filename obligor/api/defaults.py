@@ -25,13 +25,13 @@ class PoissonFactorModel(model.PoissonFactorModel):
     >>> fit = PoissonFactorModel(factors=1, dynamics="ar1").fit(history)
     >>> fit.forecast().var(0.99)
 
-    Its arguments are the keys of `[defaults]`: `factors`, `dynamics`, `method`, `max_factors`, `uncertainty`
-    and `covariate_lag`.
+    Its arguments are the keys of `[defaults]`: `factors`, `dynamics`, `method`, `max_factors`, `uncertainty`,
+    `covariate_lag` and `exposure`.
     """
 
     @public(
         history="Default counts: a frame, a file, or the result of `read_default_counts`.",
-        standard_errors="Whether to compute them, which takes most of a small fit's time.",
+        standard_errors="Whether to compute them and, for capital, the gap that parameter uncertainty makes.",
     )
     def fit(
         self,

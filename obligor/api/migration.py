@@ -75,6 +75,7 @@ def calibrate(
     factors: int | None = None,
     thresholds: Literal["estimated", "matched"] | None = None,
     stepwise: bool | None = None,
+    uncertainty: bool | None = None,
     particles: int | None = None,
     grid_points: int | None = None,
     lag: int | None = None,

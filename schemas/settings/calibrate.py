@@ -29,6 +29,8 @@ class CalibrateSettings(Settings):
     """Estimate the thresholds with the other parameters, or match them to the average observed rates."""
     stepwise: bool = False
     """Fit the two-factor model's defaults and migrations apart, and then their correlation."""
+    uncertainty: bool = False
+    """Carry the uncertainty of the fitted parameters into capital and the backtest."""
     particles: int = Field(default=1000, ge=100, le=100_000)
     """Particles in each run of the filter."""
     grid_points: int = Field(default=400, ge=25, le=4000)

@@ -30,6 +30,8 @@ class PoissonSettings(Settings):
     """Carry the uncertainty of the fitted parameters into the forecast."""
     covariate_lag: int = Field(default=1, ge=1, le=120)
     """How many periods earlier than the defaults the covariates are read."""
+    exposure: Literal["opening", "time-at-risk"] = "opening"
+    """Whether obligors that default count for the whole period, which understates high PDs, or until then."""
 
     @model_validator(mode="after")
     def _check_method(self) -> Self:

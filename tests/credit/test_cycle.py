@@ -50,7 +50,7 @@ def test_both_models_forecast_the_period_after_the_as_of_date(history, as_of, st
         1 - persistence**2 * (1 - poisson.cycle_sd[-1, 0] ** 2),
     )
     nodes, weights = normal_nodes(1)
-    rates = weights @ poisson.conditional_counts(nodes) / poisson.history.latest_exposure
+    rates = weights @ np.exp(poisson.log_rates(nodes))
     assert rates == pytest.approx(
         np.exp(poisson.intercepts + loadings * mean + loadings**2 * variance / 2), rel=2e-3
     )

@@ -10,16 +10,16 @@ from obligor.lib.io.results import open_result
 from obligor.lib.io.settings import validated
 from obligor.lib.registry import run_inline
 from obligor.schemas.settings.study import Study
-from obligor.tasks import codec
+from obligor.tasks.services import codec
 
 
 @pytest.mark.slow
-def test_a_window_backtests_three_models_and_publishes(cli, rated, write_history, tmp_path):
+def test_a_window_backtests_four_models_and_publishes(cli, rated, write_history, tmp_path):
     path = write_history(rated)
     answer = cli("defaults", path, "--window", 28, "--levels", "0.8,0.9", "--out", "out", "--json").json
     assert (answer["periods"], answer["total_defaults"]) == (40, rated.defaults.sum())
     stored = open_result(tmp_path / "out")["backtest"]
-    for model in ("classical", "iid", "ar1"):
+    for model in ("classical", "iid", "ar1", "best"):
         found, series = answer["backtest"][model]["0.9"], stored.sel(model=model, level=0.9)
         assert found["n"] == 12 and found["breaches"] == (series["loss"] > series["var"]).sum()
         assert 0 < found["tests"]["uc"]["p_value_exact"] <= 1

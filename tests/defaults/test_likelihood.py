@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from obligor.lib.credit.counts import nodes_for, poisson_total
 from obligor.lib.defaults.estimation import Objective
 from obligor.lib.defaults.forecast import RateForecast
 from obligor.lib.defaults.likelihood import Panel, Parameters, integrate
@@ -71,12 +72,20 @@ def test_the_gradient_is_the_slope_of_the_likelihood(factors, dynamic):
     assert_allclose(objective(point)[1], slopes, atol=2e-3)
 
 
+def total_of(forecast):
+    def total(normals):
+        return np.exp(forecast.log_rates(normals)).sum(axis=1)
+
+    nodes, weights = nodes_for(total, forecast.loadings.shape[1])
+    return poisson_total(total(nodes), weights)
+
+
 def test_the_forecast_is_the_filtered_factor_carried_forward():
     panel, parameters = random_case(5, 1, 0.9)
     _, grid, law = plain_filter(panel, parameters)
     means = np.exp(parameters.intercepts + 0.3 * 0.5 + grid[:, None] * parameters.loadings[:, 0]).sum(axis=1)
     forecast = RateForecast.after(parameters, integrate(panel, parameters, True), np.array([0.5]))
-    forecast = forecast.total_defaults(np.ones(4), 1e4)
+    forecast = total_of(forecast)
     assert_allclose(forecast.weights, stats.poisson.pmf(forecast.losses[:, None], means) @ law, atol=5e-5)
 
 
@@ -84,7 +93,7 @@ def test_the_forecast_is_the_filtered_factor_carried_forward():
 def test_the_quantiles_of_a_large_total_are_lognormal_in_any_direction(loadings):
     parameters = Parameters(np.array([11.0]), np.array([loadings]), np.zeros(0), np.zeros(len(loadings)))
     posterior = integrate(Panel(np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((1, 0))), parameters, False)
-    law = RateForecast.after(parameters, posterior, np.zeros(0)).total_defaults(np.ones(1), 1e7)
+    law = total_of(RateForecast.after(parameters, posterior, np.zeros(0)))
     levels = 0.9, 0.98, 0.99, 0.999
     expected = stats.lognorm.ppf(levels, np.linalg.norm(loadings), scale=np.exp(11))
     assert_allclose([law.var(level) for level in levels], expected, rtol=0.005)

@@ -9,12 +9,11 @@ from scipy.linalg import orthogonal_procrustes
 from obligor.lib.credit.covariates import Covariates
 from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.credit.models import CountModel
-from obligor.lib.defaults.estimation import Objective
+from obligor.lib.defaults.forecasters import rivals
 from obligor.lib.defaults.generate import generate_history
-from obligor.lib.defaults.likelihood import Panel
 from obligor.lib.defaults.model import PoissonFactorModel
-from obligor.lib.defaults.uncertainty import posterior_draws
 from obligor.lib.errors import FitError, InputError
+from obligor.lib.numerics.quadrature import normal_nodes
 
 
 @pytest.mark.parametrize("method", ["ml", "em"])
@@ -56,7 +55,8 @@ def test_autocorrelation_and_a_covariate_are_recovered_through_gaps():
 
 def test_a_stale_forecast_reverts_to_the_long_run_law(rated):
     fit = PoissonFactorModel(dynamics="ar1").fit(rated, as_of=date(rated.periods[-1] + 60, 12, 31))
-    long_run = np.exp(fit.intercepts + fit.loadings[:, 0] ** 2 / 2) @ rated.obligors[-1]
+    nodes, weights = normal_nodes(1)
+    long_run = weights @ -np.expm1(-np.exp(fit.intercepts + nodes * fit.loadings[:, 0])) @ rated.obligors[-1]
     assert fit.forecast().mean == pytest.approx(long_run, rel=1e-3)
 
 
@@ -64,7 +64,8 @@ def test_simulating_the_fit_reproduces_its_forecast_and_correlations(rated):
     fit, rng = PoissonFactorModel().fit(rated), np.random.default_rng(1)
     assert isinstance(fit, CountModel)
     normals = rng.standard_normal((400_000, 1))
-    counts, pds = rng.poisson(fit.conditional_counts(normals)), fit.conditional_pd(normals)
+    pds = fit.conditional_pd(normals)
+    counts = rng.binomial(fit.cohorts.astype(int), pds)
     var = fit.forecast().var(0.99)
     assert (counts.sum(axis=1) > var).mean() == pytest.approx(fit.forecast().exceedance(var), abs=5e-4)
     assert_allclose(np.corrcoef(counts.T), fit.count_correlations(), atol=0.01)
@@ -80,7 +81,7 @@ def test_a_segment_without_defaults_gets_half_a_default_and_leaves_the_rest_alon
     assert_allclose(fit.loadings[1:], rest.loadings)
     assert "No default in 'sector 1'" in fit.warnings[0]
     none = PoissonFactorModel().fit(replace(rated, defaults=0 * rated.defaults))
-    assert none.forecast().mean == pytest.approx(3 * 0.5 / 40)
+    assert none.forecast().mean == pytest.approx(3 * 0.5 / 40, rel=1e-4)
     assert len(none.warnings) == 1 and "has no default" in none.warnings[0]
 
 
@@ -96,17 +97,35 @@ def test_settings_given_as_text_are_converted():
     assert PoissonFactorModel(factors="2", uncertainty="no") == PoissonFactorModel(factors=2)
 
 
-def test_posterior_draws_match_the_posterior_on_a_grid():
-    history, _ = generate_history([2.0], [0.6], 12, seed=6)
-    objective = Objective(Panel(history.defaults, history.exposure, np.zeros((12, 0))), 1, False)
-    draws = posterior_draws(objective, PoissonFactorModel().fit(history).parameters, np.random.default_rng(1))
-    drawn = np.array([[draw.intercepts[0], abs(draw.loadings[0, 0])] for draw in draws])
-    grid = np.stack(np.meshgrid(np.linspace(0.5, 3.5, 21), np.linspace(0.04, 2, 21)), axis=-1).reshape(-1, 2)
-    density = np.exp([objective(point)[0] - point[1] ** 2 / 2 for point in grid])
-    mean = np.average(grid, axis=0, weights=density)
-    spread = np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=density))
-    assert (np.abs(drawn.mean(axis=0) - mean) < 0.3 * spread).all()
-    assert_allclose(drawn.std(axis=0), spread, rtol=0.25)
+def test_the_forecast_takes_the_covariate_of_its_own_period():
+    series = np.append(np.random.default_rng(0).standard_normal(30), 2.5)
+    history, _ = generate_history([0.0], [0.0], 30)
+    history = replace(history, defaults=np.round(1000 * np.exp(0.3 * series[:-1, None])))
+    covariates = Covariates(history.periods[0] - 1 + np.arange(31), "quarter", ("spread",), series[:, None])
+    for uncertainty in (False, True):
+        fit = PoissonFactorModel(uncertainty=uncertainty).fit(history, covariates)
+        assert fit.forecast().mean == pytest.approx(1000 * np.exp(0.3 * 2.5), rel=0.01)
+        long_run = fit.through_the_cycle().forecast()
+        assert np.log(long_run.var(0.975) / long_run.var(0.5)) == pytest.approx(
+            0.59 * series[:-1].std(), rel=0.05
+        )
+
+
+def test_time_at_risk_gives_a_risky_cohort_its_observed_pd():
+    history, _ = generate_history([0.0], [0.0], 20, obligors=1000)
+    history = replace(history, defaults=np.tile([[250.0], [350.0]], (10, 1)))
+    opening, at_risk = (
+        PoissonFactorModel(exposure=kind).fit(history) for kind in ("opening", "time-at-risk")
+    )
+    assert at_risk.forecast().mean == pytest.approx(300, rel=0.002) and not at_risk.warnings
+    assert opening.forecast().mean < 260 and opening.warnings[0].code == "pd-understated"
+
+
+def test_no_cohort_has_more_defaults_than_obligors():
+    history, _ = generate_history([-0.5], [0.8], 12, obligors=10)
+    for name, forecaster in rivals(PoissonFactorModel(uncertainty=True), None).items():
+        law = forecaster.forecast(history, np.array([10.0]), np.random.default_rng(1)).law()
+        assert law.var(0.999) == law.losses.max() == 10, name
 
 
 def test_parameter_uncertainty_widens_the_tail_that_the_engine_sees(rated):

@@ -16,7 +16,7 @@ from obligor.lib.registry import run_inline
 from obligor.lib.report.blocks import Chart
 from obligor.lib.report.sections import section_of
 from obligor.schemas.settings.study import Study
-from obligor.tasks import codec
+from obligor.tasks.services import codec
 
 
 @pytest.fixture(scope="module")

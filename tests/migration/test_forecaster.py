@@ -3,15 +3,16 @@ import pytest
 from scipy.special import ndtr
 from scipy.stats import binom, norm
 
-from obligor.lib.migration.forecaster import total_defaults
+from obligor.lib.credit.counts import cohort_total, nodes_for
 
 
 @pytest.mark.parametrize("factors", [1, 2, 3])
 @pytest.mark.slow
 def test_quantiles_of_a_large_cohort_are_those_of_the_one_factor_that_drives_it(factors):
     obligors, levels = 140_000, [0.9, 0.95, 0.99, 0.999]
-    law = total_defaults(lambda x: ndtr(-2 + 0.3 * x[:, :1]), factors, np.array([float(obligors)]))
-    found = np.searchsorted(law.cumsum(), levels)
+    nodes, weights = nodes_for(lambda x: x[:, 0], factors)
+    law = cohort_total(ndtr(-2 + 0.3 * nodes[:, :1]), np.array([float(obligors)]), weights)
+    found = [law.var(level) for level in levels]
 
     x = np.linspace(-7, 7, 14_001)
     weights = norm.pdf(x) / norm.pdf(x).sum()

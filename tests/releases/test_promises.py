@@ -21,6 +21,15 @@ HERE = Path(__file__).parent
 RELEASE = HERE / "daad04c"
 # The figures of the stored study that have been corrected since, by the start of their key.
 CORRECTED = {
+    "cohorts are forecast by the law that capital simulates": (
+        "defaults.forecast.",
+        *(
+            f"backtest.{key}{model}"
+            for key in ("", "comparison.mean_quantile_loss.")
+            for model in ("iid", "ar1")
+        ),
+        "backtest.comparison.confidence_set",
+    ),
     "power is that of the verdict": tuple(
         f"backtest.{model}.0.9.power" for model in ("classical", "iid", "ar1", "probit")
     ),
@@ -95,7 +104,9 @@ def test_the_commands_keep_their_json_keys(cli):
 def test_the_program_and_its_study_give_the_same_figures(stored, capsys):
     runpy.run_path(str(RELEASE / "program.py"))
     found = json.loads(capsys.readouterr().out)
-    for name, old in recorded("figures.json").items():
+    figures = recorded("figures.json")
+    figures["poisson"][1] = 130  # the cohorts' VaR, by that same correction
+    for name, old in figures.items():
         near = {"rel": 0.05, "abs": 0.01 * max(old)} if name.startswith("simulated") else {"rel": 1e-4}
         assert found[name] == pytest.approx(old, **near), name
 

@@ -13,6 +13,7 @@ from ...migration.result import Calibration, Projection
 from ...numerics.arrays import Floats
 from ..blocks import Chart, Headline, Section, Table, Verdict
 from . import calibrate_charts as charts
+from .uncertainty import gap_table
 
 _TITLE = "Rating migration"
 _NAMES = {"default-only": "default-only probit", "two-factor": "two-factor probit", "logit": "logit"}
@@ -48,15 +49,23 @@ def section(result: Calibration) -> Section:
         Headline(
             "Asset correlation",
             percent(fit.asset_correlations[0], 1),
-            "of defaults" if fit.name != "logit" else "of a typical move",
+            _about_correlation(result, fit, projection),
         ),
         Headline("Log-likelihood", f"{fit.loglik:,.3f}", _NAMES[fit.name], "loglik"),
         *data,
     ]
-    main, by_move = _parameters(fit)
-    blocks: list[Block] = [_method(fit, result), main, _pd_table(result)]
+    main, by_move = _parameters(fit, projection)
+    blocks: list[Block] = [_method(fit, result), main, _pd_table(result), *gap_table(projection.gap)]
     blocks += [*_model_blocks(result, fit, projection), *_pooled(result), by_move]
     return Section(_TITLE, headlines, blocks, result.warnings, _assumptions(result, fit))
+
+
+def _about_correlation(result: Calibration, fit: Fit, projection: Projection) -> str:
+    found, subject = projection.asset_correlations[0], "a typical move" if fit.name == "logit" else "defaults"
+    interval = f"95% interval {percent(found.low, 1)} to {percent(found.high, 1)}"
+    if result.covariates is None:
+        return f"of {subject}; {interval}"
+    return f"of {subject}, given the covariates; {interval}; {percent(found.total, 1)} in total"
 
 
 def _method(fit: Fit, result: Calibration) -> str:
@@ -72,7 +81,7 @@ def _method(fit: Fit, result: Calibration) -> str:
     return text
 
 
-def _parameters(fit: Fit) -> list[Table]:
+def _parameters(fit: Fit, projection: Projection) -> list[Table]:
     tables = []
     for title, many in (("Parameters", False), ("Parameters of each move", True)):
         rows = [
@@ -80,6 +89,11 @@ def _parameters(fit: Fit) -> list[Table]:
             for e in sorted(fit.estimates, key=lambda e: e.kind)
             if (e.kind in _MANY) == many
         ]
+        if not many:
+            rows += [
+                [f"asset correlation: {name}, 95%", f"{found.low:.4f}\u2013{found.high:.4f}", ""]
+                for name, found in zip(fit.model.factor_names, projection.asset_correlations, strict=True)
+            ]
         if fit.name == "logit" and not many:
             named = zip(fit.model.factor_names, fit.loadings, strict=True)
             rows += [[f"typical loading: {name}", f"{loading:.4f}", "-"] for name, loading in named]
@@ -101,7 +115,8 @@ def _pd_table(result: Calibration) -> Table:
     if result.projection is not None:
         columns["Long run"] = _percents(result.projection.through_the_cycle[:, -1], 3)
         columns["Next"] = _percents(result.projection.point_in_time[:, -1], 3)
-    note = "Obligors are summed over periods. The interval is the cohort PD's, for independent defaults."
+    how = "and allows for the cycle" if result.history.observed_periods > 1 else "for this period alone"
+    note = f"Obligors are summed over periods. The interval is the cohort PD's, {how}."
     return Table(
         f"PD per {_period(result)}, in percent",
         list(columns),
@@ -201,6 +216,11 @@ def _assumptions(result: Calibration, fit: Fit) -> list[str]:
         f"Probabilities are per {_period(result)}. They allow for doubt about today's factors, but not "
         "about the parameters.",
     ]
+    if settings.uncertainty:
+        stated.append(
+            "Capital and the backtest carry the parameters' uncertainty, which raises their mean PDs a "
+            "little. Valuation is at the estimates."
+        )
     if result.duration is not None:
         stated.append("A rating stands until the next action, and a withdrawal says nothing about credit.")
     if not fit.model.has_migrations:

@@ -11,6 +11,7 @@ from ...defaults.fit import PoissonFit
 from ...formats import level_key, level_label, number, percent
 from ...numerics.arrays import Floats
 from ..blocks import ACCENT, MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
+from .uncertainty import gap_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +54,7 @@ def section(result: DefaultsResult) -> Section:
         _segment_table(fit),
         *_shared_table(fit),
         _forecast_table(result),
+        *gap_table(result.gap),
         *_selection_table(fit),
         *_correlation_table(fit),
         *map(Verdict, _persistence_hint(fit)),
@@ -61,16 +63,15 @@ def section(result: DefaultsResult) -> Section:
     assumptions = [
         f"Default counts are Poisson given {kind}, fitted by {method}; the likelihood is computed by "
         f"{_INTEGRATION[fit.integration]}.",
-        f"The forecast {'carries' if fit.rate_forecast.draws > 1 else 'ignores'} parameter uncertainty.",
+        f"The forecast {'carries' if fit.uncertain else 'ignores'} parameter uncertainty.",
         "Cohorts keep their latest sizes."
         if fit.has_cohorts
         else "There are no cohort sizes, so the population at risk is taken as constant.",
     ]
     if fit.has_cohorts:
-        rate = history.mean_rates.max()
+        until = "until it defaults" if result.settings.exposure == "time-at-risk" else "for the whole period"
         assumptions.append(
-            f"An obligor's PD is 1 - exp(-rate): {percent(-np.expm1(-rate))} at the riskiest segment's "
-            f"observed rate of {percent(rate)}."
+            f"An obligor's PD is 1 - exp(-rate), in the forecast as in capital. The fit counts it {until}."
         )
     return Section("Default model", headlines, blocks, result.warnings, assumptions)
 
@@ -123,15 +124,20 @@ def _shared_table(fit: PoissonFit) -> list[Table]:
 
 
 def _forecast_table(result: DefaultsResult) -> Table:
+    laws = result.forecast, result.best, result.baseline
     rows = [
         [
             level_label(level),
-            *(number(at(level), 3) for law in (result.forecast, result.baseline) for at in (law.var, law.es)),
+            *(number(at(level), 3) for law in laws for at in (law.var, law.es)),
         ]
         for level in result.settings.levels
     ]
-    header = ["Level", "VaR", "ES", "Classical VaR", "Classical ES"]
-    note = "Each default counts as one. The classical baseline has independent defaults at long-run rates."
+    header = ["Level", "VaR", "ES", "Best VaR", "Best ES", "Classical VaR", "Classical ES"]
+    note = (
+        "Each default counts as one. 'Best' is the recommended forecast of the total, which uses no "
+        "covariates and which capital does not simulate. The classical baseline has independent defaults at "
+        "long-run rates."
+    )
     return Table(f"Total defaults in {result.model.next_period}", header, rows, note)
 
 

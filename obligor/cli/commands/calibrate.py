@@ -37,6 +37,9 @@ def calibrate(
         Option(help="Estimated (the default), or matched to the average rates."),
     ] = None,
     stepwise: Annotated[bool, Option("--stepwise", help="Fit defaults and migrations apart.")] = False,
+    uncertainty: Annotated[
+        bool, Option("--uncertainty", help="Carry parameter uncertainty into capital and the backtest.")
+    ] = False,
     particles: Annotated[int | None, Option(help="How many the filter has. By default 1,000.")] = None,
     covariates: Annotated[Path | None, Option(help="Macro series to use as observed factors.")] = None,
     lag: Annotated[int | None, Option(help="Periods by which covariates lead. By default 1.")] = None,
@@ -79,6 +82,7 @@ def calibrate(
         "factors": factors,
         "thresholds": thresholds,
         "stepwise": stepwise,
+        "uncertainty": uncertainty,
         "particles": particles,
         "lag": lag,
         "pd_floor": pd_floor,

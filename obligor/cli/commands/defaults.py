@@ -26,6 +26,10 @@ def defaults(
     uncertainty: Annotated[
         bool, Option("--uncertainty", help="Carry parameter uncertainty into the forecast.")
     ] = False,
+    exposure: Annotated[
+        Literal["opening", "time-at-risk"] | None,
+        Option(help="Count obligors that default for the whole period (the default), or until they do."),
+    ] = None,
     covariates: Annotated[Path | None, Option(help="Macro series, one column each, by period.")] = None,
     covariate_lag: Annotated[int | None, Option(help="The covariates' lag in periods. By default 1.")] = None,
     window: Annotated[
@@ -54,6 +58,7 @@ def defaults(
             "dynamics": dynamics,
             "method": method,
             "uncertainty": uncertainty,
+            "exposure": exposure,
             "covariate_lag": covariate_lag,
             "levels": items(levels),
             "every": every,
