@@ -51,6 +51,12 @@ ANALYSES: Mapping[str, Analysis] = {
             ("portfolio", "fx", "correlation", "matrix"),
             ("calibrate", "recovery"),
         ),
+        Analysis(
+            "stress",
+            "stress.analysis",
+            ("history", "ratings", "covariates", "portfolio", "fx"),
+            ("recovery",),
+        ),
         Analysis("concentration", "concentration.analysis", ("portfolio", "fx", "matrix"), ("calibrate",)),
         Analysis("bridge", "portfolio.bridge.analysis", _BOOK, (*_MODELS, "capital")),
         Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),

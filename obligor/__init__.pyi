@@ -9,6 +9,7 @@ from .api.capital import risk_contributions as risk_contributions
 from .api.capital import simulate as simulate
 from .api.concentration import measure_concentration as measure_concentration
 from .api.defaults import PoissonFactorModel as PoissonFactorModel
+from .api.macro import stress as stress
 from .api.migration import calibrate as calibrate
 from .api.migration import read_migrations as read_migrations
 from .api.readers import read_correlation as read_correlation

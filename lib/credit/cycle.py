@@ -77,12 +77,9 @@ class Cycle:
         """Started from the long-run law of the factors, whatever today's state."""
         return Cycle(self.dynamics, Normal(np.zeros(self.factors), self.dynamics.initial))
 
-    def paths(self, starts: Floats, shocks: Floats, push: Floats | float = 0.0) -> Floats:
-        """x_0 (..., factors) and e (..., periods, factors) -> x_1, x_2, ... The leading axes broadcast.
-
-        `push` is what an economy from outside the cycle adds in each period, and is shaped as e.
-        """
-        steps = shocks @ np.linalg.cholesky(self.dynamics.innovation).T + push
+    def paths(self, starts: Floats, shocks: Floats) -> Floats:
+        """x_0 (..., factors) and e (..., periods, factors) -> x_1, x_2, ... The leading axes broadcast."""
+        steps = shocks @ np.linalg.cholesky(self.dynamics.innovation).T
         paths: Floats = np.empty(np.broadcast_shapes(steps.shape, starts[..., None, :].shape))
         state = starts
         for period in range(paths.shape[-2]):

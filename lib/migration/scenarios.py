@@ -9,7 +9,7 @@ from ..credit.cycle import Cycle
 from ..credit.scenarios import Scenario, beyond_history
 from ..errors import InputError
 from ..io.faults import quoted
-from ..io.periods import PER_YEAR, PeriodUnit, period_label
+from ..io.periods import PeriodUnit, period_label
 from ..notes import Notes
 from ..numerics.arrays import Floats, Ints
 
@@ -35,7 +35,7 @@ class MacroFactors:
             scenario.after(covariates, covariates.names),
             self.periods[-1] + self.cycle.unobserved + 1,
         )
-        parts = PER_YEAR.get(covariates.unit, 1) // PER_YEAR.get(self.unit, 1)
+        parts = covariates._parts(self.unit)
         periods = np.arange(first, (joined.periods[-1] + 1) // parts + self.lag)
         if len(periods) <= self.lag:
             raise InputError(

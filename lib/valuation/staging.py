@@ -65,10 +65,11 @@ class Staging:
         watch = _watch_grade(rule.watch_rating, grades) if rule.watch_rating else worst + 1
         return cls(rule, per_year, long_run, original, curve, multiple, given, late, watch)
 
-    def later(self, rows: Ints) -> "Staging":
-        """For these loans at a future date: stage 1 has to be earned again, and nothing cures."""
+    def take(self, rows: Ints, later: bool) -> "Staging":
+        """For some of the loans. At a `later` date stage 1 has to be earned again, and nothing cures."""
         columns = {name: getattr(self, name)[rows] for name in ("original", "curve", "multiple", "late")}
-        return replace(self, given=np.where(self.given == 2, 2, np.nan)[rows], **columns)
+        given = np.where(self.given == 2, 2, np.nan) if later else self.given
+        return replace(self, given=given[rows], **columns)
 
     def original_pd(self, loans: Loans) -> Floats:
         """Over each loan's remaining life."""

@@ -28,6 +28,7 @@ _COMMANDS = {
         "backtest": ["backtest", "backtest_pd"],
         "calibrate": ["calibrate"],
         "valuation": ["valuation"],
+        "stress": ["stress"],
         "concentration": ["concentration"],
         "loans": ["loans", "recovery", "dependence"],
         "sst": ["sst"],

@@ -18,6 +18,7 @@ from .inputs import Inputs
 from .loans import LoansSettings
 from .recovery import RecoverySettings
 from .sst import SstSettings
+from .stress import StressSettings
 from .valuation import ValuationSettings
 
 
@@ -42,13 +43,14 @@ class Study(Settings):
     recovery: RecoverySettings | None = None
     dependence: DependenceSettings | None = None
     valuation: ValuationSettings | None = None
+    stress: StressSettings | None = None
     bridge: BridgeSettings | None = None
     sst: SstSettings | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _read_the_inputs(cls, given: Any) -> Any:
-        """Loan files are there to be read, and a default history to be fitted, unless `[calibrate]` takes it.
+        """Loan files are there to be read, and a default history to be fitted, unless another takes it.
 
         A section that is None, as in a manifest, stays off.
         """
@@ -57,6 +59,7 @@ class Study(Settings):
         inputs = given.get("inputs")
         files = dict(inputs) if isinstance(inputs, dict | Inputs) else {}
         taken = given.get("calibrate") is not None and not files.get("ratings")
+        taken = taken or given.get("stress") is not None
         implied = {"defaults": files.get("history") and not taken, "loans": files.get("loans")}
         return {section: {} for section, wanted in implied.items() if wanted} | given
 

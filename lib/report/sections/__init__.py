@@ -21,6 +21,7 @@ _MODULES = {
     "PdBacktestResult": "backtest_pd",
     "RecoveryResult": "recovery",
     "SstResult": "sst",
+    "StressResult": "stress",
     "ValuationResult": "valuation",
 }
 

@@ -1,0 +1,1 @@
+"""Macro stress tests: losses and provisions along a path of the economy."""
