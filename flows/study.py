@@ -78,7 +78,9 @@ def _validated(plan: RunPlan) -> tuple[Futures, dict[str, BaseException]]:
     """Each input that a section uses, and the faults of those that failed. It returns once all are done."""
     study = plan.study
     kinds = dict.fromkeys(kind for analysis in planned(study) for kind in inputs_used(study, analysis.name))
-    found = {kind: ingest.submit(kind, getattr(study.inputs, kind), as_of=plan.as_of) for kind in kinds}
+    found: dict[str, Any] = {
+        kind: ingest.submit(kind, getattr(study.inputs, kind), as_of=plan.as_of) for kind in kinds
+    }
     valid = {kind: validate.submit(found[kind], study=study) for kind in kinds}
     faults = {kind: _fault(found[kind]) or _fault(valid[kind]) for kind in kinds}
     return valid, {kind: fault for kind, fault in faults.items() if fault}

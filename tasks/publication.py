@@ -78,7 +78,7 @@ def publish(name: str | OpenRun, *given: Outcome[Result], out: str | Path | None
         manifest = manifest.model_copy(
             update={"steps": {} if _is_plain(study, outcomes) else _steps(outcomes)}
         )
-        return _store(OpenRun(manifest, out and str(out)), outcomes)
+        return _store(OpenRun(manifest, str(out) if out else None), outcomes)
 
 
 def run_name(study: str, as_of: date | None) -> str:
@@ -97,10 +97,15 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
     )
     location = run.location or f"{dated_folder(folder, manifest.name, manifest.as_of)}/{manifest.run_id}"
     previous = previous_run(folder, manifest.name, manifest.as_of) if run.compare else None
-    published = stoppable(lambda: stores.publish(manifest, stored, location, previous and previous.manifest))
+    published = stoppable(
+        lambda: stores.publish(manifest, stored, location, previous.manifest if previous else None)
+    )
     if tracker:
         tracker.log_result(published.stored, published.report)
-    output, page = published.stored.location, tracker and tracker.page(manifest.name, manifest.run_id)
+    output, page = (
+        published.stored.location,
+        tracker.page(manifest.name, manifest.run_id) if tracker else None,
+    )
     log(f"Stored {', '.join(results)}. Report: {output}/{REPORT}" + (f" MLflow: {page}" if page else ""))
     if FlowRunContext.get():
         create_markdown_artifact(_overview(results, reasons, output, page), description="Headline figures")

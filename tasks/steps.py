@@ -10,7 +10,7 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 from prefect.context import FlowRunContext, TaskRunContext
 from prefect.logging.handlers import APILogHandler
-from prefect.transactions import get_transaction
+from prefect.transactions import Transaction, get_transaction
 
 from ..lib.errors import InputError, ObligorError
 from ..lib.io.access import TRANSIENT, is_transient_io
@@ -53,9 +53,10 @@ def step(
                     log(spelled(str(error), session.spelling), level=logging.ERROR)
                     raise
 
+        named: Any = lambda parameters: run_name(parameters) if run_name else function.__name__  # noqa: E731
         return Step(
             run,
-            task_run_name=lambda parameters: run_name(parameters) if run_name else function.__name__,
+            task_run_name=named,
             cache_policy=NO_CACHE,  # Prefect's result store would pickle the fitted models
             persist_result=False,
             retries=3,
@@ -98,7 +99,7 @@ def node_value(
 ) -> tuple[Value, bool]:
     """As `kept`, for a task's whole work: a signal can stop it, and Prefect shows if it was cached."""
     value, cached = stoppable(lambda: kept(name, key, digests, compute))
-    if cached and TaskRunContext.get() and (transaction := get_transaction()):
+    if cached and TaskRunContext.get() and isinstance(transaction := get_transaction(), Transaction):
         transaction.commit()  # Prefect names the state of a task whose work is committed already "Cached"
     return value, cached
 

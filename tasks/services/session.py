@@ -1,6 +1,7 @@
 """The services of a run. A backfill opens them once for all its dates."""
 
 import os
+import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ...lib.errors import ObligorError, StorageError
 from ...lib.io.owner import has_ended, this_process
@@ -114,6 +115,8 @@ def open_session(
         from .cluster import DaskExecutor
         from .tracking import Tracker
 
+        if hasattr(signal, "siginterrupt"):  # Polars' handler lets a wait for a task sleep through Ctrl-C
+            signal.siginterrupt(signal.SIGINT, True)
         stack.enter_context(one_blas_thread())
         outer = _current.get(None)
         shared = outer.executor if outer and scheduler is None and workers is None else None
@@ -173,7 +176,7 @@ def _connected(url: str, workspace: Path) -> Iterator[None]:
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_URL, PREFECT_LOCAL_STORAGE_PATH, temporary_settings
 
-    storage = {
+    storage: Any = {
         PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)
     }  # where a failed flow pickles its error
     with temporary_settings({PREFECT_API_URL: url}, set_defaults=storage), tags(_OWNER_TAG + this_process()):

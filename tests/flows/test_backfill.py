@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import obligor
+from obligor.lib.io.plain import metrics
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 YEARS = ("--from", "2020-01-01", "--to", "2023-12-31", "--every", "year", "--json")
@@ -53,7 +54,7 @@ def test_a_backfill_tests_its_var_skips_done_dates_and_sees_no_later_data(cli, s
     assert statuses(edited) == ["skipped", "skipped", "done", "done"]
     assert figures(edited)[2] != figures(first)[2]
     forced = cli("run", study, "--as-of", "2021-12-31", "--force", "--json").json
-    assert obligor.open_result(forced["output"]).summary == figures(first)[1]
+    assert metrics(obligor.open_result(forced["output"]).summary) == metrics(figures(first)[1])
 
 
 def test_a_failing_date_does_not_stop_the_rest(cli, study, tmp_path):

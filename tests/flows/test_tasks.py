@@ -85,7 +85,10 @@ def test_a_failure_shows_its_cause_and_blocks_only_what_uses_it(cli, study, last
     answer = cli("run", study, "--json", expect=2).json
     assert set(answer["failures"]) == {"loans", "calibrate"} and {"defaults", "capital"} < set(answer)
     seen = last_flow(13)
-    assert (seen.states["ingest late.csv"], seen.states["fit_migration"]) == ("Failed", "NotReady")
+    waiting = {name.partition("-")[0] for name, state in seen.states.items() if state == "NotReady"}
+    assert (
+        waiting == {"validate", "fit_migration", "read_loans"} and seen.states["ingest late.csv"] == "Failed"
+    )
     assert "late.csv does not exist" in seen.runs["ingest late.csv"].state.message
     assert seen.edges["simulate"] == {"validate portfolio.csv"}
     [pickled] = (tmp_path / ".obligor" / "prefect" / "storage").iterdir()  # and not under the user's home
