@@ -128,6 +128,7 @@ def test_a_pd_of_zero_stands_until_a_default(defaults, verdict):
     [
         ({"rating": ["A"], "default": [2]}, "must be 1 or 0"),
         ({"rating": ["A"], "obligors": [2], "defaults": [3]}, "more than the obligors"),
+        ({"rating": ["A", "Total"], "obligors": 9, "defaults": 1, "pd": 0.1}, "row of totals"),
         ({"rating": ["A"], "pd": [0.1]}, "needs a column default"),
         ({"rating": ["Good", "Poor"], "default": [0, 1]}, "which grade is best"),
         ({"rating": range(300), "default": 0}, "limit is 200"),

@@ -25,6 +25,7 @@ _FLAGS = {
     **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n"), 0),
     **dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y"), 1),
 }
+_TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b|^(all|all grades|all ratings|overall|portfolio)$"
 _NUMBERED = re.compile(r"(\D*?)((?<!\w)-\d+(?:[.,]\d+)?|\d+(?:[.,]\d+)?)([a-z]?)")
 
 
@@ -78,6 +79,9 @@ def read_outcomes(source: Source) -> Outcomes:
 
 def outcomes_from(table: Table) -> Outcomes:
     frame, path = table.frame, table.cells.source.path
+    totals = frame["rating"].str.contains(_TOTAL_ROW)
+    if not totals.all():
+        table.refuse("rating", totals, "a row of totals, which would count twice. Remove it.")
     dated = ["period"] * ("period" in frame.columns)
     if "obligors" in frame.columns and {"default", "defaults"} & set(frame.columns):
         if "defaults" not in frame.columns:

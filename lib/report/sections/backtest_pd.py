@@ -26,7 +26,7 @@ def section(result: PdBacktestResult) -> Section:
     ]
     blocks: list[Table | Chart | Verdict] = []
     if fit:
-        note = f"{p_text(fit.p_value_exact)} in this sample size; independent defaults"
+        note = f"{p_text(fit.p_value_exact)} at this sample size; independent defaults"
         headlines.append(Headline("Hosmer-Lemeshow p", p_text(fit.p_value), note, "hosmer_lemeshow"))
         blocks.append(_calibration(pooled, "The PDs", settings.asset_correlation))
         for label, latest in [*result.periods.items()][-1:]:
@@ -53,15 +53,19 @@ def section(result: PdBacktestResult) -> Section:
 def _calibration(cohort: Cohort, subject: str, correlation: float) -> Verdict:
     allowing = f"an asset correlation of {percent(correlation, 0)}"
     if failed := cohort.too_low(correlated=True):
-        return Verdict(f"{subject} are too low for {', '.join(failed)}, even with {allowing}.", "bad")
+        return Verdict(f"{subject} are too low for {_joined(failed)}, even with {allowing}.", "bad")
     if failed := cohort.too_low(correlated=False):
         return Verdict(
-            f"{subject} are too low for {', '.join(failed)} if defaults are independent, though bad luck "
+            f"{subject} are too low for {_joined(failed)} if defaults are independent, though bad luck "
             f"could explain it with {allowing}."
         )
     if cohort.hosmer_lemeshow and cohort.hosmer_lemeshow.p_value_exact <= 0.05:
         return Verdict(f"{subject} are not shown to be too low, but fail the two-sided Hosmer-Lemeshow test.")
     return Verdict(f"{subject} are not shown to be too low in any grade.", "good")
+
+
+def _joined(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def _tests(group: Group) -> list[str]:
