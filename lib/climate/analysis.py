@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...schemas.settings.base import Source
+from ...schemas.settings import base
 from ...schemas.settings.sst import SstSettings
 from ..analysis import Context
 from ..errors import InputError
@@ -15,13 +15,14 @@ from ..numerics.arrays import Ints
 from .anomalies import Anomalies, fit_anomalies
 from .cube import Cube, open_cube
 from .fields import store_fields, take_snapshot
-from .forecast import Sampler
 from .holdout import design_validation
 from .index import SERIES, DailySums, RegionalIndex, daily_sums, regional_index
+from .learning import kept_model, model_diagnostics, too_short
 from .points import Points, cdf_thresholds, forecast_points, own_points
 from .references import draw_weeks, load_references
 from .result import Extent, SstResult
-from .validation import Validation, cross_validate
+from .sampler import Sampler, Source, kriged_weeks, kriging_references
+from .validation import LEARNED, Validation, cross_validate
 
 _FEW_POINTS = 200
 _UNTESTED = Note(
@@ -47,19 +48,33 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
             )
         )
 
+    asked = settings
+    if settings.method in LEARNED and (fallback := too_short(anomalies)):
+        settings = settings.model_copy(update={"method": "ensemble"})
+        notes.append(fallback)
+
     # Validation comes first, so that its reference weeks are freed before those of the forecasts are read.
     validation = None
     if settings.validation_months:
         design = design_validation(cube, discs, settings, weeks, context.seed)
-        validation = cross_validate(cube, discs, design, settings, context.executor)
+        validation = cross_validate(cube, discs, design, settings, context)
         notes += _score_diagnostics(validation, settings.method) if validation else [_UNTESTED]
     daily = daily_sums(anomalies, discs, settings, context.executor)
     index = regional_index(daily, cube.dates, settings.every)
-    sampler = Sampler(cube.sea, discs, load_references(anomalies, weeks, settings.window), (settings.method,))
+    share = _kriged_share(settings.method, validation)
+    if settings.method == "blend" and not validation:
+        notes.append(
+            Note("not-validated", "Without cross-validation to choose a blend, kriging alone was used.")
+        )
+    sampler = Sampler(cube.sea, discs, _sources(anomalies, weeks, share, settings, context))
+    if model := sampler.sources[-1].model:
+        notes += model_diagnostics(model)
     forecasts = forecast_points(sampler, anomalies, points, settings, context.executor) if points else None
     day = _day_to_show(cube, daily, points, settings.window)
     return SstResult(
-        settings=settings,
+        settings=asked,
+        method=settings.method,
+        kriged_share=share,
         extent=Extent.of(cube, len(weeks)),
         validation=validation,
         index=index,
@@ -73,7 +88,7 @@ def analyse(settings: SstSettings, context: Context) -> SstResult:
 def _read_inputs(settings: SstSettings, context: Context) -> tuple[Cube, Points | None]:
     if not context.inputs.grid:
         raise InputError('No grid file is given. Add grid = "FILE" under [inputs].')
-    if any(source != Source(path=source.path) for source in context.inputs.grid):
+    if any(source != base.Source(path=source.path) for source in context.inputs.grid):
         raise InputError("A grid takes no options for tables. Set variable and region under [sst] instead.")
     paths = [source.path for source in context.inputs.grid]
     if context.inputs.points is None:
@@ -88,6 +103,27 @@ def _read_inputs(settings: SstSettings, context: Context) -> tuple[Cube, Points 
     return cube, locate_points(table, cube, context.as_of)
 
 
+def _kriged_share(method: str, validation: Validation | None) -> float:
+    if method == "blend" and validation and validation.kriged_share is not None:
+        return validation.kriged_share
+    return float(method in LEARNED)
+
+
+def _sources(
+    anomalies: Anomalies, weeks: Ints, share: float, settings: SstSettings, context: Context
+) -> tuple[Source, ...]:
+    """A blend deals the weeks out between the ensemble and kriging, so it costs no more than either."""
+    kriged, window, sources = kriged_weeks(len(weeks), share), settings.window, []
+    if not kriged.all():
+        method = "ensemble" if settings.method in LEARNED else settings.method
+        sources.append(Source(load_references(anomalies, weeks[~kriged], window), (method,)))
+    if kriged.any():
+        model = kept_model(anomalies, window, context.seed, context.workspace, context.executor)
+        references = kriging_references(anomalies, weeks[kriged], window, model, context.executor)
+        sources.append(Source(references, ("kriging",), model, first_sample=int((~kriged).sum())))
+    return tuple(sources)
+
+
 def _days_to_fill(cube: Cube, settings: SstSettings) -> Ints:
     days = np.flatnonzero(cube.dates >= np.datetime64(settings.fill_from or cube.dates[0]))
     if not len(days):
@@ -98,7 +134,8 @@ def _days_to_fill(cube: Cube, settings: SstSettings) -> Ints:
 
 
 def _fields(sampler: Sampler, anomalies: Anomalies, days: Ints, context: Context) -> Path:
-    key = anomalies.cube.key, sampler.methods, sampler.references.centres, days[0]
+    sources = [(source.methods, source.references.centres) for source in sampler.sources]
+    key = anomalies.cube.key, sources, sampler.window, context.seed, days[0]
     return load_or_build(
         kept_entry(context.workspace, "sst", "filled", key),
         lambda entry: entry / "store.zarr",

@@ -31,6 +31,9 @@ class Anomalies:
         """(day, cell) in °C, with NaN in the gaps. `days` ascend."""
         return _visible(self.cube, days, self.hidden) - self.climatology(days)
 
+    def gaps(self, days: Ints) -> Bools:
+        return np.isnan(_visible(self.cube, days, self.hidden))
+
     def read_with_lead(self, days: Ints, lead: int) -> Singles:
         """A run of days and the `lead` days before it, which are NaN where they precede the record."""
         known = min(lead, int(days[0]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,11 +18,12 @@ from ..io.atomic import scratch_folder, storage_errors
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import LazyChunks, map_chunks, seeded_rng, split
 from .anomalies import Anomalies
-from .forecast import CHUNK_VALUES, Query, Sampler, days_by_mask, sample_minima
-from .minima import exceedance_of
-from .poisson import GapFiller
+from .forecast import CHUNK_VALUES, Query, sample_minima
+from .masks import days_by_mask
+from .sampler import MaskedDays, Sampler
 from .sampling import gap_patches
 from .simd import LANES, Singles, empty_lanes
+from .tails import exceedances
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,20 +47,28 @@ class Snapshot:
     generated_gaps: bool
 
 
-def fill_days(sampler: Sampler, days: Singles) -> tuple[Singles, Singles]:
-    """The mean and spread, as (day, cell), of days that share their gaps, by the first method."""
-    mean, spread = days.copy(), np.zeros_like(days)
-    if not np.isnan(days[0]).any():
+def fill_days(sampler: Sampler, masked: MaskedDays) -> tuple[Singles, Singles]:
+    """The mean and spread, as (day, cell), of days that share their gaps. The sampler has one method."""
+    days = masked.values
+    mean, spread, gaps = days.copy(), np.zeros_like(days), np.flatnonzero(np.isnan(days[0]))
+    if not len(gaps):
         return mean, spread
-    filler, slots = GapFiller(sampler.sea, days, sampler.methods[:1]), np.arange(len(days))
-    fills, sums = empty_lanes(1, len(days), len(filler.gaps)), np.zeros((3, len(days), len(filler.gaps)))
-    for batch, week in enumerate(sampler.references.fields):
-        fills[:] = np.inf
-        filler.fill(week[sampler.window], slots, slots, fills)
-        _add_moments(fills[0], len(sampler.references.centres[sampler.references.batch(batch)]), sums)
+    slots, fills = np.arange(len(days)), empty_lanes(1, len(days), len(gaps))
+    totals = np.zeros((3, len(days), len(gaps)))
+    for source in sampler.sources:
+        filler, references, sums = (
+            source.filler(sampler.sea, masked),
+            source.references,
+            np.zeros_like(totals),
+        )
+        for batch, week in enumerate(references.fields):
+            fills[:] = np.inf
+            filler.fill(week[sampler.window], slots, slots, fills)
+            _add_moments(fills[0], len(references.centres[references.batch(batch)]), sums)
+        totals += sums[:, :, np.argsort(filler.gaps)]
     with np.errstate(invalid="ignore"):
-        first, second = sums[1:] / sums[0]
-    mean[:, filler.gaps], spread[:, filler.gaps] = first, np.sqrt(np.maximum(second - first**2, 0))
+        first, second = totals[1:] / totals[0]
+    mean[:, gaps], spread[:, gaps] = first, np.sqrt(np.maximum(second - first**2, 0))
     return mean, spread
 
 
@@ -70,14 +80,16 @@ def take_snapshot(
     generated = bool(cube.observed[day] == len(sea) > 1)
     if generated:
         mask = gap_patches(sea, settings.validation_gaps, settings.validation_scale, seeded_rng(seed, "maps"))
-        week = range(day - settings.window, day + settings.window + 1)
-        anomalies = replace(anomalies, hidden=dict.fromkeys(week, mask))
-    observed = anomalies.read(np.array([day]))
+        reach = max(settings.window, 15)  # a month, since kriging looks at the days around
+        anomalies = replace(anomalies, hidden=dict.fromkeys(range(day - reach, day + reach + 1), mask))
+    masked, extreme = sampler.read(anomalies, np.array([day])), np.array([settings.extreme])
     exceedance = np.empty((1, len(sea)), np.float32)
-    for part in split(len(sea), 2 * CHUNK_VALUES // len(sampler.references.centres)):
+    for part in split(len(sea), 2 * CHUNK_VALUES // sampler.samples):
         for query, minima in sample_minima(sampler, anomalies, [Query(day, np.array(part))], None, ""):
-            exceedance[0, query.cells] = exceedance_of(minima.samples[0], settings.extreme)
-    maps = [sea.on_grid(values[0]) for values in (observed, *fill_days(sampler, observed), exceedance)]
+            exceedance[0, query.cells] = exceedances(
+                minima.samples[0], minima.ceilings, extreme, settings.tail == "gev"
+            )[:, 0]
+    maps = [sea.on_grid(values[0]) for values in (masked.values, *fill_days(sampler, masked), exceedance)]
     return Snapshot(str(cube.dates[day]), maps[0], maps[1], maps[2], maps[3], generated)
 
 
@@ -115,7 +127,8 @@ def store_fields(
         for name, meaning in FIELDS.items()
         if name != "temperature" or not cube.holds_anomalies
     ]
-    outcomes = map_chunks(fill_days, sampler, LazyChunks(anomalies.read, groups), executor, "Filling")
+    chunks = LazyChunks(partial(sampler.read, anomalies), groups)
+    outcomes = map_chunks(fill_days, sampler, chunks, executor, "Filling")
     for (mean, spread), group in zip(outcomes, groups, strict=True):
         for array, values in zip(arrays, (mean, spread, mean + anomalies.climatology(group)), strict=False):
             array.oindex[group - days[0]] = sea.on_grid(values)

@@ -4,11 +4,9 @@ The work is split by mask, because days with the same gaps share their factorisa
 for the reference days. A chunk carries its own days, so workers need no access to the cube.
 """
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +15,12 @@ from scipy import sparse
 from ..numerics.arrays import Ints
 from ..numerics.chunks import LazyChunks, map_chunks, split
 from .anomalies import Anomalies
+from .kriging import KrigingFiller
+from .masks import days_by_mask
 from .minima import disc_minima
 from .poisson import GapFiller, unobserved_basins
 from .references import References
-from .sea import Sea
+from .sampler import MaskedDays, Sampler
 from .simd import LANES, Singles, empty_lanes
 
 CHUNK_VALUES = 16_000_000  # in each of a chunk's largest arrays
@@ -33,39 +33,16 @@ class Query(NamedTuple):
     cells: Ints
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """What every chunk needs."""
-
-    sea: Sea
-    discs: sparse.csr_array
-    references: References
-    methods: tuple[str, ...]
-
-    @property
-    def window(self) -> int:
-        return int(self.references.fields.shape[1] // 2)
-
-
 class Minima(NamedTuple):
     samples: Singles  # (method, cell of the query, sample); infinite where a sample has no value
+    ceilings: Singles  # the least observed value around each cell, or infinity
     unguided: Ints  # the cells whose disc reaches into a basin with no observation on one of the days
 
 
 class _Chunk(NamedTuple):
     queries: list[Query]
     days: Ints
-    values: Singles  # (day, cell), all with the same gaps
-
-
-def days_by_mask(anomalies: Anomalies, days: Ints) -> list[Ints]:
-    """The ascending `days`, grouped by their gaps."""
-    groups: dict[bytes, list[int]] = {}
-    for part in split(len(days), max(1, CHUNK_VALUES // (4 * len(anomalies.cube.sea)))):
-        some = days[part.start : part.stop]
-        for day, mask in zip(some.tolist(), np.packbits(np.isnan(anomalies.read(some)), axis=1), strict=True):
-            groups.setdefault(hashlib.sha256(mask).digest(), []).append(day)
-    return [np.array(group) for group in groups.values()]
+    masked: MaskedDays
 
 
 def sample_minima(
@@ -74,7 +51,7 @@ def sample_minima(
     """Yield each query as soon as all its days are done. The queries are for different days."""
 
     def load(item: tuple[list[Query], Ints]) -> _Chunk:
-        return _Chunk(*item, anomalies.read(item[1]))
+        return _Chunk(*item, sampler.read(anomalies, item[1]))
 
     plan = _plan(sampler, anomalies, queries)
     waiting = Counter(query.day for group, _ in plan for query in group)
@@ -84,7 +61,8 @@ def sample_minima(
         for query, minima in zip(group, outcome, strict=True):
             if earlier := partial.pop(query.day, None):
                 samples = np.minimum(earlier.samples, minima.samples)
-                minima = Minima(samples, np.union1d(earlier.unguided, minima.unguided))
+                ceilings = np.minimum(earlier.ceilings, minima.ceilings)
+                minima = Minima(samples, ceilings, np.union1d(earlier.unguided, minima.unguided))
             waiting[query.day] -= 1
             if waiting[query.day]:
                 partial[query.day] = minima
@@ -101,7 +79,7 @@ def _plan(sampler: Sampler, anomalies: Anomalies, queries: Sequence[Query]) -> l
     for days in days_by_mask(anomalies, needed[(needed >= 0) & (needed < len(anomalies.cube.dates))]):
         served = [by_day[day] for day in np.unique(np.add.outer(days, offsets)).tolist() if day in by_day]
         points = max(len(query.cells) for query in served)
-        each = len(sampler.methods) * max(points * len(sampler.references.centres), 64 * len(sampler.sea))
+        each = sampler.methods * max(points * sampler.samples, 64 * len(sampler.sea))
         for part in split(len(served), int(np.clip(CHUNK_VALUES // each, 1, 32))):
             group = served[part.start : part.stop]
             plan.append((group, np.intersect1d(days, np.add.outer([query.day for query in group], offsets))))
@@ -114,20 +92,22 @@ def _sample_chunk(sampler: Sampler, chunk: _Chunk) -> list[Minima]:
     slots = np.repeat(np.arange(len(sizes)), sizes)
     discs = sampler.discs[np.concatenate([query.cells for query in chunk.queries])]
     offsets = chunk.days - np.array([query.day for query in chunk.queries])[:, None] + sampler.window
+    values = chunk.masked.values
     observed = np.concatenate(
-        [chunk.values[(own >= 0) & (own <= 2 * sampler.window)].min(axis=0) for own in offsets]
+        [values[(own >= 0) & (own <= 2 * sampler.window)].min(axis=0) for own in offsets]
     )
-    samples = np.tile(
-        disc_minima(_by_slot(discs, slots), observed[:, None]),
-        (len(sampler.methods), 1, len(sampler.references.centres)),
-    )
-    missing = np.isnan(chunk.values[0])
+    ceilings = disc_minima(_by_slot(discs, slots), observed[:, None])
+    samples, missing = np.tile(ceilings, (sampler.methods, 1, sampler.samples)), np.isnan(values[0])
     if missing[discs.indices].any():
-        filler = GapFiller(sampler.sea, chunk.values, sampler.methods)
-        _lower_by_fills(sampler, filler, _by_slot(discs[:, filler.gaps], slots), offsets, samples)
-    unguided, bounds = discs @ unobserved_basins(sampler.sea, missing), np.cumsum(sizes)[:-1]
-    parts = zip(np.split(samples, bounds, axis=1), np.split(unguided, bounds), strict=True)
-    return [Minima(own, np.flatnonzero(blind)) for own, blind in parts]
+        for source in sampler.sources:
+            filler = source.filler(sampler.sea, chunk.masked)
+            in_gaps = _by_slot(discs[:, filler.gaps], slots)
+            _lower_by_fills(source.references, filler, in_gaps, offsets, source.block(samples))
+    unguided, ends = discs @ unobserved_basins(sampler.sea, missing), np.cumsum(sizes)
+    return [
+        Minima(samples[:, own], ceilings[own, 0], np.flatnonzero(unguided[own]))
+        for own in map(slice, ends - sizes, ends)
+    ]
 
 
 def _by_slot(discs: sparse.csr_array, slots: Ints) -> sparse.csr_array:
@@ -138,15 +118,19 @@ def _by_slot(discs: sparse.csr_array, slots: Ints) -> sparse.csr_array:
 
 
 def _lower_by_fills(
-    sampler: Sampler, filler: GapFiller, discs: sparse.csr_array, offsets: Ints, samples: Singles
+    references: References,
+    filler: GapFiller | KrigingFiller,
+    discs: sparse.csr_array,
+    offsets: Ints,
+    samples: Singles,
 ) -> None:
     """`offsets` is (slot, day of the filler): which day of the slot's week that is."""
-    turns = {offset: np.argwhere(offsets == offset).T.copy() for offset in range(2 * sampler.window + 1)}
-    lowest = empty_lanes(len(sampler.methods), len(offsets), len(filler.gaps))
-    for batch, week in enumerate(sampler.references.fields):
+    turns = {offset: np.argwhere(offsets == offset).T.copy() for offset in range(references.fields.shape[1])}
+    lowest = empty_lanes(len(samples), len(offsets), len(filler.gaps))
+    for batch, week in enumerate(references.fields):
         lowest[:] = np.inf
         for offset, (slots, days) in turns.items():
             if len(days):
                 filler.fill(week[offset], days, slots, lowest)
-        for fills, kept in zip(lowest, samples[:, :, sampler.references.batch(batch)], strict=True):
+        for fills, kept in zip(lowest, samples[:, :, references.batch(batch)], strict=True):
             np.minimum(kept, disc_minima(discs, fills.reshape(-1, LANES))[:, : kept.shape[1]], out=kept)

@@ -66,6 +66,17 @@ def design_validation(
     return design
 
 
+def hidden_by_month(cube: Cube, design: Design) -> dict[int, Bools]:
+    """The patches, hidden for their whole month.
+
+    Kriging learns from every day and looks at those around a gap. Were the patches in plain sight just
+    before and after each week, it would score better than it does in a gap that lasts.
+    """
+    months = months_of(cube.dates).tolist()
+    masks = {months[day]: mask for day, mask in design.hidden.items()}
+    return {day: masks[month] for day, month in enumerate(months) if month in masks}
+
+
 def in_other_years(years: Ints, middles: Ints, window: int, year: int) -> Bools:
     """Which of the weeks around the days `middles` have no day in `year`. `years` gives each day's."""
     first, last = np.searchsorted(years, [year, year + 1]) - [0, 1]

@@ -57,10 +57,6 @@ def empirical_cdf(samples: Singles, thresholds: Floats) -> Floats:
         return np.asarray(counts_up_to(samples, thresholds) / np.isfinite(samples).sum(axis=1, keepdims=True))
 
 
-def exceedance_of(samples: Singles, extreme: float) -> Floats:
-    return 1 - empirical_cdf(samples, np.array([extreme]))[:, 0]
-
-
 def twcrps(cdf: NDArray[Any], outcomes: NDArray[Any]) -> Floats:
     """Each outcome's score under one CDF for all, or one for each, given at `THRESHOLDS`. Lower is better."""
     reached = outcomes[:, None] <= THRESHOLDS.astype(outcomes.dtype)

@@ -12,9 +12,11 @@ from ..numerics.arrays import Floats, Ints
 from .anomalies import Anomalies
 from .axes import Days
 from .cube import Cube
-from .forecast import Query, Sampler, sample_minima
-from .minima import THRESHOLDS, empirical_cdf, exceedance_of
+from .forecast import Query, sample_minima
+from .minima import THRESHOLDS
+from .sampler import Sampler
 from .simd import Singles
+from .tails import exceedances
 
 MOST_CDF_VALUES = 500_000_000
 
@@ -73,20 +75,25 @@ def forecast_points(
     distinct, starts = np.unique(days[order], return_index=True)
     rows = dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))
     queries = [Query(day, np.unique(points.cells[own])) for day, own in rows.items() if day < len(calendar)]
-    unguided = 0
+    unguided, fitted, extreme = 0, settings.tail == "gev", np.array([settings.extreme])
     for query, minima in sample_minima(sampler, anomalies, queries, executor, "Forecasts"):
         own, samples = rows[query.day], minima.samples[0]
         at = np.searchsorted(query.cells, points.cells[own])
-        cdf[own] = empirical_cdf(samples, thresholds)[at]
-        exceedance[own] = exceedance_of(samples, settings.extreme)[at]
+        cdf[own] = 1 - exceedances(samples, minima.ceilings, thresholds, fitted)[at]
+        exceedance[own] = exceedances(samples, minima.ceilings, extreme, fitted)[at, 0]
         unguided += int(np.isin(at, minima.unguided).sum())
     later = days == len(calendar)
     cut = ~later & ((days < settings.window) | (days >= len(calendar) - settings.window))
+    blind = (
+        "There the forecast rests on other basins and on the days around."
+        if sampler.sources[0].model
+        else "There the reference days stand in unchanged, so the forecast knows nothing of that day's "
+        "warmth."
+    )
     doubts = {
         "lie after the as-of date and have no forecast.": later.sum(),
         "are so near an end of the record that their minimum is over fewer days.": cut.sum(),
-        "are near a basin with no observation on one of their days. There the reference days stand in "
-        "unchanged, so the forecast knows nothing of that day's warmth.": unguided,
+        "are near a basin with no observation on one of their days. " + blind: unguided,
         "have no forecast, as neither their days nor a reference week has a value near them.": (
             ~later & np.isnan(exceedance)
         ).sum(),

@@ -21,7 +21,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import split
-from .cholesky import elimination_order, factorise, solve, solve_each
+from .cholesky import Factors, elimination_order, factorise, solve, solve_each
 from .sea import Sea
 from .simd import LANES, Indices, Singles, as_lanes, empty_lanes
 
@@ -99,15 +99,7 @@ class GapFiller:
 
     def _solve_days(self, sea: Sea, days: NDArray[Any], missing: Bools) -> None:
         """The part of each solution that belongs to the target day, and its step at each edge."""
-        dtype, size = self._responses.dtype, len(self._unknown)
-        sides = -(sea.laplacian[self._unknown] @ np.where(missing, 0, days).T).T
-        smooth = np.empty((len(self._plans.weights), size, len(days)), dtype)
-        solved = empty_lanes(size, dtype=dtype)
-        for part in split(len(days), LANES):
-            block = as_lanes(sides[part.start : part.stop], dtype)
-            for weight in range(len(smooth)):
-                solve(self._factors, weight, block, solved)
-                smooth[weight, :, part.start : part.stop] = solved[:, : len(part)]
+        dtype, smooth = self._responses.dtype, _smooth_parts(sea, self._factors, self._unknown, days)
         weight_of_candidate = self._plans.patchy.solves[:, 1]
         self._smooth = np.ascontiguousarray(smooth[weight_of_candidate].T)  # (day, cell, candidate)
         beside = sea.neighbours[self._unknown]
@@ -133,6 +125,34 @@ class GapFiller:
         solve_each(self._factors, plan.solves, self._textures, self._responses)
         choices = _choose(self._responses, self._edges, self._steps, days, plan)
         _lower(self._responses, self._smooth, choices, days, slots, lowest)
+
+
+def harmonic_fill(sea: Sea, days: Singles) -> tuple[Ints, Singles]:
+    """The gaps that (day, cell) values share, and their Laplace fill. An unobserved basin gets 0."""
+    missing = np.isnan(days[0])
+    blind = unobserved_basins(sea, missing)
+    unknown = np.flatnonzero(missing & ~blind)
+    fills = np.zeros((len(days), missing.sum()), np.float32)
+    if len(unknown):
+        order = elimination_order(matrix := sea.laplacian[unknown][:, unknown])
+        unknown = unknown[order]
+        smooth = _smooth_parts(sea, factorise(matrix, order, np.zeros(1)), unknown, days)
+        fills[:, : len(unknown)] = smooth[0].T
+    return np.r_[unknown, np.flatnonzero(blind)], fills
+
+
+def _smooth_parts(sea: Sea, factors: Factors, unknown: Ints, days: NDArray[Any]) -> NDArray[Any]:
+    """(weight, unknown cell, day): the solutions without any texture."""
+    dtype = factors.inverse_diagonal.dtype
+    sides = -(sea.laplacian[unknown] @ np.where(np.isnan(days[0]), 0, days).T).T
+    smooth = np.empty((*factors.inverse_diagonal.shape, len(days)), dtype)
+    solved = empty_lanes(len(unknown), dtype=dtype)
+    for part in split(len(days), LANES):
+        block = as_lanes(sides[part.start : part.stop], dtype)
+        for weight in range(len(smooth)):
+            solve(factors, weight, block, solved)
+            smooth[weight, :, part.start : part.stop] = solved[:, : len(part)]
+    return smooth
 
 
 def unobserved_basins(sea: Sea, missing: Bools) -> Bools:

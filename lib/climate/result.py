@@ -19,7 +19,7 @@ from .cube import Cube
 from .fields import Snapshot, open_fields, write_fields
 from .index import SERIES, RegionalIndex
 from .points import PointForecasts
-from .validation import SCORED, Validation
+from .validation import LEARNED, SCORED, Validation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,6 +60,8 @@ class Extent:
 @dataclass(frozen=True)
 class SstResult(Result):
     settings: SstSettings
+    method: str  # the one that was used: a record too short for kriging gets the ensemble
+    kriged_share: float  # of the samples
     extent: Extent
     validation: Validation | None
     index: RegionalIndex
@@ -70,10 +72,13 @@ class SstResult(Result):
 
     def figures(self) -> dict[str, Any]:
         scores: dict[str, float | None] = dict.fromkeys(("benchmark", *SCORED))
+        if self.settings.method in LEARNED:
+            scores |= dict.fromkeys(LEARNED)
         if self.validation:
             scores |= dict(zip(self.validation.methods, self.validation.twcrps.tolist(), strict=True))
         return {
-            "model": self.settings.method,
+            "model": self.method,
+            "kriged_share": self.kriged_share,
             "twcrps": scores,
             "validation_points": int(self.validation.points.sum()) if self.validation else 0,
             "cells": self.extent.cells,
@@ -110,7 +115,8 @@ class SstResult(Result):
             }
             arrays["cdf"] = (("point", "threshold"), forecasts.cdf)
             arrays["exceedance"] = ("point", forecasts.exceedance)
-        attributes = settings.model_dump(include={"method", "radius", "window", "extreme"})
+        attributes = settings.model_dump(include={"radius", "window", "extreme", "tail"})
+        attributes |= {"method": self.method, "kriged_share": self.kriged_share}
         attributes |= {"map_date": shown.date, "map_gaps": "generated" if shown.generated_gaps else "real"}
         dataset = xr.Dataset(arrays, coordinates, attributes)
         return dataset.assign(open_fields(self.fields).data_vars) if self.fields else dataset

@@ -1,11 +1,10 @@
 """Leave-one-year-out cross-validation, after section 4.4.2 of Cheng's thesis.
 
 A year's forecasts use reference weeks and pooled minima of the other years, and a climatology fitted
-without any hidden value.
+and a covariance learned without any hidden value.
 """
 
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,17 +12,22 @@ import numpy as np
 from scipy import sparse
 
 from ...schemas.settings.sst import SstSettings
+from ..analysis import Context
 from ..numerics.arrays import Bools, Floats, Ints
-from .anomalies import fit_anomalies
+from .anomalies import Anomalies, fit_anomalies
 from .axes import months_of
 from .cube import Cube
-from .forecast import Query, Sampler, sample_minima
-from .holdout import Design, in_other_years, observe
+from .forecast import Query, sample_minima
+from .holdout import Design, hidden_by_month, in_other_years, observe
+from .learning import Model, kept_model
 from .minima import sample_twcrps, twcrps
 from .references import load_references
+from .sampler import Sampler, Source, kriged_weeks, kriging_references
 from .simd import Singles
 
 SCORED = ("poisson", "least_squares", "screened", "ensemble")
+LEARNED = ("kriging", "blend")
+SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)  # of kriging in a blend; the first wins a tie
 _TAIL = 0.05  # outside the central interval, on each side
 
 
@@ -45,6 +49,7 @@ class Validation:
     coverage: Floats  # per method: the share of outcomes in the central 90% interval
     months: int
     weeks: int  # reference weeks, before each year's own are left out
+    kriged_share: float | None = None  # the blend that scored best over all years
 
     @property
     def twcrps(self) -> Floats:
@@ -67,8 +72,9 @@ class Validation:
 
 
 def run_trials(
-    cube: Cube, discs: sparse.csr_array, design: Design, settings: SstSettings, executor: Executor | None
+    cube: Cube, discs: sparse.csr_array, design: Design, settings: SstSettings, context: Context
 ) -> Iterator[Trial]:
+    executor = context.executor
     window, years = settings.window, months_of(cube.dates) // 12
     training = fit_anomalies(cube, design.hidden)
     training.coefficients[0] -= settings.validation_shift
@@ -76,7 +82,13 @@ def run_trials(
     observed = observe(whole, discs, design.queries, window, executor)
     # All folds share one set of reference weeks, and each discards the samples from its own year.
     fair = {year: in_other_years(years, design.weeks, window, year) for year in observed.benchmarks}
-    sampler = Sampler(cube.sea, discs, load_references(whole, design.weeks, window), _methods(settings))
+    sources = [Source(load_references(whole, design.weeks, window), _poisson_methods(settings))]
+    if settings.method in LEARNED:
+        training = replace(training, hidden=hidden_by_month(cube, design))
+        model = _training_model(training, design.weeks, window, context)
+        references = kriging_references(whole, design.weeks, window, model, executor)
+        sources.append(Source(references, ("kriging",), model, first_method=len(SCORED)))
+    sampler = Sampler(cube.sea, discs, tuple(sources))
     for query, minima in sample_minima(sampler, training, design.queries, executor, "Cross-validation"):
         year = int(years[query.day])
         samples = minima.samples.compress(fair[year], axis=2)
@@ -84,37 +96,66 @@ def run_trials(
 
 
 def cross_validate(
-    cube: Cube, discs: sparse.csr_array, design: Design, settings: SstSettings, executor: Executor | None
+    cube: Cube, discs: sparse.csr_array, design: Design, settings: SstSettings, context: Context
 ) -> Validation | None:
     """None if no point could be scored."""
-    days, points, totals, covered = [], [], [], []
-    trials = run_trials(cube, discs, design, settings, executor) if design.queries else ()
+    days, points, sums = [], [], []
+    trials = run_trials(cube, discs, design, settings, context) if design.queries else ()
     for query, benchmark, samples, outcomes in trials:
+        if settings.method in LEARNED:
+            samples = _with_blends(samples)
         scores = np.vstack([twcrps(benchmark, outcomes), sample_twcrps(samples, outcomes)])
+        covered = np.vstack([np.full(len(outcomes), np.nan), _covered(samples, outcomes)])
         scored = ~np.isnan(scores).any(axis=0)
         if scored.any():
             days.append(query.day)
             points.append(scored.sum())
-            totals.append(scores[:, scored].sum(axis=1))
-            covered.append(_covered(samples, outcomes)[:, scored].sum(axis=1))
+            sums.append([scores[:, scored].sum(axis=1), covered[:, scored].sum(axis=1)])
     if not days:
         return None
     months = months_of(cube.dates[days])
     years = np.unique(months // 12)
     members = years[:, None] == months // 12
+    totals, held = members @ np.swapaxes(sums, 0, 1)
+    methods, share = ("benchmark", *_poisson_methods(settings)), None
+    if settings.method in LEARNED:
+        chosen, share = choose_shares(totals[:, len(methods) :])
+        own = np.arange(len(years)), len(methods) + chosen
+        totals, held = (np.column_stack([one[:, : len(methods) + 1], one[own]]) for one in (totals, held))
+        methods += LEARNED
     return Validation(
-        methods=("benchmark", *_methods(settings)),
+        methods=methods,
         years=years,
         points=members @ np.array(points),
-        totals=members @ np.array(totals),
-        coverage=np.r_[np.nan, np.sum(covered, axis=0) / np.sum(points)],
+        totals=totals,
+        coverage=held.sum(axis=0) / np.sum(points),
         months=len(np.unique(months)),
         weeks=len(design.weeks),
+        kriged_share=share,
     )
 
 
-def _methods(settings: SstSettings) -> tuple[str, ...]:
-    return tuple(dict.fromkeys((*SCORED, settings.method)))
+def choose_shares(totals: Floats) -> tuple[Ints, float]:
+    """From (year, share) scores: each year's blend as the other years choose it, and the best share."""
+    overall = totals.sum(axis=0)
+    return np.argmin(overall - totals, axis=1), SHARES[int(np.argmin(overall))]
+
+
+def _poisson_methods(settings: SstSettings) -> tuple[str, ...]:
+    return SCORED if settings.method in (*SCORED, *LEARNED) else (*SCORED, settings.method)
+
+
+def _training_model(training: Anomalies, weeks: Ints, window: int, context: Context) -> Model:
+    """What was hidden of the reference weeks is new to the model, so their residuals need less inflating."""
+    model = kept_model(training, window, context.seed, context.workspace, context.executor)
+    unseen = np.mean([training.hidden[day].mean() if day in training.hidden else 0 for day in weeks.tolist()])
+    return replace(model, inflation=float(model.inflation ** (1 - unseen)))
+
+
+def _with_blends(samples: Singles) -> Singles:
+    """The last two methods are the ensemble and kriging. Kriging gives way to the blends of `SHARES`."""
+    blends = [np.where(kriged_weeks(samples.shape[2], share), samples[-1], samples[-2]) for share in SHARES]
+    return np.concatenate([samples[:-1], blends])
 
 
 def _covered(samples: Singles, outcomes: Singles) -> Bools:

@@ -37,6 +37,7 @@ def sst(
     variable: str | None = None,
     region: Sequence[float] | None = None,
     method: str | None = None,
+    tail: Literal["empirical", "gev"] | None = None,
     samples: int | None = None,
     radius: float | None = None,
     window: int | None = None,

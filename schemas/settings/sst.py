@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from .base import Frequency, Settings
 
-Method = Literal["laplace", "poisson", "least_squares", "screened", "ensemble"]
+Method = Literal["laplace", "poisson", "least_squares", "screened", "ensemble", "kriging", "blend"]
 
 
 class SstSettings(Settings):
@@ -19,7 +19,9 @@ class SstSettings(Settings):
     region: tuple[float, ...] | None = Field(default=None, min_length=4, max_length=4)
     """Read only this box: south, north, west and east, in degrees."""
     method: Method = "ensemble"
-    """How gaps are filled. Cross-validation scores the others as well."""
+    """How gaps are filled. `blend` mixes `kriging` and `ensemble` in the shares that cross-validate best."""
+    tail: Literal["empirical", "gev"] = "empirical"
+    """`gev` fits an extreme-value law to each forecast, to give probabilities below 1 / samples."""
     samples: int = Field(default=1000, ge=10, le=100_000)
     """Reference weeks, each of which gives one sample of every forecast."""
     radius: float = Field(default=50.0, ge=0, le=2000)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from obligor.lib.climate import analysis, fields, forecast, references, validation
+from obligor.lib.analysis import Context
+from obligor.lib.climate import analysis, fields, forecast, references, sampler, validation
 from obligor.lib.climate.cube import open_cube
 from obligor.lib.climate.generated import write_demo
 from obligor.lib.climate.holdout import design_validation
@@ -16,6 +17,7 @@ from obligor.lib.climate.references import well_observed
 from obligor.lib.climate.validation import run_trials
 from obligor.lib.credit.covariates import read_covariates
 from obligor.lib.errors import InputError
+from obligor.schemas.settings.inputs import Inputs
 from obligor.schemas.settings.sst import SstSettings
 from obligor.tasks import codec
 from obligor.tasks.services.cache import Cache
@@ -83,8 +85,8 @@ def test_filled_fields_match_brute_force(cloudy, run, weeks, plain_fill, tmp_pat
 
 
 def test_a_mask_is_factorised_once(cloudy, run, monkeypatch):
-    made, filler = [], forecast.GapFiller
-    monkeypatch.setattr(forecast, "GapFiller", lambda *given: made.append(len(given[1])) or filler(*given))
+    made, filler = [], sampler.GapFiller
+    monkeypatch.setattr(sampler, "GapFiller", lambda *given: made.append(len(given[1])) or filler(*given))
     monkeypatch.setattr(analysis, "take_snapshot", lambda *_: None)
     run(cloudy, POINTS)
     assert made == [5, 3, 3]
@@ -144,7 +146,7 @@ def trials(saved, tmp_path):
         cube = open_cube([saved(grid)], settings, tmp_path)
         discs = cube.sea.discs(settings.radius)
         design = design_validation(cube, discs, settings, well_observed(cube, settings.window), seed=1)
-        found = run_trials(cube, discs, design, settings, None)
+        found = run_trials(cube, discs, design, settings, Context(Inputs(), workspace=tmp_path))
         return cube.sea, design, {trial.query.day: trial for trial in found}
 
     return validate

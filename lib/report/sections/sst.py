@@ -35,9 +35,9 @@ def section(result: SstResult) -> Section:
     ]
     blocks: list[Table | Chart | Verdict | str] = []
     if scores := result.validation:
-        at = scores.methods.index(settings.method)
-        note = f"{settings.method}: {scores.ratios[at]:.2f} of the pooled benchmark"
-        metric = f"twcrps.{settings.method}"
+        at = scores.methods.index(result.method)
+        note = f"{result.method}: {scores.ratios[at]:.2f} of the pooled benchmark"
+        metric = f"twcrps.{result.method}"
         headlines.insert(0, Headline("Temperature twCRPS", number(scores.twcrps[at]), note, metric))
         blocks.append(_scores(scores))
         if not scores.ratios[at] < 1:
@@ -59,6 +59,15 @@ def section(result: SstResult) -> Section:
         f"The texture of the gaps is that of {extent.weeks:,} reference weeks, from any season and year.",
         "Gaps are taken to fall independently of the temperature.",
     ]
+    if result.kriged_share:
+        assumptions.append("Kriging takes the sea to vary in the same patterns in every season and year.")
+    if result.method == "blend":
+        assumptions.append(
+            f"The samples are {percent(result.kriged_share, 0)} by kriging and "
+            f"{percent(1 - result.kriged_share, 0)} by the ensemble."
+        )
+    if settings.tail == "gev":
+        assumptions.append("Probabilities beyond the five warmest samples follow a fitted extreme-value law.")
     if not extent.holds_anomalies:
         assumptions.append(
             "Anomalies are from the record's own seasonal cycle. A warming trend stays in them."
@@ -84,7 +93,8 @@ def _scores(scores: Validation) -> Table:
         ["Method", "10,000 x twCRPS", "Over benchmark", "In 90% interval"],
         rows,
         f"{scores.points.sum():,} hidden points in {scores.months:,} months of {len(scores.years):,} years, "
-        f"with {scores.weeks:,} reference weeks. Lower is better; ± is one standard error across years.",
+        f"with {scores.weeks:,} reference weeks. Lower is better; ± is one standard error across years."
+        + (" Each year's blend is chosen on the other years." if "blend" in scores.methods else ""),
     )
 
 
@@ -96,7 +106,7 @@ def _likeliest(forecasts: PointForecasts, extreme: float) -> Table:
             str(points.dates[i]),
             f"{points.lat[i]:.3f}",
             f"{points.lon[i]:.3f}",
-            percent(float(forecasts.exceedance[i]), 1),
+            _chance(float(forecasts.exceedance[i])),
         ]
         for i in np.argsort(-forecasts.exceedance, kind="stable")[:_LISTED]
     ]
@@ -106,6 +116,15 @@ def _likeliest(forecasts: PointForecasts, extreme: float) -> Table:
         rows,
         f"Of {len(points.cells):,} points, numbered from 0. Each one's CDF is in result.zarr (--out).",
     )
+
+
+def _chance(probability: float) -> str:
+    """A fitted tail gives probabilities that would round to 0.0%."""
+    if 0 < probability < 5e-4:
+        return (
+            f"1 in {float(f'{1 / probability:.1g}'):,.0f}" if probability > 1e-6 else "under 1 in a million"
+        )
+    return percent(probability, 1)
 
 
 def _draw_maps(result: SstResult, figure: Figure) -> None:

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from obligor.cli.options import Output, Reading, day, items
 from obligor.lib.errors import InputError
 
-Method = Literal["laplace", "poisson", "least_squares", "screened", "ensemble"]
+Method = Literal["laplace", "poisson", "least_squares", "screened", "ensemble", "kriging", "blend"]
 
 
 def sst(
@@ -21,7 +21,13 @@ def sst(
     samples: Annotated[
         int | None, Option(help="Reference weeks, each giving one sample. By default 1000.")
     ] = None,
-    method: Annotated[Method | None, Option(help="How to fill gaps. By default the ensemble.")] = None,
+    method: Annotated[
+        Method | None,
+        Option(help="How to fill gaps. By default the ensemble; blend adds kriging where it pays."),
+    ] = None,
+    tail: Annotated[
+        Literal["empirical", "gev"] | None, Option(help="gev fits probabilities below 1 / samples.")
+    ] = None,
     variable: Annotated[str | None, Option(metavar="NAME", help="The grid's temperature variable.")] = None,
     region: Annotated[str | None, Option(metavar="S,N,W,E", help="Read only this box, in degrees.")] = None,
     radius: Annotated[
@@ -65,6 +71,7 @@ def sst(
         "anomalies": anomalies,
         "samples": samples,
         "method": method,
+        "tail": tail,
         "variable": variable,
         "region": items(region),
         "radius": radius,
