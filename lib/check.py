@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ..schemas.settings.base import Source
@@ -12,29 +12,33 @@ from ..schemas.settings.study import Study
 from ..schemas.tables.base import TableSchema
 from ..schemas.tables.defaults import DefaultCountsSchema, DefaultEventsSchema, PeriodSeriesSchema
 from ..schemas.tables.forecasts import ForecastsSchema
+from ..schemas.tables.outcomes import OutcomesSchema
 from ..schemas.tables.pairs import PairsSchema
 from ..schemas.tables.points import PointsSchema
-from ..schemas.tables.portfolio import PortfolioSchema
+from ..schemas.tables.portfolio import FxSchema, PortfolioSchema
 from ..schemas.tables.ratings import MigrationCountsSchema, RatingActionsSchema
 from ..schemas.tables.realised import RealisedSchema
 from ..schemas.tables.recoveries import RecoveriesSchema
 from .backtest.forecasts import forecasts_from
+from .backtest.ratings.outcomes import outcomes_from
 from .climate.cube import open_cube
 from .climate.points_file import points_from
 from .credit import default_counts as defaults
-from .credit.book_file import portfolio_from
+from .credit.book_file import book_in
 from .credit.correlation import correlation_from
 from .credit.covariates import covariates_from
 from .credit.curves import curves_from
+from .credit.fx import fx_from
 from .credit.matrices import HEADER_HINTS, matrix_headers, transition_matrix_from
 from .credit.scales import is_default
+from .credit.sector_weights import is_weight
 from .errors import InputError
-from .io.cells import Cells, read_cells
+from .io.cells import Cells, name_key, read_cells
+from .io.columns import candidates, further_columns, is_numeric, lacking, refuse_missing_header
 from .io.digest import file_digest
 from .io.faults import listing
-from .io.matrix import parse_block
 from .io.study_file import has_date_pattern, read_study
-from .io.table import column_names, fits, match_headers, read_table
+from .io.table import column_names, fits, read_table
 from .io.workspace import WORKSPACE
 from .loans.archives import holds_loan_files
 from .loans.tape import read_loans
@@ -84,7 +88,7 @@ def _table(schema: type[TableSchema], build: Callable[[Any], object] = lambda ta
 # Where a file has the columns of several kinds, the earlier one wins.
 TABLE_KINDS: Mapping[str, _Kind] = {
     "recoveries": _table(RecoveriesSchema, workouts_from),
-    "portfolio": _table(PortfolioSchema, portfolio_from),
+    "portfolio": _Kind(PortfolioSchema, book_in),
     "forecasts": _table(ForecastsSchema, forecasts_from),
     "sst points": _Kind(PointsSchema, points_from),
     "pd-lgd pairs": _table(PairsSchema, pairs_from),
@@ -94,14 +98,21 @@ TABLE_KINDS: Mapping[str, _Kind] = {
     "realised losses": _table(RealisedSchema),
     "default events": _table(DefaultEventsSchema),
     "covariates": _Kind(PeriodSeriesSchema, covariates_from),
+    "rating outcomes": _table(OutcomesSchema, outcomes_from),
+    "fx": _table(FxSchema, fx_from),
     "yearly matrices": _Kind(None, migrations.migrations_from),
     "transition matrix": _Kind(None, transition_matrix_from),
     "correlation matrix": _Kind(None, correlation_from),
     "curves": _Kind(None, curves_from),
 }
+_SQUARE_KINDS = {
+    "correlation matrix": "its rows and its columns have the same names",
+    "curves": "it has rates by rating and tenor",
+}
 # The `[inputs]` whose reading does not depend on any section's settings.
 _INPUT_KINDS = {
-    **{key: key for key in ("covariates", "portfolio", "curves", "forecasts", "recoveries")},
+    **{key: key for key in ("covariates", "portfolio", "curves", "forecasts", "recoveries", "fx")},
+    "outcomes": "rating outcomes",
     "correlation": "correlation matrix",
     "matrix": "transition matrix",
     "realised": "realised losses",
@@ -125,16 +136,41 @@ def check_file(source: Source, kind: str | None = None) -> Checked:
     if kind is not None and kind not in TABLE_KINDS:
         raise InputError(f"{kind!r} is not a kind of table. The kinds are {listing([*TABLE_KINDS], 20)}.")
     cells = _open_any(source)
-    kind = kind or _guess(cells)
-    TABLE_KINDS[kind].read(cells)
+    if kind is None:
+        kind, cells = _read_as_guessed(cells)
+    else:
+        TABLE_KINDS[kind].read(cells)
     schema = TABLE_KINDS[kind].schema
-    if schema is None or schema is PeriodSeriesSchema or not fits(cells, schema):
+    if kind != "portfolio" and (schema is None or schema is PeriodSeriesSchema or not fits(cells, schema)):
         columns = {header: header for header in cells.frame.columns}
     else:
-        columns = match_headers(cells, schema)
+        assert schema is not None
+        columns = {name: headers[0] for name, headers in candidates(cells, schema).items()}
+        columns |= {name: header for header, name in further_columns(cells, schema).items()}
+        if kind == "portfolio":
+            columns |= {
+                name_key(h): h for h in cells.frame.columns if is_weight(h) and h not in columns.values()
+            }
         if others := [header for header in cells.frame.columns if header not in columns.values()]:
             cells.form["other columns"] = ", ".join(others)
     return Checked(kind, cells.frame.height, columns, tuple(dict.fromkeys(cells.warnings)), cells.form)
+
+
+def _read_as_guessed(cells: Cells) -> tuple[str, Cells]:
+    """The likeliest kind that can be read. Failing all, the error is that of the likeliest."""
+    guesses, errors = _guesses(cells), []
+    for kind, reason in guesses.items():
+        try:
+            TABLE_KINDS[kind].read(trial := cells.trial())
+        except InputError as error:
+            errors.append(error)
+        else:
+            trial.form["guessed because"] = reason
+            return kind, trial
+    (kind, reason), *others = guesses.items()
+    tried = f" It is not readable as {' or '.join(name for name, _ in others)} either." if others else ""
+    errors[0].add_note(f"The file was taken for {kind}, because {reason}.{tried} --kind names another kind.")
+    raise errors[0]
 
 
 def _check_study(study: Study) -> Checked:
@@ -180,45 +216,82 @@ def _open_any(source: Source) -> Cells:
     return read_cells(source, [*hints, *HEADER_HINTS])
 
 
-def _guess(cells: Cells) -> str:
+def _guesses(cells: Cells) -> dict[str, str]:
+    """The kinds that the file may be, the likeliest first, each with the reason.
+
+    A kind that explains less of the file is not among them: a faulty book is no sound list of PDs and LGDs.
+    """
     if migrations.layout(cells) == "matrices":
+        reason = "its rows and its columns have the same names"
         if not any(map(is_default, cells.frame.columns)):
-            return "correlation matrix"
-        return "yearly matrices" if matrix_headers(cells)[0] else "transition matrix"
-    schemas = {name: kind.schema for name, kind in TABLE_KINDS.items() if kind.schema}
-    found = {name: _columns_found(cells, schema) for name, schema in schemas.items()}
+            return {"correlation matrix": f"{reason}, and none is default"}
+        kinds = ["yearly matrices"] * bool(matrix_headers(cells)[0]) + ["transition matrix"]
+        return dict.fromkeys(kinds, f"{reason}, with default among them")
+    if _has_outcomes(cells):
+        return {"rating outcomes": "it has ratings with the defaults that followed"}
+    schemas = {
+        name: kind.schema for name, kind in TABLE_KINDS.items() if kind.schema and name != "rating outcomes"
+    }
+    found = {name: [h[0] for h in candidates(cells, schema).values()] for name, schema in schemas.items()}
+    missing = {name: lacking(cells, schema) for name, schema in schemas.items()}
+    if "drawn" in candidates(cells, PortfolioSchema):
+        missing["portfolio"] = [name for name in missing["portfolio"] if name != "ead"]
     # The kind that explains the most columns, even if it lacks one: its reader then names what is missing.
-    best = max(schemas, key=lambda name: found[name] + 0.5 * fits(cells, schemas[name]))
-    if best == "default events" and cells.find("rating") and cells.frame.width > 2:
-        return "rating actions"  # whose obligors go by another name
-    if found[best] >= 2:
-        return best
-    for kind in ("correlation matrix", "curves"):
+    score = {
+        name: len(found[name]) + (-0.4 * len(missing[name]) if missing[name] else 0.5) for name in schemas
+    }
+    if (
+        "rating" in candidates(cells, RatingActionsSchema)
+        and len(missing["rating actions"]) < 2 < cells.frame.width
+    ):
+        # Its obligors may go by another name.
+        score["rating actions"] = max(score["rating actions"], score["default events"] + 0.1)
+    ranked = sorted((name for name in schemas if len(found[name]) >= 2), key=lambda name: -score[name])
+    guesses = {
+        name: f"it has {listing(found[name])}"
+        + (f", and lacks only {', '.join(missing[name])}" * bool(missing[name]))
+        for name in ranked
+        if name == ranked[0]
+        or (missing[ranked[0]] and not missing[name] and len(found[name]) > len(found[ranked[0]]))
+    }
+    figures = [h for h in cells.frame.columns if h not in found["covariates"] and is_numeric(cells.frame[h])]
+    if ranked and not (missing[ranked[0]] and len(figures) > 2 * len(found[ranked[0]])):
+        return guesses
+    for kind, reason in _SQUARE_KINDS.items():
         with suppress(InputError):
-            TABLE_KINDS[kind].read(_trial(cells))
-            return kind
+            TABLE_KINDS[kind].read(cells.trial())
+            return {kind: reason}
+    if (
+        found["covariates"]
+        and figures
+        and (defaults.layout(cells) == "wide" or 2 * len(figures) > cells.frame.width)
+    ):
+        return _series_guesses(cells, figures) | guesses
     if found["covariates"]:
-        return _series_kind(cells) if defaults.layout(cells) == "wide" else "default events"
+        guesses.setdefault("default events", "it has dates, and no column of counts")
+    if guesses:
+        return guesses
+    refuse_missing_header(cells)
     raise InputError(
         f"{cells.source.path} has the columns {listing(cells.frame.columns)}, which fit no kind of table. "
         f"Name them with --columns, or give --kind, one of {listing([*TABLE_KINDS], 20)}."
     )
 
 
-def _trial(cells: Cells) -> Cells:
-    """A copy on which a reader may be tried without leaving its notes behind."""
-    return replace(cells, form=dict(cells.form), warnings=[])
+def _has_outcomes(cells: Cells) -> bool:
+    has, book = candidates(cells, OutcomesSchema), candidates(cells, PortfolioSchema)
+    is_dated = cells.find(*column_names(DefaultCountsSchema)["period"]) is not None
+    by_grade = {"obligors", "defaults"} <= has.keys() and ("pd" in has or not is_dated)
+    return "rating" in has and not {"obligor", "ead"} <= book.keys() and ("default" in has or by_grade)
 
 
-def _series_kind(cells: Cells) -> str:
-    """One column per series: they are counts of defaults if they can be."""
-    trial = _trial(cells)
-    values = parse_block(trial, defaults.series_headers(read_table(trial, PeriodSeriesSchema)), whole=True)
-    if ((values < 0) | (values % 1 > 0)).any():
-        cells.warn("not-counts", "The series are not counts, so the file cannot serve as a default history.")
-        return "covariates"
-    return "default counts"
-
-
-def _columns_found(cells: Cells, schema: type[TableSchema]) -> int:
-    return len({header for names in column_names(schema).values() if (header := cells.find(*names))})
+def _series_guesses(cells: Cells, figures: list[str]) -> dict[str, str]:
+    """One column per series: they are counts of defaults if most can be."""
+    reason = "it has a period and columns of"
+    counts = [h for h in figures if not cells.frame[h].str.contains(r"^[-(]|%|[.,]\d*[1-9]\d*$").any()]
+    if 2 * len(counts) > len(figures) and defaults.layout(cells) == "wide":
+        return {"default counts": f"{reason} whole numbers"} | (
+            {"covariates": f"{reason} figures"} if len(counts) < len(figures) else {}
+        )
+    cells.warn("not-counts", "The series are not counts, so the file cannot serve as a default history.")
+    return {"covariates": f"{reason} figures that are not counts"}

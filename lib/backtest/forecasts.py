@@ -1,5 +1,6 @@
 """The reader of anyone's forecasts."""
 
+import re
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -11,12 +12,15 @@ import polars as pl
 from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.tables.forecasts import ForecastsSchema
 from ..errors import InputError
+from ..io.held import read_once
 from ..io.periods import PeriodUnit, last_known, period_label
 from ..io.settings import source_of
 from ..io.table import Table, read_table
 from ..notes import Note, Notes
 from ..numerics.arrays import Floats
 from .sample import MOST_FORECASTS
+
+_SAYS_PROFIT = re.compile(r"(?i)return|profit|p\W?[n&]\W?l|p/l")
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Forecasts:
         return Forecasts(frame, self.unit, self.warnings)
 
 
+@read_once
 def read_forecasts(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Forecasts:
     """Read a table with the columns period, loss and var, and perhaps es and sd."""
     return forecasts_from(read_table(source_of(path, **options), ForecastsSchema))
@@ -58,19 +63,26 @@ def forecasts_from(table: Table) -> Forecasts:
             f"{table.cells.source.path} has {frame.height:,} forecasts, and the limit is {MOST_FORECASTS:,}. "
             "Keep one series with --where, or the latest rows."
         )
-    if "es" in frame.columns:
-        table.refuse(
-            "es",
-            frame["es"] < frame["var"],
-            "ES is below VaR. Give losses, VaR and ES as positive numbers, all at one level.",
-        )
-    if (frame["var"] < 0).all():
+    returns = "If these are returns or profits, in which a loss is negative, give --assume returns."
+    is_negative = 2 * (frame["var"] < 0).sum() > frame.height
+    if table.cells.assumes("returns"):  # beside which VaR and ES may have either sign
+        signed = [name for name in ("var", "es") if name in frame.columns and is_negative]
+        frame = frame.with_columns(-pl.col("loss", *signed))
+        table.cells.form["signs"] = "a loss is negative"
+    elif is_negative:
         warnings.append(
             Note(
                 "negative-var",
-                "Every VaR is negative. If these are returns, change the sign of losses and forecasts.",
+                f"{'Every' if (frame['var'] < 0).all() else 'Most'} VaR is negative. {returns}",
             )
         )
+    elif _SAYS_PROFIT.search(table.headers["loss"]):
+        warnings.append(
+            Note("sign-assumed", f"A positive {table.headers['loss']!r} is taken as a loss. {returns}")
+        )
+    if "es" in frame.columns:
+        remedy = returns if is_negative and not table.cells.assumes("returns") else "Give both at one level."
+        table.refuse("es", frame["es"] < frame["var"], f"ES is below VaR. {remedy}")
     if table.unit is None:
         warnings.append(
             Note(

@@ -82,6 +82,23 @@ def days_of(times: NDArray[Any], name: str) -> Days:
     return days
 
 
+def days_covered(times: NDArray[Any], bounds: NDArray[Any] | None, name: str) -> Days:
+    """The day that each field averages. Some models stamp it with the midnight at which that day ends."""
+    if bounds is None or bounds.size != 2 * times.size or bounds.dtype.kind not in "MO" or not times.size:
+        return days_of(times, name)
+    start, end = bounds.reshape(-1, 2).T
+    hours = (end - start).astype("timedelta64[s]").astype(float) / 3600
+    if np.median(hours) > 36 and len(times) > 1 and (start[1:] >= end[:-1]).all():
+        span = float(np.median(hours)) / 24
+        steps = "monthly steps" if 28 <= span <= 31 else f"steps of {span:g} days"
+        raise InputError(f"{name} has {steps}. A lasting extreme is defined on days, so give daily fields.")
+    # A day from noon to noon, or a window of several, keeps the date of its stamp.
+    is_one_day = (
+        np.allclose(hours, 24) and (days_of(start, name) == days_of(start + (end - start) * 0.9, name)).all()
+    )
+    return days_of(start if is_one_day else times, name)
+
+
 def daily_calendar(days: Days, name: str) -> Days:
     """Every day from the first to the last. A record that lacks only the leap days has 365-day years."""
     distinct, counts = np.unique(days, return_counts=True)

@@ -18,7 +18,7 @@ from ..io.patterns import matching
 from ..notes import Note
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import split
-from .axes import Days, days_of, order_latitudes, order_longitudes, same_axis
+from .axes import Days, days_covered, order_latitudes, order_longitudes, same_axis
 from .simd import Singles
 
 if TYPE_CHECKING:
@@ -30,9 +30,28 @@ _SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, OverflowError, RuntimeError)
 _AXES = {
     "time": {"time", "t", "date", "day", "valid_time"},
-    "lat": {"lat", "latitude", "degrees_north", "degree_north"},
-    "lon": {"lon", "longitude", "degrees_east", "degree_east"},
+    "lat": {
+        "lat",
+        "latitude",
+        "degrees_north",
+        "degree_north",
+        "degrees_n",
+        "degree_n",
+        "degreesn",
+        "degreen",
+    },
+    "lon": {
+        "lon",
+        "longitude",
+        "degrees_east",
+        "degree_east",
+        "degrees_e",
+        "degree_e",
+        "degreese",
+        "degreee",
+    },
 }
+_AXIS_LETTERS = {"time": "T", "lat": "Y", "lon": "X"}
 _TEMPERATURES = {"sst", "analysed_sst", "tos", "sea_surface_temperature", "surface_temperature"}
 _ANOMALIES = {"anom", "anomaly", "ssta", "sst_anomaly", "sea_surface_temperature_anomaly"}
 
@@ -133,6 +152,7 @@ def _opened(path: Path, settings: SstSettings) -> Iterator[_Grid]:
 def _grid(dataset: xr.Dataset, path: Path, settings: SstSettings) -> _Grid:
     """Keeps to the file's own variables, since making new ones has xarray import `dask.array`."""
     names = [_axis_name(dataset, axis, path) for axis in _AXES]
+    bounds = dataset.variables.get(dataset.variables[names[0]].attrs.get("bounds"))
     if dataset.variables[names[0]].ndim == 0:
         dataset = dataset.set_coords(names).expand_dims(names[0])
     time, lat, lon = (dataset.variables[name] for name in names)
@@ -152,7 +172,7 @@ def _grid(dataset: xr.Dataset, path: Path, settings: SstSettings) -> _Grid:
     return _Grid(
         values.isel({dim: 0 for dim in values.dims if dim not in dims}),
         dims,
-        days_of(time.values, str(path)),
+        days_covered(time.values, None if bounds is None else bounds.values, str(path)),
         _Axis(*order_latitudes(lat.values.astype(float), settings.region, str(path))),
         _Axis(*order_longitudes(lon.values.astype(float), settings.region, str(path))),
     )
@@ -168,6 +188,13 @@ def _axis_name(dataset: xr.Dataset, axis: str, path: Path) -> str:
         for name, variable in dataset.variables.items()
         if _labels(name, variable, "standard_name", "units") & _AXES[axis]
         or (axis == "time" and name in dataset.dims and variable.dtype.kind == "M")
+    ] or [
+        str(name)
+        for name, variable in dataset.variables.items()
+        if str(variable.attrs.get("axis")).upper() == _AXIS_LETTERS[axis]
+        # X and Y also mark the metres of a projection, and the degrees about a rotated pole.
+        and (axis == "time" or str(variable.attrs.get("units", "degrees")).lower().startswith("deg"))
+        and not str(variable.attrs.get("standard_name")).startswith(("grid_", "projection_"))
     ]
     if not found:
         raise InputError(
@@ -211,8 +238,42 @@ def _blocks(path: Path, settings: SstSettings, notes: list[Note]) -> Iterator[tu
             except _DAMAGE as error:
                 raise InputError(f"{path} is damaged ({str(error)[:160]}). Copy it again.") from None
             block = block if in_order else block.take(taken, axis=1)
+            block = _within_valid_range(block, grid.values, path, notes)
             units = str(grid.values.attrs.get("units", ""))
             yield grid.days[span], _celsius(block, units, path, settings, notes)
+
+
+def _within_valid_range(block: Singles, values: xr.Variable, path: Path, notes: list[Note]) -> Singles:
+    """CF counts a value outside `valid_range` as missing, and gives that range in the packed units."""
+    attrs, packing = values.attrs, values.encoding
+    given = [*np.ravel(attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")]))]
+    if len(given) != 2 or given == [None, None]:
+        return block
+    try:
+        limits = np.array(
+            [end if v is None else float(v) for v, end in zip(given, (-np.inf, np.inf), strict=True)]
+        )
+    except ValueError:
+        return block
+    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
+    # Many producers write the range of packed whole numbers as unpacked floats.
+    kinds = {
+        np.asarray(attrs[key]).dtype.kind for key in ("valid_range", "valid_min", "valid_max") if key in attrs
+    }
+    if "f" not in kinds or np.dtype(packing.get("dtype", "f4")).kind == "f":
+        limits = np.sort(limits * scale + offset)
+    low, high = limits + np.array([-1e-4, 1e-4])  # of single precision
+    outside = (block < low) | (block > high)
+    if not outside.any():
+        return block
+    span = f"its valid range, {limits[0]:g} to {limits[1]:g}"
+    if outside.sum() == np.isfinite(block).sum():  # as when the values were converted and the range was not
+        notes.append(
+            Note("valid-range", f"Whole fields of {path.name} lie outside {span}, which is ignored.")
+        )
+        return block
+    notes.append(Note("valid-range", f"Values of the grid outside {span}, count as missing."))
+    return np.where(outside, np.float32("nan"), block)
 
 
 def _celsius(block: Singles, units: str, path: Path, settings: SstSettings, notes: list[Note]) -> Singles:

@@ -217,7 +217,8 @@ def _new_loans(
     source = problem.settings.new_loans
     if source is None:
         return None, ()
-    offered = book_from(context.restated(read_portfolio(source)), scale, problem.settings, context.book, book)
+    proposed = read_portfolio(source).in_unit_of(book.book)
+    offered = book_from(context.restated(proposed), scale, problem.settings, context.book, book)
     loans = offered.loans
     if len(loans.borrower) > _MOST_NEW_LOANS:
         raise InputError(f"{source.path} has more than {_MOST_NEW_LOANS:,} new loans. Split the file.")

@@ -1,7 +1,7 @@
 """The loan book as it was given. `resolution` says what it means."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Protocol, Self, runtime_checkable
 
@@ -12,6 +12,7 @@ from ...schemas.settings.capital import AssetClass
 from ..errors import InputError
 from ..io.faults import SHOWN, Fault, TableError, listing
 from ..io.table import match_labels
+from ..io.units import Unit
 from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats, Ints
 from .scales import match_ratings
@@ -36,6 +37,7 @@ class Book:
     asset_class: AssetClass = "corporate"  # of the loans that name none
     needs_as_of: bool = False  # the column named as its maturity holds dates
     ledger: Ledger | None = None  # once the book is restated
+    money: Unit = field(default_factory=Unit)  # as the header of the amounts states it
 
     def __repr__(self) -> str:
         return f"Book({len(self):,} loans from {self.path.name}, with {', '.join(self.frame.columns)})"
@@ -63,6 +65,24 @@ class Book:
     def take(self, keep: Bools) -> "Book":
         rows = np.arange(1, len(self) + 1) if self.rows is None else self.rows
         return replace(self.unresolved(), frame=self.frame.filter(keep), rows=rows[keep])
+
+    def in_unit_of(self, other: "Book") -> Self:
+        """With its amounts in the scale of the `other` book's, so that the two can be added."""
+        ours, theirs, name = self.money, other.money, other.path.name
+        if ours.clashes(theirs) and not self.has("currency"):
+            raise InputError(f"{self.path} is in {ours}, but {name} is in {theirs}. Convert one of them.")
+        if ours.leaves_open(theirs):
+            stated = ours if ours.power else theirs
+            text = f"Only one of this file and {name} states a unit, so both count as {stated}."
+            note = Note("unit-assumed", f"{text} State it in both headers, as in 'EAD (EUR m)'.")
+        elif ours.factor(theirs) != 1:
+            note = Note("unit-converted", f"Converted the amounts from {ours} to {theirs}, as in {name}.")
+        else:
+            return self
+        converted = self
+        for column in filter(self.has, ("ead", "drawn", "undrawn", "collateral", "guaranteed")):
+            converted = converted.with_numbers(column, ours.convert(self.numbers(column), theirs))
+        return replace(converted, money=theirs, warnings=(*self.warnings, note.about(self.path.name)))
 
     def unresolved(self) -> "Book":
         return Book(*(getattr(self, field.name) for field in fields(Book)))

@@ -1,5 +1,6 @@
 """The reader of loan books."""
 
+import re
 from pathlib import Path
 from typing import Unpack
 
@@ -11,15 +12,13 @@ from ...schemas.tables.portfolio import PortfolioSchema
 from ..io.cells import Cells, name_key
 from ..io.faults import listing
 from ..io.held import read_once
-from ..io.numbers import parse_fractions
 from ..io.settings import source_of
 from ..io.table import Table, open_cells
-from ..numerics.sums import deterministic_sum
 from .book import Book
+from .book_rows import loans_only
 from .default_status import default_reasons
 from .facility_columns import DUE, FACILITY_COLUMNS, facility_table
-
-_TOTAL_ROW = r"(?i)\b((sub)?totals?|sum)\b"
+from .sector_weights import sector_weights
 
 
 @read_once
@@ -33,40 +32,32 @@ def book_in(cells: Cells) -> Book:
 
 
 def portfolio_from(table: Table) -> Book:
-    frame, cells = _with_terms_filled(table), table.cells
+    table = loans_only(table)
+    frame, cells, weights = _with_terms_filled(table), table.cells, sector_weights(table)
     # A book that describes its claims may leave the LGD to the foundation approach.
     if "lgd" in frame.columns and not {"seniority", "asset_class", "collateral_type"} & {*frame.columns}:
         unsecured = frame["ltv"].is_null() if "ltv" in frame.columns else True
         table.refuse(
             "lgd", frame["lgd"].is_null() & unsecured, "lgd is missing. Fill it in, or remove the row."
         )
-    table.refuse("obligor", _is_total(frame), "a row of totals. Remove it, or rename it if it is a loan.")
     # Columns found under another name stay under that too, so that `--by loan_id` works.
     renamed = [h for name, h in table.headers.items() if name in FACILITY_COLUMNS and name_key(h) != name]
     for header in (*table.other_headers, *(h for h in renamed if name_key(h) != "maturity")):
-        name = name_key(header) or header
+        # Only a weight's name may start with w_.
+        name = weights[header].name if header in weights else re.sub("^w_", "w", name_key(header) or header)
         while name in frame.columns or name in PortfolioSchema.to_schema().columns:
             name += "_"
-        values = _sector_weights(cells, header) if name.startswith("w_") else cells.frame[header]
+        values = weights.get(header, cells.frame[header])
         frame = frame.with_columns(values.alias(name))
     dated = cells.find("maturity") is not None and "maturity" not in frame.columns
-    return Book(frame, cells.source.path, cells.rows.to_numpy(), tuple(table.warnings), needs_as_of=dated)
-
-
-def _is_total(frame: pl.DataFrame) -> pl.Series:
-    """An obligor may really be called Total, so the row must also sum the book or the rows above it."""
-    named = frame["obligor"].str.contains(_TOTAL_ROW)
-    if not named.any():
-        return named
-    ead, loans = pl.col("ead"), pl.col("ead").filter(~pl.col("named"))
-    group = pl.col("named").cum_sum() - pl.col("named")
-
-    def equals(total: pl.Expr) -> pl.Expr:
-        return (ead > 0) & ((ead - total).abs() <= 1e-3 * ead)
-
-    of_group = equals(deterministic_sum(loans).over(group)) & (loans.len().over(group) > 1)
-    is_sum = equals(deterministic_sum(ead) - ead) | equals(deterministic_sum(loans)) | of_group
-    return named & frame.with_columns(named=named).select(is_sum).to_series()
+    return Book(
+        frame,
+        cells.source.path,
+        cells.rows.to_numpy(),
+        tuple(table.warnings),
+        needs_as_of=dated,
+        money=table.money,
+    )
 
 
 def _with_terms_filled(table: Table) -> pl.DataFrame:
@@ -90,9 +81,3 @@ def _with_terms_filled(table: Table) -> pl.DataFrame:
             )
         frame = frame.with_columns(maturity=pl.when(years <= 0).then(DUE).otherwise(years))
     return frame
-
-
-def _sector_weights(cells: Cells, header: str) -> pl.Series:
-    weights = parse_fractions(cells, header).fill_null(0.0)
-    cells.refuse(header, (weights < 0) | (weights > 1), "a sector weight lies between 0 and 1. Correct it.")
-    return weights

@@ -9,6 +9,7 @@ import numpy as np
 from ...schemas.settings.base import ReadOptions, Source
 from ..errors import InputError, require
 from ..io.cells import Cells, label_key, read_cells
+from ..io.columns import refuse_missing_header
 from ..io.faults import listing, quoted
 from ..io.held import read_once
 from ..io.matrix import parse_matrix
@@ -84,6 +85,7 @@ def correlation_from(cells: Cells) -> SectorCorrelation:
     if len(cells.where_headers) < cells.frame.width:
         cells = replace(cells, frame=cells.frame.drop(cells.where_headers))
     path, label = cells.source.path, cells.find("sector", "factor") or cells.frame.columns[0]
+    refuse_missing_header(cells)
     named = {label_key(name) for name in cells.frame[label].drop_nulls()}
     others = [header for header in cells.frame.columns if header != label and label_key(header) not in named]
     if others and len(named) + len(others) + 1 == cells.frame.width:  # every row has its column

@@ -90,5 +90,5 @@ def covariates_from(cells: Cells) -> Covariates:
         )
     assert table.unit is not None
     periods, values = table.frame["period"].to_numpy(), parse_block(cells, names)
-    order = np.argsort(periods)
-    return Covariates(periods[order], table.unit, tuple(names), values[order], tuple(table.warnings))
+    order, labels = np.argsort(periods), tuple(table.further.get(name, name) for name in names)
+    return Covariates(periods[order], table.unit, labels, values[order], tuple(table.warnings))

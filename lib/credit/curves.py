@@ -19,7 +19,7 @@ from ..io.settings import source_of
 from ..notes import Notes
 from ..numerics.arrays import Floats
 from .cashflows import CashFlows, DiscountCurve
-from .scales import LETTERS, is_default, match_grade
+from .scales import LETTERS, is_default, match_grade, notch
 
 _TENOR = re.compile(
     r"(?:years?|yrs?|y|t)?[\s_]*(\d+(?:[.,]\d+)?)[\s_]*(years?|yrs?|y|months?|m)?(?:[\s_(]+.*|%)?"
@@ -40,11 +40,19 @@ class Curves:
 
     def of(self, grades: Sequence[str]) -> "Curves":
         """The curves of `grades`, in their order."""
-        rows = [match_grade(grade, self.ratings) for grade in grades]
-        missing = [grade for grade, row in zip(grades, rows, strict=True) if row in (None, len(self.ratings))]
+        rows = [self._row(grade) for grade in grades]
+        missing = [grade for grade, row in zip(grades, rows, strict=True) if row is None]
         if missing:
             raise InputError(f"{self.name} has no curve for {listing(missing)}. Add one for every grade.")
         return replace(self, ratings=tuple(grades), rates=self.rates[np.array(rows)])
+
+    def _row(self, grade: str) -> int | None:
+        """A curve of no grade, such as the government's, does not make the others an in-house scale."""
+        graded = [rating for rating in self.ratings if notch(rating) is not None or len(rating) < 3]
+        for ratings in (self.ratings, graded):
+            if (row := match_grade(grade, ratings)) is not None and row < len(ratings):
+                return self.ratings.index(ratings[row])
+        return None
 
     def discount(self, times: Floats) -> Floats:
         """(ratings, times): the value at the horizon of 1 paid `times` years after it."""
@@ -130,7 +138,7 @@ def _in_percent(cells: Cells, headers: Sequence[str], rates: Floats) -> bool:
     if np.median(rates) < 1:
         raise InputError(
             f"{cells.source.path}: the rates could be fractions or percentages. Write them with a percent "
-            'sign, or give the input percent = "rates" or fraction = "rates".'
+            "sign, or give --percent rates or --fraction rates."
         )
     cells.form["unit"] = "percent"
     return True

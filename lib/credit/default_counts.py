@@ -1,6 +1,5 @@
 """The three layouts of a default history: long counts, wide counts and dated events."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Unpack
@@ -12,22 +11,23 @@ from ...schemas.settings.base import Frequency, ReadOptions, Source
 from ...schemas.settings.defaults import DefaultsSettings
 from ...schemas.tables.defaults import DefaultCountsSchema, DefaultEventsSchema, PeriodSeriesSchema
 from ..errors import InputError
-from ..io.cells import Cells, is_unnamed, label_key, name_key
+from ..io.cells import Cells, is_unnamed, label_key
+from ..io.columns import is_numeric
 from ..io.faults import listing
 from ..io.held import read_once
-from ..io.matrix import parse_block
+from ..io.keys import NUMBER
 from ..io.periods import PER_YEAR, PeriodUnit, period_end, period_label, period_of
 from ..io.settings import source_of, validated
 from ..io.table import Table, column_names, fits, open_cells, read_table
+from ..io.totals import column_sums, is_named_total
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sums import whole_sum
 from .history import DefaultHistory, Gaps
+from .wide_counts import wide_counts
 
 MOST_PERIODS, MOST_SEGMENTS, MOST_DEFAULTS = 5_000, 200, 10_000_000
 _ONE_SEGMENT = "all"
-_TOTAL = re.compile(r"(grand )?totals?|sum|all")
-_PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)", re.IGNORECASE)
-_NUMBER = r"^[-+]?[\d.,' ]+([eE][-+]?\d+)?%?$"
+_SURE, _LIKELY = 1e-4, 1e-2  # chances of an accident below which a sum is left out, and is warned of
 
 
 @read_once
@@ -59,19 +59,13 @@ def layout(cells: Cells) -> Literal["long", "wide", "events"]:
     period = cells.find(*names["period"])
     others = [column for column in cells.frame if column.name not in (period, *cells.where_headers)]
     numeric = [
-        _is_numeric(column) or column.is_null().all() for column in others if not is_unnamed(column.name)
+        is_numeric(column) or column.is_null().all() for column in others if not is_unnamed(column.name)
     ]
     if period and numeric and all(numeric):
         return "wide"
     if fits(cells, DefaultEventsSchema):
         return "events"
     return "wide" if period and 2 * sum(numeric) > len(numeric) else "long"
-
-
-def _is_numeric(column: pl.Series) -> bool:
-    """Whether at least half of its filled cells are numbers."""
-    numbers = column.str.contains(_NUMBER).sum()
-    return bool(numbers and 2 * numbers >= column.count())
 
 
 def history_from(cells: Cells, every: Frequency | None = None, gaps: Gaps = "missing") -> DefaultHistory:
@@ -98,7 +92,7 @@ def series_headers(table: Table) -> list[str]:
     if unnamed := [header for header in others if is_unnamed(header)]:
         cells.warn("unused-column", f"Left out {listing(unnamed)}, where there is no header.")
     named = [header for header in others if header not in unnamed]
-    headers = [header for header in named if cells.frame[header].str.contains(_NUMBER).any()]
+    headers = [header for header in named if cells.frame[header].str.contains(NUMBER).any()]
     if remarks := [header for header in named if header not in headers]:
         cells.warn("unused-column", f"Left out {listing(remarks)}, where there are no numbers.")
     return headers
@@ -121,52 +115,24 @@ def _long_counts(table: Table) -> pl.DataFrame:
             "defaults", frame["defaults"] > frame["obligors"], "more defaults than obligors. Correct it."
         )
     elif table.other_headers:
+        sizes = [header for header in table.other_headers if _could_be_sizes(table, header)]
+        flag = f'"obligors={sizes[0]}"' if len(sizes) == 1 else "obligors=NAME"
         table.cells.warn(
             "unused-column",
-            f"Left out {listing(table.other_headers)}. For cohort sizes, give --columns obligors=NAME.",
+            f"Left out {listing(table.other_headers)}. For cohort sizes, give --columns {flag}.",
         )
     return frame if "segment" in frame.columns else frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
 
 
+def _could_be_sizes(table: Table, header: str) -> bool:
+    sizes = table.cells.frame[header].str.replace_all(r"[,.' ](\d{3})\b", "${1}").cast(pl.Int64, strict=False)
+    return not sizes.null_count() and (sizes >= table.frame["defaults"]).all()
+
+
 def _wide_counts(table: Table) -> pl.DataFrame:
-    """One column per segment, or two named like `BB defaults` and `BB obligors`."""
-    cells, headers = table.cells, series_headers(table)
     if table.unit != "day":
         table.refuse_repeats("period")
-    values = dict(zip(headers, parse_block(cells, headers, whole=True).T, strict=True))
-    for header, column in values.items():
-        rates = pl.Series(np.nan_to_num(column) % 1 != 0) | cells.frame[header].str.ends_with("%")
-        cells.refuse(
-            header,
-            rates & (rates.fill_null(False).cum_sum() == 1),
-            "the file holds default rates, and a count model needs the numbers of defaults and of obligors "
-            "behind them. Give a file with the columns period, segment, defaults and obligors.",
-        )
-        cells.refuse(header, pl.Series(np.nan_to_num(column) < 0), "a count is at least 0. Correct it.")
-    found: dict[str, dict[str, str]] = {}
-    spelling: dict[str, str] = {}
-    for header in headers:
-        match = _PAIRED.fullmatch(header)
-        segment = (match[2] or match[3]) if match else header
-        role = name_key(match[1] or match[4]) if match else "defaults"
-        roles = found.setdefault(spelling.setdefault(label_key(segment), segment), {})
-        if roles.setdefault(role, header) != header:
-            raise InputError(
-                f"{cells.source.path}: {listing([roles[role], header])} are one segment. Keep one."
-            )
-    if not found:
-        raise InputError(f"{cells.source.path} has no counts beside its periods. Add a column of defaults.")
-    wanted = {"defaults"}.union(*found.values())
-    parts = []
-    for segment, roles in found.items():
-        for role in sorted(wanted - set(roles)):
-            raise InputError(f"{cells.source.path} has no column of {role} for {segment!r}. Add it.")
-        part = pl.DataFrame({role: values[roles[role]] for role in sorted(wanted)}).fill_nan(None)
-        if "obligors" in roles:
-            short = (part["obligors"].fill_null(-1) < part["defaults"]).fill_null(False)
-            cells.refuse(roles["obligors"], short, "missing, or fewer than the defaults. Correct it.")
-        parts.append(part.with_columns(table.frame["period"], segment=pl.lit(segment)))
-    return pl.concat(parts)
+    return wide_counts(table, series_headers(table))
 
 
 def _count_events(table: Table, every: Frequency | None) -> DefaultHistory:
@@ -180,7 +146,7 @@ def _count_events(table: Table, every: Frequency | None) -> DefaultHistory:
     if "segment" not in frame.columns:
         frame = frame.with_columns(segment=pl.lit(_ONE_SEGMENT))
         cells.warn("one-segment", "All defaults count as one segment. --columns segment=NAME splits them.")
-    if numeric := [header for header in table.other_headers if _is_numeric(cells.frame[header])]:
+    if numeric := [header for header in table.other_headers if is_numeric(cells.frame[header])]:
         cells.warn(
             "unused-column",
             f"Left out {listing(numeric)}. For a column of counts, give --columns defaults=NAME.",
@@ -252,17 +218,47 @@ def _arrange(counts: pl.DataFrame, unit: PeriodUnit, cells: Cells) -> DefaultHis
 
 def _without_total(history: DefaultHistory, cells: Cells) -> DefaultHistory:
     """A segment of totals would count every default twice."""
-    for index, name in enumerate(history.segments):
-        if _TOTAL.fullmatch(label_key(name)) and len(history.segments) > 1:
-            rest = history.only(np.arange(len(history.segments)) != index)
-            if (history.defaults[:, index] < rest.totals).any():
-                raise InputError(
-                    f"{cells.source.path}: {name!r} is named like a total, but is at times less than the sum "
-                    "of the other segments. Remove it, or rename it if it is a segment of its own."
-                )
+    if len(history.segments) < 2 or cells.assumes("no-totals"):
+        return history
+    names, keep = np.array(history.segments), np.ones(len(history.segments), dtype=bool)
+    named = np.array([is_named_total(name) or label_key(name) == "all" for name in history.segments])
+    counts = history.defaults if history.obligors is None else np.vstack([history.defaults, history.obligors])
+    for found in column_sums(counts):
+        fact = f"{history.segments[found.at]!r} is the sum of {listing(names[found.parts].tolist(), 6)}"
+        if found.chance < _SURE or named[found.at] or (found.chance < _LIKELY and cells.assumes("totals")):
+            keep[found.at] = False
+            cells.warn("total-left-out", f"Left out a total: {fact}. --assume no-totals keeps it.")
+        elif found.chance < _LIKELY:
+            cells.warn("possible-total", f"{fact}. If it is a total, --assume totals leaves it out.")
+    for at in np.flatnonzero(keep).tolist():
+        name, others = history.segments[at], keep & ~named & (np.arange(len(keep)) != at)
+        own, rest = history.defaults[:, at], np.nansum(history.defaults[:, others], axis=1)
+        # A total may also hold defaults of no listed segment, such as those of issuers no longer rated.
+        is_near = others.sum() > 1 and _is_just_above(own, rest)
+        if others.any() and not (own < rest).any() and (named[at] or (is_near and cells.assumes("totals"))):
+            keep[at] = False
             cells.warn("total-left-out", f"Left out {name!r}, which is a total and not a segment.")
-            return rest
-    return history
+        elif named[at] and others.any():
+            text = (
+                f"{name!r} is named like a total, but is at times less than the sum of the other segments. "
+                "Remove it, or give --assume no-totals if it is a segment of its own."
+            )
+            if len(name.split()) == 1:
+                raise InputError(f"{cells.source.path}: {text}")
+            cells.warn("possible-total", text)
+        elif is_near:
+            cells.warn(
+                "possible-total",
+                f"{name!r} is in every period at or just above the sum of the other segments. If it is their "
+                "total, --assume totals leaves it out.",
+            )
+    return history.only(keep)
+
+
+def _is_just_above(total: Floats, parts: Floats) -> bool:
+    """In so many periods that a segment of about that size would have fallen below at some time."""
+    total, parts = total[np.isfinite(total)], parts[np.isfinite(total)]
+    return bool((parts > 2).sum() >= 8 and (total >= parts).all() and total.sum() <= 1.25 * parts.sum())
 
 
 def _fill_gaps(history: DefaultHistory, cells: Cells) -> DefaultHistory:

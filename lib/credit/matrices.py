@@ -1,5 +1,6 @@
 """Transition matrices, and the reader of tables with a row and a column per grade."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, Unpack
@@ -11,19 +12,21 @@ from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.tables.ratings import MigrationCountsSchema
 from ..errors import InputError
 from ..formats import percent
-from ..io.cells import Cells, name_key, read_cells
+from ..io.cells import Cells, label_key, read_cells
+from ..io.columns import refuse_missing_header
 from ..io.faults import Fault, TableError, listing
+from ..io.held import read_once
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR
 from ..io.settings import source_of
 from ..io.table import column_names
+from ..io.totals import TOTAL_WORD, is_named_total
 from ..notes import Notes
 from ..numerics.arrays import Bools, Floats
 from .scales import LETTERS, MOODYS_LETTERS, default_states, is_default, is_withdrawn, match_grade, notch
 
 _SIZE_NAMES = ("obligors", "cohort", "cohort_size", "issuers", "count", "cnt", "n", "number", "size")
 HEADER_HINTS = (*LETTERS, *MOODYS_LETTERS, "D", "default")
-_TOTAL_NAMES = ("total", "sum")
 _ROW_TOLERANCE = 0.003
 _TOO_STILL = 0.96  # agencies' letter grades keep about 88% of their members over a year, 97% over a quarter
 
@@ -98,12 +101,12 @@ def matrix_rows(cells: Cells) -> MatrixRows:
     if label is None:
         raise no_matrix
     names = {label, *cells.where_headers, *filter(None, [period, cells.find("horizon")])}
-    is_total = pl.any_horizontal(pl.selectors.by_name(names).str.to_lowercase().is_in(_TOTAL_NAMES))
-    cells = cells.filter(~cells.frame.select(is_total).to_series().fill_null(False))
+    refuse_missing_header(cells)
+    cells = _grade_rows(cells, names)
     cells.refuse(label, cells.frame[label].is_null(), "the row has no grade. Fill it in.")
 
     size = cells.find(*_SIZE_NAMES)
-    states = [h for h in cells.frame.columns if h not in (*names, size) and name_key(h) not in _TOTAL_NAMES]
+    states = [h for h in cells.frame.columns if h not in (*names, size) and not is_named_total(h)]
     if remarks := [h for h in states if _is_remark(cells.frame[h])]:
         cells.warn("unused-column", f"Left out {listing(remarks)}, which hold words and no figures.")
         states = [header for header in states if header not in remarks]
@@ -113,10 +116,26 @@ def matrix_rows(cells: Cells) -> MatrixRows:
     for header, column in zip(states, values.T, strict=True):
         cells.refuse(header, pl.Series(column < 0), "negative. Correct it.")
     sizes = parse_block(cells, [size], whole=True)[:, 0] if size else None
+    if (at := _column_of_no_grade(cells, label, states, values)) is not None:
+        other, column, values = states.pop(at), values[:, at], np.delete(values, at, axis=1)
+        are_sizes = sizes is None and (column % 1 == 0).all() and not np.isin(column, (0, 1, 100)).all()
+        size, sizes = (other, column) if are_sizes else (size, sizes)
+        role = "the cohort sizes" if are_sizes else "the rows' totals"
+        cells.warn("total-left-out", f"Took {other!r} as {role}, not as a grade.")
+    if (totals := _rows_of_sums(cells, label, period, states, values)).any():
+        cells.warn(
+            "total-left-out", f"Left out {cells.frame[label].filter(totals)[0]!r}, the sum of the other rows."
+        )
+        cells, values = cells.filter(pl.Series(~totals)), values[~totals]
+        sizes = None if sizes is None else sizes[~totals]
 
     cells.form["unit"] = unit = _unit(values, sizes)
     values = values / 100 if unit == "percent" else values
     bad = np.zeros(len(values), dtype=bool) if unit == "counts" else _misses_one(values, sizes)
+    if bad.any() and cells.assumes("withdrawn"):
+        short = np.where(values.any(axis=1), 1 - values.sum(axis=1), 0).clip(0)
+        states, values = [*states, "withdrawn"], np.column_stack([values, short])
+        bad = _misses_one(values, sizes)
     if unit == "counts" and sizes is not None and (np.abs(values.sum(axis=1) - sizes) > 0).any():
         cells.warn(
             "counts-assumed",
@@ -124,6 +143,59 @@ def matrix_rows(cells: Cells) -> MatrixRows:
             "percentages, write them with a percent sign.",
         )
     return MatrixRows(cells, period, label, tuple(states), values, unit == "counts", sizes, bad)
+
+
+def _is_state(name: str, known: Collection[str]) -> bool:
+    return (
+        label_key(name) in map(label_key, known)
+        or notch(name) is not None
+        or is_default(name)
+        or is_withdrawn(name)
+    )
+
+
+def _grade_rows(cells: Cells, keys: Collection[str]) -> Cells:
+    """Without the rows that are named as totals, and the captions, which have no figures and no column."""
+    frame = cells.frame
+    totals = frame.select(pl.any_horizontal(pl.selectors.by_name(keys).str.contains(TOTAL_WORD))).to_series()
+    alone = frame.select(pl.sum_horizontal(pl.all().is_not_null()) == 1).to_series()
+    texts = frame.select(pl.coalesce(pl.all())).to_series()
+    captions = pl.Series(
+        [
+            not _is_state(text, frame.columns) if lone else False
+            for text, lone in zip(texts, alone, strict=True)
+        ],
+        dtype=pl.Boolean,
+    )
+    captions &= texts.str.contains(r"\p{L}{3}")
+    if captions.any():
+        cells.warn("title-rows", f"Skipped the caption(s) {listing(texts.filter(captions).to_list(), 4)}.")
+    return cells.filter(~totals.fill_null(False) & ~captions)
+
+
+def _column_of_no_grade(cells: Cells, label: str, states: list[str], values: Floats) -> int | None:
+    """A column that no row is named after, and that holds the rows' sums or their cohort sizes."""
+    rows, sums = cells.frame[label].unique().to_list(), values.sum(axis=1)
+    for at in (at for at, state in enumerate(states) if len(states) > 2 and not _is_state(state, rows)):
+        own, rest = values[:, at], sums - values[:, at]
+        are_rates = (values % 1 != 0).any() and any(
+            np.allclose(rest[rest > 0], w, rtol=0.02) for w in (1, 100)
+        )
+        if np.allclose(own, rest, rtol=0.02) or (are_rates and (own % 1 == 0).all() and own.max() > 2):
+            return at
+    return None
+
+
+def _rows_of_sums(cells: Cells, label: str, period: str | None, states: list[str], values: Floats) -> Bools:
+    """The rows that no column is named after, and that add up the others of their period."""
+    names = cells.frame[label]
+    strangers = names.is_in([name for name in names.unique() if not _is_state(name, states)]).to_numpy()
+    periods = cells.frame[period].fill_null("").to_numpy() if period else np.zeros(len(names))
+    found = np.zeros(len(names), dtype=bool)
+    for at in np.flatnonzero(strangers)[:5000]:
+        others = values[~strangers & (periods == periods[at])]
+        found[at] = len(others) > 1 and np.allclose(others.sum(axis=0), values[at], rtol=0.01)
+    return found
 
 
 def _unit(values: Floats, sizes: Floats | None) -> Literal["counts", "percent", "fractions"]:
@@ -154,6 +226,7 @@ def _is_remark(column: pl.Series) -> bool:
     return wordy and notch(column.name) is None and not is_default(column.name)
 
 
+@read_once
 def read_transition_matrix(path: str | Path | Source, **options: Unpack[ReadOptions]) -> TransitionMatrix:
     """Read a one-year matrix of fractions, percentages or counts. The first column names the rows.
 
@@ -165,12 +238,13 @@ def read_transition_matrix(path: str | Path | Source, **options: Unpack[ReadOpti
 def transition_matrix_from(cells: Cells) -> TransitionMatrix:
     path, (_, label) = cells.source.path, matrix_headers(cells)
     if label is not None:
-        repeated = ~cells.frame[label].str.to_lowercase().is_first_distinct()
-        problem = "an earlier row has this grade. Choose one matrix with --where COLUMN=VALUE."
-        cells.refuse(label, repeated, problem)
+        _refuse_several(cells, label)
     rows = matrix_rows(cells)
     if rows.bad.any():
-        raise TableError(path, rows.faults("Correct the row, or add the column that is missing."))
+        remedy = "Correct the row."
+        if (rows.values.sum(axis=1)[rows.bad] < 1).all() and not any(map(is_withdrawn, rows.states)):
+            remedy = "Correct the row or, if the rest are withdrawn ratings, give --assume withdrawn."
+        raise TableError(path, rows.faults(remedy))
 
     states = [state for state in rows.states if not is_withdrawn(state)]
     defaults = default_states(states)
@@ -193,6 +267,25 @@ def transition_matrix_from(cells: Cells) -> TransitionMatrix:
         )
     matrix = TransitionMatrix(tuple(grades), row_shares(values), values if rows.are_counts else None)
     return replace(_yearly(matrix, rows.cells), warnings=cells.notes())
+
+
+def _refuse_several(cells: Cells, label: str) -> None:
+    names = cells.frame[label].str.to_lowercase()
+    repeated = ~names.is_first_distinct() & names.is_not_null()
+    if not repeated.any():
+        return
+    start = int(repeated.arg_true()[0])
+    remedy = f"--rows 1-{cells.rows[start - 1]}"
+    for column in cells.frame.drop(label):
+        if (
+            column.head(start).n_unique() == 1
+            and None not in (column[0], column[start])
+            and column[0] != column[start]
+        ):
+            remedy = f'--where "{column.name}={column[0]}"'
+            break
+    problem = f"an earlier row has this grade, so a second matrix starts here. Choose one, as with {remedy}."
+    cells.refuse(label, repeated & (repeated.cum_sum() == 1), problem)
 
 
 def _yearly(matrix: TransitionMatrix, cells: Cells) -> TransitionMatrix:

@@ -24,13 +24,15 @@ _WITHDRAWALS = {"nr", "n.r.", "wr", "wd", "withdrawn", "withdrawal", "not rated"
 _NOTCH = {
     **{name.lower(): i for names in (NOTCHES, MOODYS_NOTCHES) for i, name in enumerate(names)},
     **{name.lower(): 3 * i - 1 for i, name in enumerate(MOODYS_LETTERS) if i},
+    **dict.fromkeys(("cc+", "cc-"), NOTCHES.index("CC")),
 }
 # The names of a last grade that gathers every rating from CCC+ down: Cs, CCC/C, Caa-C, Caa.C.
 _ALL_CS = re.compile(r"cs|(ccc|caa)(\W+|_|to)(cc?|ca)(\W+c)?|ccc(and|&|or)(below|lower)")
 # And of one that gathers the two ratings below CCC-: Ca-C, CC/C.
 _LOWEST_CS = re.compile(r"(cc|ca)(\W+|_|to)c")
 # Provisional, unsolicited, structured-finance and watch marks, which leave the notch as it is.
-_MARKS = re.compile(r"^\(p\)|(\((sf|hyb|exp|p|u)\)|/?\*[+-]?|sf|pi|prelim|u)+$")
+# So does the -PD of Moody's probability of default ratings, but their /LD is a default on some of the debt.
+_MARKS = re.compile(r"^\(p\)|(\((sf|hyb|exp|p|u)\)|/?\*[+-]?|sf|pi|prelim|u|-pd)+$")
 _DBRS_SIGNS = {"(high)": "+", "(h)": "+", "(low)": "-", "(l)": "-"}
 
 
@@ -55,7 +57,8 @@ def _letter(place: int) -> int:
 
 
 def is_default(rating: str) -> bool:
-    return _MARKS.sub("", label_key(rating)).strip() in _DEFAULTS
+    key = _MARKS.sub("", label_key(rating)).strip()
+    return key in _DEFAULTS or (key.endswith("/ld") and notch(key.removesuffix("/ld")) is not None)
 
 
 def is_withdrawn(rating: str) -> bool:
@@ -70,7 +73,8 @@ def default_states(states: Sequence[str]) -> list[str]:
 
 def is_moodys(ratings: Iterable[str]) -> bool:
     """Whether any symbol is one that only Moody's uses."""
-    return any(re.fullmatch(r"(aa?|b)[123]|(baa?|caa)[123]?|ca", label_key(rating)) for rating in ratings)
+    symbols = (_MARKS.sub("", label_key(rating)).strip() for rating in ratings)
+    return any(re.fullmatch(r"(aa?|b)[123]|(baa?|caa)[123]?|ca", symbol) for symbol in symbols)
 
 
 def match_grade(rating: str, grades: Sequence[str]) -> int | None:

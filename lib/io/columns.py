@@ -142,6 +142,6 @@ def _resembles(header: str, names: tuple[str, ...], kind: str) -> bool:
         return True
     key = "_".join(parts)
     close = difflib.get_close_matches(key, [name for name in names if len(name) > 4], 1, 0.85)
-    return bool(close) or any(
-        f"_{name}_" in f"_{key}_" for name in (names[0], *(n for n in names if len(n) > 6))
-    )
+    if close or kind == "text":
+        return bool(close)
+    return any(f"_{name}_" in f"_{key}_" for name in (names[0], *(n for n in names if len(n) > 6)))

@@ -154,7 +154,7 @@ def _in_one_unit(table: Table, amounts: list[str]) -> Table:
         if unit.clashes(money):
             problem = f"it is in {unit}, but {first!r} is in {money}. Convert one, and correct its header."
             raise TableError(cells.source.path, [Fault(problem, column=header)])
-        if unit.leaves_open(money):
+        if unit.leaves_open(money) and (frame[name] != 0).any():
             cells.warn("unit-assumed", f"{header!r} states no unit, and is taken in {money}, like {first!r}.")
         elif unit.factor(money) != 1:
             frame = frame.with_columns(

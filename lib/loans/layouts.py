@@ -5,7 +5,9 @@ only appended. Release 47 moved origination fields 25 onwards, which are not rea
 signs of the loss fields.
 """
 
+import csv
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -90,6 +92,20 @@ def identify(line: str) -> tuple[Kind, str] | None:
         return "performance", fields[0]
     if len(fields) >= 20 and re.fullmatch(LOAN_ID, fields[19]):
         return "origination", fields[19]
+    return None
+
+
+def resaved(lines: list[str]) -> tuple[Kind, str] | None:
+    """The kind of a loan file that has another delimiter than Freddie Mac's, and that delimiter."""
+    for delimiter in ",;\t":
+        for line in lines[:5]:
+            with suppress(csv.Error):
+                fields = next(csv.reader([line], delimiter=delimiter), [])
+                found = (
+                    identify("|".join(fields)) if len(fields) >= min(PERFORMANCE_WIDTHS.values()) else None
+                )
+                if found and re.fullmatch(r"\d{6}", fields[1].strip()):  # a month, in both kinds
+                    return found[0], delimiter
     return None
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 from ..io.faults import listing
+from ..io.foreign import foreign_format
 from ..notes import Note
 from .archives import Member
-from .layouts import Layout, identify, layout_of, vintage_of
+from .layouts import Layout, identify, layout_of, resaved, vintage_of
 
 _TITLE_LINES = 3  # that a user may have put above the data, such as a header
 _TABLE_PIPES = 10  # a line with this many is a broken loan file, not a stray note
@@ -86,6 +87,14 @@ def _recognise(member: Member) -> LoanFile | None:
         layout = layout_of(lines[rows[0][0]], kind, member.name)
         loans = tuple(dict.fromkeys(loan for _, (_, loan) in rows))
         return LoanFile(member, layout, loans, first, member.fingerprint())
+    if member.asked_for and (foreign := foreign_format(lines)):
+        raise InputError(f"{member.name} {foreign}")
+    if member.asked_for and (kind_and_mark := resaved(lines)):
+        raise InputError(
+            f"{member.name} is a Freddie Mac {kind_and_mark[0]} file that was saved again with "
+            f"{kind_and_mark[1]!r} between the fields, which can lose zeros and empty fields. Use the files "
+            "as they were downloaded, or save it with | between the fields."
+        )
     text = "".join(lines).strip()
     if member.asked_for and not text:
         raise InputError(f"{member.name} is empty. Download it again.")

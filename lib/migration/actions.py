@@ -7,23 +7,18 @@ import polars as pl
 
 from ...schemas.settings.calibrate import CalibrateSettings
 from ...schemas.tables.ratings import RatingActionsSchema
-from ..credit.scales import WITHDRAWN, RatingScale
+from ..credit.scales import WITHDRAWN, RatingScale, is_default
 from ..errors import InputError
-from ..io.cells import Cells
+from ..io.cells import Cells, name_key
 from ..io.faults import listing
-from ..io.numbers import MISSING
+from ..io.numbers import MISSING, without_missing
 from ..io.table import Table, column_names, read_table
 from .grading import choose_scale, moodys_defaults, states_of
+from .series import across_types, rating_types, refuse_interleaved, refuse_mixed_agencies
 
-# Columns that tell apart several rating histories of one obligor.
-_SERIES = (
-    "agency",
-    "rating_agency",
-    "rating_agency_name",
-    "rating_type",
-    "rating_sub_type",
-    "rating_type_term",
-)
+# No symbol of the file's own, so it does not show that its scale has one for default.
+_WITHDRAWN_ON_DEFAULT = "withdrawn on default"
+_IDENTIFIERS = ("obligor_identifier", "legal_entity_identifier", "central_index_key")  # of Rule 17g-7
 
 
 @dataclass(frozen=True)
@@ -40,13 +35,20 @@ def actions_from(cells: Cells, settings: CalibrateSettings, as_of: date | None =
     known = table.frame["date"] <= (as_of or date.max)
     if not known.any():
         raise InputError(f"{cells.source.path} has no rating action by {as_of}. Give a later as-of date.")
-    table = Table(table.frame.filter(known), table.cells.filter(known), table.headers)
-    _refuse_mixed_series(table)
+    table = table.filter(known)
+    refuse_mixed_agencies(table)
+    obligors = _identify(table)
+    types = rating_types(table, obligors)
 
-    scale = _scale(table.frame["rating"].unique().sort().to_list(), settings, cells)
+    ratings = table.frame["rating"].unique().sort().to_list()
+    scale = _scale([rating for rating in ratings if rating != _WITHDRAWN_ON_DEFAULT], settings, cells)
+    scale = replace(scale, defaults=(*scale.defaults, _WITHDRAWN_ON_DEFAULT))
     states = states_of(table.cells, table.headers["rating"], scale)
-    obligors = _identify(table.frame["obligor"], cells)
     frame = table.frame.select("date", obligor=obligors, state=states, row=table.cells.rows)
+    if types is None:
+        refuse_interleaved(table, frame, len(scale.grades))
+    else:
+        frame = across_types(frame.with_columns(type=types), len(scale.grades), settings.same_day)
     return RatingActions(_one_per_day(frame, len(scale.grades), settings.same_day, cells), scale.grades)
 
 
@@ -57,6 +59,12 @@ def _scale(ratings: list[str], settings: CalibrateSettings, cells: Cells) -> Rat
             "default-ratings-assumed",
             f"Moody's scale has no symbol for default, so {listing(defaults)} count as default. That misses "
             "defaults at higher ratings. --default-ratings chooses others.",
+        )
+    elif not defaults and (lowest := moodys_defaults([r for r in ratings if not is_default(r)])):
+        cells.warn(
+            "default-ratings-assumed",
+            f"The file has its own symbol for default, so {listing(lowest)} count as performing. "
+            "--default-ratings makes them defaults.",
         )
     return choose_scale(ratings, settings.model_copy(update={"grades": grades, "default_ratings": defaults}))
 
@@ -70,8 +78,25 @@ def _plain_names(cells: Cells) -> Cells:
     return replace(cells, frame=cells.frame.with_columns(names))
 
 
-def _identify(names: pl.Series, cells: Cells) -> pl.Series:
+def _identify(table: Table) -> pl.Series:
     """A number per obligor. One spelt in two ways would count twice, so near misses are reported."""
+    names, cells = table.frame["obligor"], table.cells
+    headers = [
+        header for name in _IDENTIFIERS if (header := cells.find(name)) and cells.frame[header].count()
+    ]
+    if headers and "obligor" not in map(name_key, cells.source.columns):
+        # Names change, and two obligors may share one. A row without an identifier takes its name's.
+        given = pl.DataFrame({"name": names, "key": without_missing(cells.frame[headers[0]])})
+        key = pl.col("key").fill_null(pl.col("key").drop_nulls().first().over("name"))
+        keys = given.select(pl.coalesce("key " + key, "name " + pl.col("name"))).to_series()
+        cells.form["obligors keyed on"] = headers[0]
+        if not keys.n_unique() == names.n_unique() == pl.DataFrame({"k": keys, "n": names}).n_unique():
+            cells.warn(
+                "keyed-on-identifier",
+                f"{headers[0]!r} tells {keys.n_unique():,} obligors apart, under {names.n_unique():,} names. "
+                f'--columns "obligor={table.headers["obligor"]}" goes by name.',
+            )
+        return keys.rank("dense")
     distinct = names.unique().sort()
     # The table's reader has reported those that differ only in case, spacing or a final point.
     distinct = distinct.filter(distinct.str.to_lowercase().str.replace_all(r" |\.$", "").is_first_distinct())
@@ -106,7 +131,9 @@ def _of_obligors(cells: Cells) -> Cells:
         return cells
     # WD is a withdrawal because of default, WE because the debt was repaid, and WO for any other reason.
     meaning = (
-        pl.col(kind).str.to_uppercase().replace_strict({"WD": "D", "WE": "NR", "WO": "NR"}, default=None)
+        pl.col(kind)
+        .str.to_uppercase()
+        .replace_strict({"WD": _WITHDRAWN_ON_DEFAULT, "WE": "NR", "WO": "NR"}, default=None)
     )
     frame = cells.frame.with_columns(pl.coalesce(meaning, rating).alias(rating))
     if defaulted := (frame[kind].str.to_uppercase() == "WD").sum():
@@ -114,6 +141,8 @@ def _of_obligors(cells: Cells) -> Cells:
             "withdrawn-on-default",
             f"{defaulted:,} action(s) of class WD, withdrawn on default, count as defaults.",
         )
+    if identifier := cells.find(_IDENTIFIERS[0]):
+        frame = frame.with_columns(pl.coalesce(obligor, identifier).alias(obligor))
     cells = replace(cells, frame=frame)
     return _leave_out(cells, frame[obligor].is_null(), "that rate an instrument and name no obligor")
 
@@ -124,19 +153,6 @@ def _with_rating(cells: Cells) -> Cells:
         return cells
     missing = cells.frame[header].str.to_lowercase().is_in(MISSING).fill_null(True)
     return _leave_out(cells, missing, "without a rating, so that the earlier rating stands")
-
-
-def _refuse_mixed_series(table: Table) -> None:
-    for header in filter(None, map(table.cells.find, _SERIES)):
-        values = table.cells.frame[header]
-        pairs = table.frame.select("obligor", series=values.str.to_lowercase()).drop_nulls().unique()
-        if pairs["obligor"].is_duplicated().any():
-            counted = values.drop_nulls().alias("value").value_counts()
-            usual = counted.sort("count", "value", descending=True)["value"].to_list()
-            raise InputError(
-                f"{table.cells.source.path} mixes several rating histories of one obligor: {header!r} is "
-                f'{listing(usual)}. Choose one, as with --where "{header}={usual[0]}".'
-            )
 
 
 def _one_per_day(frame: pl.DataFrame, default: int, rule: str, cells: Cells) -> pl.DataFrame:

@@ -14,14 +14,14 @@ from ..errors import InputError
 from ..io.cells import Cells
 from ..io.faults import SHOWN, TableError, listing
 from ..io.periods import PeriodUnit, parse_periods, period_label
-from ..io.table import parse_labels, read_table
+from ..io.table import Table, parse_labels, read_table
 from ..notes import Note
 from ..numerics.arrays import Bools, Floats, Ints
 from .grading import choose_scale, states_of
 from .history import MigrationHistory, between
 
 MOST_PERIODS = 5_000
-_REPEATED = "Keep one of them, or choose between groups of rows with --where COLUMN=VALUE."
+_REPEATED = "Choose one matrix with --where COLUMN=VALUE, or add the rows up if they are parts of one."
 
 
 def long_counts_from(cells: Cells, settings: CalibrateSettings, as_of: date | None) -> MigrationHistory:
@@ -29,13 +29,36 @@ def long_counts_from(cells: Cells, settings: CalibrateSettings, as_of: date | No
     frame = table.frame if "period" in table.frame.columns else table.frame.with_columns(period=1)
     unit = table.unit or "index"
     wanted = pl.Series(_wanted(cells, frame["period"].to_numpy(), unit, settings.start, as_of))
-    frame, cells = frame.filter(wanted), cells.filter(wanted)
-    repeated = frame.select(~pl.struct("period", "from", "to").is_first_distinct()).to_series()
-    cells.refuse(table.headers["from"], repeated, f"an earlier row has the same period and move. {_REPEATED}")
+    table = replace(table, frame=frame).filter(wanted)
+    frame, cells = table.frame, table.cells
+    _check_repeats(table)
     spellings = pl.concat([frame["from"], frame["to"]]).unique(maintain_order=True).to_list()
     scale = choose_scale(spellings, settings)
     moves = [frame["period"].to_numpy(), *(states_of(cells, table.headers[n], scale) for n in ("from", "to"))]
     return _tabulate(cells, scale, unit, np.stack(moves), frame["count"].to_numpy())
+
+
+def _check_repeats(table: Table) -> None:
+    """Rows of one move are its parts, unless they are copies or belong to different series."""
+    frame, cells = table.frame, table.cells
+    repeated = frame.select(~pl.struct("period", "from", "to").is_first_distinct()).to_series()
+    if not repeated.any():
+        return
+    if not cells.assumes("distinct"):
+        remedy = "or give --assume distinct to add them up."
+        if header := table.parting_header("period", "from", "to"):
+            example = f'--where "{header}={cells.frame[header].drop_nulls()[0]}"'
+            problem = (
+                f"an earlier row has the same period and move. Choose one {header!r}, as with {example},"
+            )
+            table.refuse("from", repeated, f"{problem} {remedy}")
+        if frame.is_duplicated().all() and (frame["count"] > 1).any():
+            table.refuse("from", repeated, f"every row has an exact copy. Remove the copies, {remedy}")
+    cells.warn(
+        "rows-added",
+        f"Added {repeated.sum():,} row(s) to an earlier one of the same period and move, the first row "
+        f"{cells.rows.filter(repeated)[0]}.",
+    )
 
 
 def matrices_from(cells: Cells, settings: CalibrateSettings, as_of: date | None) -> MigrationHistory:

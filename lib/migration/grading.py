@@ -50,7 +50,7 @@ def moodys_defaults(ratings: Sequence[str]) -> tuple[str, ...]:
     """Ca and C, if these are Moody's ratings and nothing else marks a default."""
     if not is_moodys(ratings) or any(map(is_default, ratings)):
         return ()
-    return tuple(sorted(rating for rating in ratings if label_key(rating) in ("ca", "c")))
+    return tuple(sorted(rating for rating in ratings if notch(rating) in (notch("Ca"), notch("C"))))
 
 
 def states_of(cells: Cells, header: str, scale: RatingScale) -> Ints:

@@ -120,7 +120,9 @@ def _plain(name: str, value: Any) -> Any:
 
 def source_from(name: str, arguments: Mapping[str, Any]) -> Source:
     """A reader's `path` with its reading options."""
-    options: Any = {key: arguments[key] for key in ReadOptions.__annotations__ if arguments[key] is not None}
+    options: Any = {
+        key: arguments[key] for key in ReadOptions.__annotations__ if arguments.get(key) is not None
+    }
     return source_of(arguments["path"], name, **options)
 
 

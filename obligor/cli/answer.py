@@ -1,18 +1,21 @@
 """Runs a one-question command, which is a small study built from its flags."""
 
+import logging
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from obligor.cli.display import Display
 from obligor.cli.options import Output, day
 from obligor.lib.analysis import Context, Result
+from obligor.lib.io.cells import COLUMN_LOG
 from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import dated
 from obligor.lib.io.workspace import WORKSPACE, trim
-from obligor.lib.notes import Spelling
+from obligor.lib.notes import Note, Spelling
 from obligor.lib.numerics.chunks import core_count
 from obligor.lib.registry import narrowed, run_inline
 from obligor.lib.report.sections import section_of
@@ -33,7 +36,7 @@ def answer(
 
     `--json` prints the summary of the section `name`, or what `to_json` makes of all the summaries.
     """
-    given = {key: _given(values) for key, values in {"inputs": inputs, **sections}.items()}
+    given = {key: _given(values, output) for key, values in {"inputs": inputs, **sections}.items()}
     return _answer(validated(Study, {"name": name, **given}), name, output, to_json, "flag")
 
 
@@ -48,10 +51,12 @@ def _answer(
     if output.seed is not None:
         study = study.model_copy(update={"seed": output.seed})
     display = Display(output.json)
-    with display.progress():
+    with display.progress(), _columns_read() as columns:
         results, places = (
             _tracked(study, name, output, spelling) if output.track else _untracked(study, output, spelling)
         )
+    for line in dict.fromkeys(columns):
+        display.line(line, "dim")
     sections, asked = [section_of(result) for result in results.values()], list(results).index(name)
     display.sections(sections[asked:], in_brief=sections[:asked])
     if places:
@@ -75,6 +80,7 @@ def _untracked(
         check_writable(output.out)
     with open_executor(output.workers, output.scheduler) as executor:
         results = run_inline(study, Context.of(study, as_of, executor), spelling)
+    results = _aimed(results, output)
     places = {"output": publish(manifest, results, output.out).stored.location} if output.out else {}
     trim(WORKSPACE)
     return results, places
@@ -88,7 +94,7 @@ def _tracked(
     plan = replace(_plan(study, output), spelling=spelling)
     run = launch(plan, name, output.scheduler, output.workers, output.out)
     run.raise_failure()
-    return run.results, {"run_id": run.run_id, "output": run.output}
+    return _aimed(run.results, output), {"run_id": run.run_id, "output": run.output}
 
 
 def _plan(study: Study, output: Output) -> RunPlan:
@@ -99,8 +105,37 @@ def _plan(study: Study, output: Output) -> RunPlan:
     return plan
 
 
-def _given(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value is not None and value != []}
+def _given(values: Mapping[str, Any], output: Output) -> dict[str, Any]:
+    given = {key: value for key, value in values.items() if value is not None and value != []}
+    return {key: output.with_reading_options(value) for key, value in given.items()}
+
+
+def _aimed(results: Mapping[str, Result], output: Output) -> Mapping[str, Result]:
+    """With the remedies in their warnings spelled for the file that each concerns."""
+
+    def aimed(result: Result) -> Result:
+        notes = tuple(Note(note.code, output.others.note(note), note.setting) for note in result.warnings)
+        return result if notes == result.warnings else replace(result, warnings=notes)
+
+    return {name: aimed(result) for name, result in results.items()}
+
+
+@contextmanager
+def _columns_read() -> Iterator[list[str]]:
+    """What the readers say of each file's columns meanwhile."""
+    lines: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        lines.append(record.getMessage())
+        return False
+
+    COLUMN_LOG.setLevel(logging.INFO)
+    COLUMN_LOG.addFilter(keep)
+    try:
+        yield lines
+    finally:
+        COLUMN_LOG.removeFilter(keep)
+        COLUMN_LOG.setLevel(logging.NOTSET)
 
 
 def open_executor(workers: int | None, scheduler: str | None) -> Executor:

@@ -6,17 +6,19 @@ fields of that class into flags.
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from obligor.cli.other_files import READING_FLAGS, OtherFiles
 from obligor.lib.errors import InputError
 
-_READING, _OUTPUT = "Reading the file", "Output"
+_READING, _OUTPUT = "Reading the file (another file's flag goes first, as in --sheet matrix:Moves)", "Output"
 
 Json = Annotated[
     bool, Option("--json", help="Print one JSON object, and all else on stderr.", rich_help_panel=_OUTPUT)
@@ -68,33 +70,47 @@ def _reading(text: str, metavar: str | None = None) -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel=_READING)
 
 
+_Values = list[str] | None
+
+
 @dataclass(frozen=True)
 class Reading:
-    """How to read the command's main table."""
+    """How to read a table. Every flag may be repeated, since each file of a command has its own."""
 
-    columns: Annotated[list[str] | None, _reading("Name the file's columns.", "ours=THEIRS,...")] = None
-    where: Annotated[list[str] | None, _reading("Keep only these rows. Repeatable.", "COLUMN=VALUE")] = None
-    sheet: Annotated[str | None, _reading("The worksheet to read.", "NAME")] = None
-    encoding: Annotated[str | None, _reading("The code page, if not Unicode or Windows-1252.", "NAME")] = None
-    decimal: Annotated[Literal["point", "comma"] | None, _reading("The decimal mark.")] = None
-    dates: Annotated[Literal["day-first", "month-first"] | None, _reading("How to read 01/02/2024.")] = None
-    percent: Annotated[str | None, _reading("Columns in percent without the sign.", "COLUMN,...")] = None
-    fraction: Annotated[str | None, _reading("Columns of fractions, whatever the header.", "COLUMN,...")] = (
-        None
-    )
+    columns: Annotated[_Values, _reading("Name the file's columns.", "ours=THEIRS,...")] = None
+    where: Annotated[
+        _Values, _reading("Keep only these rows. A bar parts several values.", "COLUMN=VALUE")
+    ] = None
+    sheet: Annotated[_Values, _reading("The worksheet to read.", "NAME")] = None
+    encoding: Annotated[_Values, _reading("The code page, if not Unicode or Windows-1252.", "NAME")] = None
+    decimal: Annotated[_Values, _reading("The decimal mark: point or comma.", "MARK")] = None
+    dates: Annotated[_Values, _reading("How to read 01/02/2024: day-first or month-first.", "ORDER")] = None
+    percent: Annotated[_Values, _reading("Columns in percent without the sign.", "COLUMN,...")] = None
+    fraction: Annotated[_Values, _reading("Columns of fractions, whatever the header.", "COLUMN,...")] = None
+    rows: Annotated[_Values, _reading("The rows that hold the table, with its header.", "5-20")] = None
+    ignore: Annotated[_Values, _reading("Leave this column out. Repeatable.", "COLUMN")] = None
+    assume: Annotated[_Values, _reading("What the file means, where a message asks.", "WORD,...")] = None
 
     def source(self, path: Path) -> dict[str, Any]:
         """The `[inputs]` entry for `path`."""
+
+        def listed(groups: _Values) -> list[str]:
+            return [item for group in groups or () for item in items(group)]
+
+        # A header may hold a comma, as in "EAD (EUR, m)".
+        mapped = [
+            pair for group in self.columns or () for pair in re.split(r",(?=[^,=]*=|\s*$)", group) if pair
+        ]
         return {
             "path": path,
-            "columns": pairs([pair for group in self.columns or () for pair in items(group)], "--columns"),
+            "columns": pairs(mapped, "--columns"),
             "where": pairs(self.where or [], "--where"),
-            "sheet": self.sheet,
-            "encoding": self.encoding,
-            "decimal": self.decimal,
-            "dates": self.dates,
-            "percent": items(self.percent),
-            "fraction": items(self.fraction),
+            "ignore": self.ignore or [],
+            **{name: listed(getattr(self, name)) for name in ("percent", "fraction", "assume")},
+            **{
+                name: (getattr(self, name) or [None])[-1]
+                for name in ("sheet", "encoding", "decimal", "dates", "rows")
+            },
         }
 
 
@@ -109,6 +125,18 @@ class Output:
     out: Out = None
     json: Json = False
     track: Annotated[bool, Option("--track", help="Make this a logged run.", rich_help_panel=_OUTPUT)] = False
+    others: OtherFiles = field(default_factory=OtherFiles)  # no flag: `with_options` fills it in
+
+    def with_reading_options(self, value: Any) -> Any:
+        """A command's input or setting, with the options that were given for the files in it."""
+        if isinstance(value, list):
+            return [self.with_reading_options(item) for item in value]
+        given = value if isinstance(value, dict) else {"path": value}
+        # By identity, since one workbook may be given for two inputs.
+        for file in (file for file in self.others.files if file.path is given.get("path") and file.flags):
+            own = Reading(**file.flags).source(file.path)
+            return given | {flag: own[flag] for flag in file.flags}
+        return value
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -119,11 +147,20 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     }
     flat = [p for name, p in parameters.items() if name not in groups]
     flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
+    flat = [p for p in flat if p.annotation is not OtherFiles]
 
     @functools.wraps(command)
     def call(**given: Any) -> None:
-        made = {name: cls(**{f.name: given.pop(f.name) for f in fields(cls)}) for name, cls in groups.items()}
-        command(**given, **made)
+        others = OtherFiles()
+        if {Reading, Output} <= set(groups.values()):
+            others = OtherFiles.among(given, flat[0].name)
+            given |= {flag: others.take(flag, given[flag]) for flag in READING_FLAGS} | {"others": others}
+        made = {
+            name: cls(**{f.name: given.pop(f.name) for f in fields(cls) if f.name in given})
+            for name, cls in groups.items()
+        }
+        with others.advising():
+            command(**given, **made)
 
     call.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
     call.__annotations__ = {p.name: p.annotation for p in flat}

@@ -12,7 +12,7 @@ class PortfolioSchema(TableSchema):
     """
 
     obligor: str = column("text", "obligor_id", "borrower", "counterparty", "id", "name")
-    ead: float = column("number", "exposure", "exposure_at_default", ge=0, le=1e18)
+    ead: float = column("amount", "exposure", "exposure_at_default", ge=0, le=1e18)
     lgd: float | None = column("fraction", "loss_given_default", ge=0, le=1, nullable=True)
     pd: float | None = column("fraction", "probability_of_default", ge=0, le=1)
     rating: str | None = column("label", "grade", nullable=True)
@@ -33,9 +33,9 @@ class PortfolioSchema(TableSchema):
     facility: str | None = column(
         "text", "facility_id", "loan_id", "account_id", "facility_number", "loan_number", nullable=True
     )
-    drawn: float | None = column("number", "drawn_amount", "drawn_balance", ge=0, le=1e18, nullable=True)
+    drawn: float | None = column("amount", "drawn_amount", "drawn_balance", ge=0, le=1e18, nullable=True)
     undrawn: float | None = column(
-        "number", "undrawn_amount", "undrawn_commitment", ge=0, le=1e18, nullable=True
+        "amount", "undrawn_amount", "undrawn_commitment", ge=0, le=1e18, nullable=True
     )
     ccf: float | None = column(
         "fraction", "credit_conversion_factor", "conversion_factor", ge=0, le=2, nullable=True
@@ -47,15 +47,19 @@ class PortfolioSchema(TableSchema):
         "count", "n_accounts", "number_of_accounts", "num_accounts", "n_loans", ge=0, le=10**9, nullable=True
     )
     asset_class: str | None = column("label", "exposure_class", "basel_class", nullable=True)
-    turnover: float | None = column("number", "annual_sales", "annual_turnover", ge=0, nullable=True)
+    turnover: float | None = column("millions", "annual_sales", "annual_turnover", ge=0, nullable=True)
     seniority: str | None = column("label", nullable=True)
-    collateral: float | None = column("number", "collateral_value", ge=0, le=1e18, nullable=True)
+    collateral: float | None = column("amount", "collateral_value", ge=0, le=1e18, nullable=True)
     collateral_type: str | None = column("label", nullable=True)
     elbe: float | None = column("fraction", "el_best_estimate", ge=0, le=1, nullable=True)
     group: str | None = column("text", "group_id", "parent_group", "ultimate_parent", nullable=True)
     guarantor: str | None = column("text", "guarantor_id", nullable=True)
-    guaranteed: float | None = column("number", "guaranteed_amount", ge=0, le=1e18, nullable=True)
+    guaranteed: float | None = column("amount", "guaranteed_amount", ge=0, le=1e18, nullable=True)
     margin: float | None = column("fraction", ge=-1, le=1, nullable=True)
+
+    @classmethod
+    def further_names(cls) -> str:
+        return "w_.+"
 
 
 class FxSchema(TableSchema):

@@ -19,6 +19,7 @@ class RatingActionsSchema(TableSchema):
         "entity",
         "id",
         "name",
+        "obligor_identifier",
     )
     date: datetime.date = column("date", "rating_action_date", "action_date", "rating_date")
     rating: str = column("label", "grade", nullable=True)

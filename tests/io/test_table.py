@@ -79,7 +79,7 @@ def test_grouped_amounts_read_back_exactly(tmp_path_factory, cents, marks):
         ("id,ead,pd\na,1,2.5%\nb,1,0.5", "--fraction pd", {"fraction": ("pd",)}, "pd", [0.025, 0.5]),
         ("id,ead,PD %\na,1,0.5\nb,1,0.1", "--percent pd", {"percent": ("pd",)}, "pd", [0.005, 0.001]),
         ("id,ead,LTV %\na,1,0.8\nb,1,1.2", "--fraction ltv", {"fraction": ("ltv",)}, "ltv", [0.8, 1.2]),
-        ("id,drawn\na,1", "--columns ead=NAME", {"columns": {"ead": "Drawn"}}, "ead", [1]),
+        ("id,lent\na,1", "--columns ead=NAME", {"columns": {"ead": "Lent"}}, "ead", [1]),
         ("id,ead,EAD\na,1,2", "--columns ead=NAME", {"columns": {"ead": "EAD"}}, "ead", [2]),
         (
             "id,ead\nЖилищный,1".encode("cp1251"),

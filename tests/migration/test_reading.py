@@ -200,11 +200,11 @@ def test_rows_that_do_not_sum_to_one(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (LONG + "2001,A,B,1\n", "same period and move"),
+        (LONG + LONG.partition("\n")[2], "every row has an exact copy"),
         (LONG.replace("2001,A,B", "2001,A,Q"), "row 5.*'Q'"),
         ("year,from,to,count\n2001,A,B,3\n2001,B,D,3\n", "keeps its grade"),
         ("from,A,B,D\nA,0.9,0.1,0\nB,0.1,0.7,0.2\n", "not the numbers of obligors"),
-        ("year,from,A,B,D,firms\n2001,A,9,1,0,10\n2001,B,1,7,2,10\n", "no row for 'firms'"),
+        ("year,from,A,B,D,firms\n2001,A,9,1,0,15\n2001,B,1,7,2,12\n", "no row for 'firms'"),
         ("obligor,date,rating\nx,2000-01-01,A\nx,2000-05-01,B\n", "no whole year"),
         ("obligor,date,rating,agency\nx,2000-01-01,A,Fitch\nx,2001-05-01,B,S&P\n", "mixes several"),
         ("colour,shape\nred,round\n", "Rating actions have"),

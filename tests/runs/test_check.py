@@ -49,9 +49,9 @@ def test_check_says_how_the_file_was_read(cli, tmp_path):
 
 
 def test_a_near_miss_names_the_column_it_lacks(cli, tmp_path):
-    (tmp_path / "file.csv").write_text("obligor,drawn,rating,sector\na,1,B,retail\n")
+    (tmp_path / "file.csv").write_text("obligor,lent,rating,sector\na,1,B,retail\n")
     assert "--columns ead=NAME" in cli("check", "file.csv", expect=2).err
-    assert cli("check", "file.csv", "--columns", "ead=drawn", "--json").json["kind"] == "portfolio"
+    assert cli("check", "file.csv", "--columns", "ead=lent", "--json").json["kind"] == "portfolio"
 
 
 def test_a_study_is_checked_with_all_its_tables(cli, tmp_path):

@@ -87,7 +87,9 @@ def concentration(
         "sharpe_ratio": sharpe_ratio,
         "what_if": what_if,
         "increase": increase,
-        "new_loans": reading.source(new_loans) | {"where": {}, "sheet": None} if new_loans else None,
+        "new_loans": reading.source(new_loans) | {"where": {}, "sheet": None, "rows": None}
+        if new_loans
+        else None,
     }
     inputs = {"portfolio": reading.source(portfolio), "fx": book.fx, "matrix": matrix}
     answer("concentration", output, inputs, {"book": book.section(), "concentration": settings})

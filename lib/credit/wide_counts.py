@@ -1,0 +1,204 @@
+"""What each column of a wide default history is: a segment's defaults, its cohort size, or neither."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+import polars as pl
+from scipy.special import chdtr
+
+from ..errors import InputError
+from ..io.cells import Cells
+from ..io.faults import listing
+from ..io.keys import label_key, name_key
+from ..io.matrix import parse_block
+from ..io.table import Table
+from ..io.units import amount_unit
+from ..numerics.arrays import Floats
+
+_PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)[\W\d]*", re.IGNORECASE)
+_SAYS_DEFAULT = re.compile(r"(?i)default|ausf[aä]ll|d[ée]faut|impago|incumpl|insolven|bankrupt|failure")
+_SAYS_RATE = re.compile(r"(?i)(?<![a-z])(rates?|ratio|quote|taux|tasa)(?![a-z])")
+_BOUNDARY = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[a-z]{3})")
+_RARE = 8  # a cohort is at least so many times its defaults, where no name says which is which
+
+Columns = dict[str, Floats]  # by header, oldest period first
+Roles = dict[str, dict[str, str]]  # segment -> "defaults" or "obligors" -> header
+
+
+def wide_counts(table: Table, headers: list[str]) -> pl.DataFrame:
+    """One column per segment, or two: its defaults and its cohort size."""
+    cells, order = table.cells, table.frame["period"].arg_sort().to_numpy()
+    values = _counts(cells, headers)
+    if not values:
+        raise InputError(f"{cells.source.path} has no counts beside its periods. Add a column of defaults.")
+    found = _named_roles(cells, {header: table.further.get(header, header) for header in values})
+    if not any("obligors" in roles for roles in found.values()) and not cells.assumes("counts"):
+        found = _with_sizes(cells, found, {header: column[order] for header, column in values.items()})
+    wanted = {"defaults"}.union(*found.values())
+    parts = []
+    for segment, roles in found.items():
+        for role in sorted(wanted - set(roles)):
+            raise InputError(
+                f"{cells.source.path} has no column of {role} for {segment!r}. Add it, name it with "
+                f'--columns "{segment} {role}=NAME", or give --ignore "{next(iter(roles.values()))}".'
+            )
+        part = pl.DataFrame({role: values[roles[role]] for role in sorted(wanted)}).fill_nan(None)
+        if "obligors" in roles:
+            short = (part["obligors"].fill_null(-1) < part["defaults"]).fill_null(False)
+            cells.refuse(roles["obligors"], short, "missing, or fewer than the defaults. Correct it.")
+        parts.append(part.with_columns(table.frame["period"], segment=pl.lit(segment)))
+    return pl.concat(parts)
+
+
+def _counts(cells: Cells, headers: list[str]) -> Columns:
+    """Rates and amounts beside the counts are left out. Alone, they are refused."""
+    values = dict(zip(headers, parse_block(cells, headers, whole=True).T, strict=True))
+    broken = {
+        header: (
+            pl.Series(np.nan_to_num(column) % 1 != 0) | cells.frame[header].str.ends_with("%")
+        ).fill_null(False)
+        for header, column in values.items()
+    }
+    others = [
+        header
+        for header, column in values.items()
+        if 2 * broken[header].sum() > max(2, (column > 0).sum())
+        or (
+            amount_unit(header).power is not None
+            and not _PAIRED.fullmatch(header)
+            and re.search(r"[(\[%]", header)
+        )
+        or (_SAYS_RATE.search(header) and (broken[header].any() or _SAYS_DEFAULT.search(header)))
+    ]
+    counts = {header: column for header, column in values.items() if header not in others}
+    if others and any((c > 0).sum() > 2 or _SAYS_DEFAULT.search(header) for header, c in counts.items()):
+        cells.warn("unused-column", f"Left out {listing(others)}: rates or amounts, not counts of defaults.")
+        values = counts
+    for header, column in values.items():
+        cells.refuse(
+            header,
+            broken[header] & (broken[header].cum_sum() == 1),
+            "the file holds default rates, and a count model needs the numbers of defaults and of obligors "
+            "behind them. Give a file with the columns period, segment, defaults and obligors.",
+        )
+        cells.refuse(header, pl.Series(np.nan_to_num(column) < 0), "a count is at least 0. Correct it.")
+    return values
+
+
+def _named_roles(cells: Cells, names: dict[str, str]) -> Roles:
+    """From names such as `BB defaults` and `BB obligors`. Any other is that of a segment."""
+    found: Roles = {}
+    spelling: dict[str, str] = {}
+    for header, name in names.items():
+        match = _PAIRED.fullmatch(name)
+        segment = (match[2] or match[3]) if match else name
+        role = name_key(match[1] or match[4]) if match else "defaults"
+        roles = found.setdefault(spelling.setdefault(label_key(segment), segment), {})
+        if match and role == "defaults" and role in roles and not _PAIRED.fullmatch(names[roles[role]]):
+            roles["obligors"] = roles.pop(role)  # as in BB, BB defaults
+        elif not match and role in roles and _PAIRED.fullmatch(names[roles[role]]):
+            role = "obligors"
+        if roles.setdefault(role, header) != header:
+            raise InputError(
+                f"{cells.source.path}: {listing([roles[role], header])} are one segment. Keep one."
+            )
+    return found
+
+
+def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
+    """Cohort sizes under any other name are larger than the defaults, and far steadier."""
+    segments = {roles["defaults"]: segment for segment, roles in found.items()}
+    named = [header for header in values if _SAYS_DEFAULT.search(header)]
+    pairs = _paired_by_stem(values, named) or _paired_in_order(values, named, segments)
+    remedy = "If every column counts defaults, give --assume counts."
+    if pairs:
+        read = ", ".join(f"{size!r} for {defaults!r}" for defaults, size in [*pairs.values()][:8])
+        cells.warn("cohort-sizes", f"Took as cohort sizes, not as defaults: {read}. {remedy}")
+        return {segment: {"defaults": d, "obligors": size} for segment, (d, size) in pairs.items()}
+    least = {header: np.nansum(column) / _RARE for header, column in values.items()}
+    sizes = [h for h in values if h not in named and _is_steady(values[h]) and np.nanmedian(values[h]) >= 50]
+    rest = [header for header in values if header not in sizes]
+    sizes = [header for header in sizes if rest and all(np.nansum(values[r]) <= least[header] for r in rest)]
+    if sizes:
+        mapping = f'"{segments[rest[0]]} obligors={sizes[0]}"' if len(rest) > 1 else None
+        mapping = mapping if len(sizes) > 1 else None
+        pairing = f'"defaults={rest[0]},obligors={sizes[0]}"' if len(values) == 2 else mapping
+        text = (
+            f"{listing(sizes)} look like cohort sizes, being large and steady. "
+            + (f"Name each, as with --columns {pairing}, or leave" if pairing else "Leave")
+            + f' it out, as with --ignore "{sizes[0]}". {remedy}'
+        )
+        if set(rest) <= set(named) or any(_is_too_steady(values[header]) for header in sizes):
+            raise InputError(f"{cells.source.path}: {text}")
+        cells.warn("possible-sizes", f"Counted as defaults, though {text}")
+    return found
+
+
+def _change(column: Floats) -> float:
+    """The typical relative change from one period to the next."""
+    known = column[np.isfinite(column)]
+    return float(np.median(np.abs(np.diff(np.log1p(known))))) if len(known) > 2 else np.inf
+
+
+def _is_steady(column: Floats) -> bool:
+    return _change(column) <= 0.12
+
+
+def _is_too_steady(column: Floats) -> bool:
+    """Whether it moves less than counts of independent events would even at a constant rate."""
+    known = column[np.isfinite(column) & (column > 0)]
+    steps = np.diff(known) ** 2 / (known[1:] + known[:-1])
+    return len(steps) > 3 and bool(chdtr(len(steps), steps.sum()) < 1e-3)
+
+
+def _can_hold(sizes: Floats, defaults: Floats) -> bool:
+    return not (np.nan_to_num(sizes, nan=-1) < defaults).any()
+
+
+def _are_sizes(pairs: list[tuple[str, str]], values: Columns, named: list[str]) -> bool:
+    if not all(_can_hold(values[size], values[defaults]) for defaults, size in pairs):
+        return False
+    defaults, sizes = (
+        np.nansum([values[header] for header in side], axis=0) for side in zip(*pairs, strict=True)
+    )
+    if all(d in named and size not in named for d, size in pairs):
+        return bool(sizes.sum() >= 2 * defaults.sum())
+    return bool(sizes.sum() >= _RARE * defaults.sum() and _change(sizes) <= min(0.12, _change(defaults) / 2))
+
+
+def _paired_by_stem(values: Columns, named: list[str]) -> dict[str, tuple[str, str]]:
+    """Two families of headers that name the same segments, as Farm_D, Shop_D and N Farm, N Shop do."""
+    families: dict[str, dict[str, tuple[str, str]]] = defaultdict(dict)  # affix -> key -> stem, header
+    for header in values:
+        families[""][name_key(header)] = header, header
+        for cut in _BOUNDARY.finditer(header):
+            left, right = header[: cut.start()], header[cut.end() :].rstrip(")] ")
+            if left and right:
+                families[f"{label_key(left)}-"][label_key(right)] = right, header
+                families[f"-{label_key(right)}"][label_key(left)] = left, header
+    plain = {label_key(header): (header, header) for header in values}
+    halves = [family for affix, family in families.items() if affix and 2 * len(family) == len(values)]
+    for one in halves:
+        bare = {key: plain[key] for key in one if key in plain}
+        for other in (family for family in (*halves, bare) if family.keys() == one.keys()):
+            for defaults, sizes in ((one, other), (other, one)):
+                pairs = {stem: (header, sizes[key][1]) for key, (stem, header) in defaults.items()}
+                covered = {header for pair in pairs.values() for header in pair}
+                if len(covered) == len(values) and _are_sizes([*pairs.values()], values, named):
+                    return pairs
+    return {}
+
+
+def _paired_in_order(
+    values: Columns, named: list[str], segments: dict[str, str]
+) -> dict[str, tuple[str, str]]:
+    """One column that is named for defaults, and one that is not and holds them steadily."""
+    others = [header for header in values if header not in named]
+    if len(named) == len(others) == 1 and _is_steady(values[others[0]]):
+        return (
+            {segments[named[0]]: (named[0], others[0])}
+            if _are_sizes([(named[0], others[0])], values, named)
+            else {}
+        )
+    return {}
