@@ -201,6 +201,7 @@ def resolve(
     return ResolvedBook(
         *(book.frame, book.path, book.rows, (*book.warnings, *notes), book.asset_class),
         ledger=book.ledger,
+        money=book.money,
         policy=policy,
         rules=rules,
         classes=classes,

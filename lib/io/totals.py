@@ -86,7 +86,7 @@ class Amounts:
             hits = ends[(misses <= self.tolerance(values[ends], ends - start)) & (values[ends] > 0)]
             if not len(hits):
                 break
-            end = int(hits[min(len(hits) - 1, hits[0] == start + 1)])
+            end = int(hits[min(len(hits) - 1, int(hits[0] == start + 1))])
             if (block := self.match(int(order[end]), order[start:end])) is None:
                 break
             found.append(block)
