@@ -1,4 +1,5 @@
 from .analyses import backtest as backtest
+from .analyses import backtest_pd as backtest_pd
 from .analyses import bridge as bridge
 from .analyses import fit_defaults as fit_defaults
 from .analyses import fit_dependence as fit_dependence
@@ -8,6 +9,7 @@ from .analyses import measure_concentration as measure_concentration
 from .analyses import read_loans as read_loans
 from .analyses import simulate as simulate
 from .analyses import sst as sst
+from .analyses import stress as stress
 from .analyses import task_for as task_for
 from .analyses import valuation as valuation
 from .ingestion import ingest as ingest

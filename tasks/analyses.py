@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from ..lib.portfolio.result import CapitalResult
     from ..lib.recovery.dependence.analysis import DependenceResult
     from ..lib.recovery.workouts.analysis import RecoveryResult
+    from ..lib.stress.result import StressResult
     from ..lib.valuation.result import ValuationResult
 
 Made = TypeVar("Made", bound=Result)
@@ -250,5 +251,11 @@ bridge: "Task[..., Outcome[BridgeResult]]" = _task(
 )
 backtest: Task[..., Outcome[Result]] = _task(
     "backtest", "backtest", "Backtest fitted models in rolling windows, or a file of forecasts."
+)
+backtest_pd: Task[..., Outcome[Result]] = _task(
+    "backtest_pd", "backtest_pd", "Test a rating system's PDs against the defaults that followed."
+)
+stress: "Task[..., Outcome[StressResult]]" = _task(
+    "stress", "stress", "Project default rates, and a book's losses, along macro scenarios."
 )
 sst: "Task[..., Outcome[SstResult]]" = _task("sst", "sst", "Forecast sea-surface temperature extremes.")

@@ -20,7 +20,9 @@ from .steps import log, node_value, step
 
 
 @step(run_name=lambda parameters: f"validate {getattr(parameters['given'], 'name', '')}")
-def validate(given: Input, *, study: Study | None = None, **settings: Any) -> Input:
+def validate(
+    given: Input, *, study: Study | None = None, section: str | None = None, **settings: Any
+) -> Input:
     """Check an ingested input as its analyses read it. A fault raises `InputError`, with row and column.
 
     Parameters
@@ -29,15 +31,17 @@ def validate(given: Input, *, study: Study | None = None, **settings: Any) -> In
         What `ingest` returned.
     study
         A study whose sections say how the input is read.
+    section
+        Without one, the section that will read it. By default "defaults" for a history and "calibrate" for
+        ratings; a history of rates needs "stress".
     settings
-        Without one, the keys that do: `every` and `gaps` for a history, those of `[calibrate]` for ratings,
-        of `[loans]` for loan files, and of `[sst]` for a grid. The analysis inherits them.
+        That section's keys, such as `every` and `gaps`. The analysis inherits them.
     """
     require(given, Input, "The input to validate", "the result of tasks.ingest")
-    session, readings = current_session(), _readings(given.kind, study, settings)
+    session, readings = current_session(), _readings(given.kind, study, section, settings)
     checked = copy(given)
     checked.is_valid, checked.settings = True, settings
-    if given.kind not in KINDS:
+    if not readings:
         log(f"{given.name} is there. The analysis that reads it checks its content.")
         return checked
     context = Context(given.inputs, as_of=given.as_of, executor=session.executor, workspace=session.workspace)
@@ -62,16 +66,21 @@ def validate(given: Input, *, study: Study | None = None, **settings: Any) -> In
     return checked
 
 
-def _readings(kind: str, study: Study | None, settings: dict[str, Any]) -> dict[str, Settings | None]:
+def _readings(
+    kind: str, study: Study | None, section: str | None, settings: dict[str, Any]
+) -> dict[str, Settings | None]:
     """The sections whose settings say how to read the input, with those settings."""
-    section = KINDS[kind].section if kind in KINDS else None
-    if settings and (study or not section):
-        raise InputError(
-            f"Validating {kind} takes no {', '.join(settings)} here. Reading options go to ingest."
-        )
-    if not section:
-        return {"": None}
-    users = [a.name for a in planned(study) if kind in inputs_used(study, a.name)] if study else []
-    if not users:
-        study, users = validated(Study, {"name": kind, section: settings}), [section]
-    return {name: getattr(study, name) for name in users}
+    sections = KINDS[kind].sections if kind in KINDS else ()
+    if (settings or section) and (study or not sections):
+        given = ", ".join(settings) or "section"
+        raise InputError(f"Validating {kind} takes no {given} here. Reading options go to ingest.")
+    if not sections:
+        return {"": None} if kind in KINDS else {}
+    if study is not None:
+        users = [analysis.name for analysis in planned(study) if kind in inputs_used(study, analysis.name)]
+        # Any other user may read the file in a way of its own, and must not be blocked by ours.
+        return {name: getattr(study, name) for name in users} if {*users} <= {*sections} else {}
+    if section not in (None, *sections):
+        raise InputError(f"The sections that read {kind} are {', '.join(sections)}, and not {section!r}.")
+    section = section or sections[0]
+    return {section: getattr(validated(Study, {"name": kind, section: settings}), section)}

@@ -2,12 +2,13 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from ...schemas.settings.capital import CapitalSettings
-from ..analysis import Context
+from ..analysis import Context, Memo, no_memo
 from ..credit.asset_classes import RETAIL, is_one_of
 from ..credit.distribution import LossDistribution
 from ..credit.irb import USUAL_MATURITY
@@ -44,11 +45,10 @@ class _Solver:
             return _lattice(model).distribution()
         return run(focused(model, self.plan.focus), self.plan, self.executor, label)
 
-    def contributions(
-        self, model: LossModel, sampler: Sampler | Focused, law: LossDistribution, level: float
-    ) -> Contributions:
+    def contributions(self, model: LossModel, law: LossDistribution, level: float) -> Contributions:
         if self.plan is None:
             return Contributions.exact(_lattice(model).contributions(law, level))
+        sampler = focused(model, self.plan.focus)
         return contributions(model, sampler, self.plan, law, level, self.executor, self.plan.sobol)
 
     def aimed_at(self, model: LossModel, levels: tuple[float, ...]) -> "_Solver":
@@ -58,11 +58,16 @@ class _Solver:
 
 
 def analyse(settings: CapitalSettings, context: Context) -> CapitalResult:
-    return capital(specification_of(settings, context), settings, context)
+    return capital(specification_of(settings, context), settings, context, context.memo)
 
 
-def capital(specification: Specification, settings: CapitalSettings, context: Context) -> CapitalResult:
-    """`settings` say how to compute and what to report; the model is the specification's."""
+def capital(
+    specification: Specification, settings: CapitalSettings, context: Context, memo: Memo = no_memo
+) -> CapitalResult:
+    """`settings` say how to compute and what to report; the model is the specification's.
+
+    Give a `memo` only if the specification follows from the settings and the context alone.
+    """
     level = settings.contribution_level or settings.levels[-1]
     levels = tuple(sorted({*settings.levels, level}))
     model, period = specification.build(), specification.period
@@ -70,19 +75,26 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
     stressed = {case.name: specification.build(case) for case in settings.stress}
     by = grouping_columns(specification.portfolio, settings.by) if specification.portfolio else []
 
-    plan = None
-    sampler: Sampler | Focused = model.sampler
-    if _on_lattice(specification, settings):
-        distribution = _lattice(model).distribution()
-    else:
+    exact = _on_lattice(specification, settings)
+    base = exact, settings.model_dump(mode="json", exclude={"by", "stress", "contributions"})
+
+    def base_case() -> tuple[ScenarioPlan | None, LossDistribution]:
+        if exact:
+            return None, _lattice(model).distribution()
         plan, sampler = _planned(model, levels, settings, context)
-        plan, distribution = _run_to_target(sampler, plan, settings, context.executor)
+        return _run_to_target(sampler, plan, settings, context.executor)
+
+    plan, distribution = memo("the base case", base, base_case)
     solver = _Solver(plan, context.executor)
+
+    def beside(case: LossModel, label: str, aimed: bool) -> CaseFigures:
+        law = (solver.aimed_at(case, levels) if aimed else solver).distribution(case, label)
+        return CaseFigures.of(law, distribution, levels)
 
     tables: dict[str, pl.DataFrame] = {}
     allocation = None
     if settings.contributions:
-        risk = solver.contributions(model, sampler, distribution, level)
+        risk = memo("contributions", base, partial(solver.contributions, model, distribution, level))
         if model.default_risk is not None:
             allocation = allocate(model, risk, by)
             tables = allocation.tables
@@ -95,13 +107,17 @@ def capital(specification: Specification, settings: CapitalSettings, context: Co
             errors = risk.standard_errors(lambda figure: figure, [each])[0]
             tables = {"segment": ranked(table, capital=columns["var"] - columns["el"], **errors)}
     stresses = {
-        name: CaseFigures.of(solver.aimed_at(case, levels).distribution(case, name), distribution, levels)
-        for name, case in stressed.items()
+        case.name: memo(
+            f"the stress {quoted(case.name)}",
+            (base, case.model_dump()),
+            partial(beside, stressed[case.name], case.name, True),
+        )
+        for case in settings.stress
     }
     wrong_way = None
     if model.default_risk and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
         independent = replace(specification, lgd=law.independent()).build()
-        wrong_way = CaseFigures.of(solver.distribution(independent, "Independent LGD"), distribution, levels)
+        wrong_way = memo("independent LGD", base, partial(beside, independent, "Independent LGD", False))
 
     return CapitalResult(
         settings=settings,

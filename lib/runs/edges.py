@@ -39,6 +39,15 @@ def _of_valuation(study: Study) -> Idle:
     }
 
 
+def _of_stress(study: Study) -> Idle:
+    link = (study.stress and study.stress.link) or ("history" if study.inputs.history else "ratings")
+    return {
+        "history": link != "history",
+        "ratings": link != "ratings",
+        "recovery": not study.inputs.portfolio,
+    }
+
+
 _RULES: Mapping[str, Callable[[Study], Idle]] = {
     "recovery": lambda study: {"loans": study.inputs.recoveries},
     "dependence": lambda study: {"loans": study.inputs.pairs},
@@ -47,6 +56,7 @@ _RULES: Mapping[str, Callable[[Study], Idle]] = {
     "capital": _of_capital,
     "bridge": _of_capital,
     "valuation": _of_valuation,
+    "stress": _of_stress,
     "concentration": lambda study: {
         "calibrate": not (study.concentration and study.concentration.fitted_matrix)
     },

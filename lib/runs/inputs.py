@@ -33,7 +33,7 @@ def _named(name: str) -> Any:
 class InputKind:
     read: Callable[[str, Any, Context], Any]  # (section, its settings, context) -> what the section sees
     open: Callable[[Source], Any] | None = None  # to `Cells`, where the input is a table
-    section: str | None = None  # whose settings say how to read it
+    sections: tuple[str, ...] = ()  # each reads it as its own settings say; the usual one is first
     cut_for: tuple[str, ...] = ()  # the sections that see no more than `read` gives as of a date
 
 
@@ -64,7 +64,10 @@ def _as_of(name: str, reader: str, _section: str, _settings: Any, context: Conte
 def _history(section: str, settings: Any, context: Context) -> Any:
     if section == "calibrate":
         return _named("migration.analysis:read_history")(settings, context)
-    options = getattr(settings, "every", None), getattr(settings, "gaps", "missing")
+    if section == "stress":
+        source = context.inputs.history or context.source("ratings")
+        return _named("stress.history:read_history")(source, settings, context.as_of)
+    options = settings.every, settings.gaps
     history = _named("credit.default_counts:read_default_counts")(context.source("history"), *options)
     return history.until(context.as_of)
 
@@ -83,11 +86,14 @@ KINDS: Mapping[str, InputKind] = {
     "history": InputKind(
         _history,
         lambda source: _named("credit.default_counts:open_history")(source),
-        "defaults",
-        ("defaults", "calibrate"),
+        ("defaults", "calibrate", "stress"),
+        ("defaults", "calibrate", "stress"),
     ),
     "ratings": InputKind(
-        _history, lambda source: _named("migration.reading:open_ratings")(source), "calibrate", ("calibrate",)
+        _history,
+        lambda source: _named("migration.reading:open_ratings")(source),
+        ("calibrate", "stress"),
+        ("calibrate", "stress"),
     ),
     "covariates": InputKind(
         partial(_until, "covariates", "credit.covariates:read_covariates"),
@@ -131,8 +137,8 @@ KINDS: Mapping[str, InputKind] = {
         partial(_whole, "points", "climate.points_file:points_from"),
         _cells("schemas.tables.points:PointsSchema"),
     ),
-    "loans": InputKind(_loans, section="loans"),
-    "grid": InputKind(_grid, section="sst"),
+    "loans": InputKind(_loans, sections=("loans",)),
+    "grid": InputKind(_grid, sections=("sst",)),
 }
 
 

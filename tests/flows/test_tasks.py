@@ -53,7 +53,7 @@ def test_the_graph_and_its_cached_states(cli, study, last_flow, monkeypatch):
     study.write_text(study.read_text() + "[concentration]\n")
     pl.read_csv("portfolio.csv").head(30).with_columns(pd=0.01).write_csv("portfolio.csv")
     answer = cli("run", study, "--json").json
-    assert set(opened) == {"portfolio.csv", "defaults.csv"}
+    assert (opened["portfolio.csv"], opened["defaults.csv"]) == (1, 1)
 
     first = last_flow(8)
     assert first.edges == {

@@ -1,0 +1,91 @@
+"""What is computed again after a change, and what an edge that is left out costs: nothing."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import obligor
+from obligor.lib.analysis import Context
+from obligor.lib.errors import InputError
+from obligor.lib.io.derived import conforming
+from obligor.lib.io.plain import plain
+from obligor.lib.io.settings import validated
+from obligor.lib.io.study_file import read_study
+from obligor.lib.portfolio import analysis
+from obligor.lib.registry import ANALYSES, run_inline
+from obligor.lib.runs.edges import inputs_used, sections_used
+from obligor.lib.runs.inputs import KINDS
+from obligor.schemas.settings.study import Study
+from obligor.schemas.tables.portfolio import PortfolioSchema
+
+DEMO = Path(__file__).parents[2] / "data" / "demo"
+
+
+@pytest.mark.usefixtures("prefect_server")
+def test_a_new_column_or_stress_repeats_nothing_and_damage_is_never_served(cli, study, monkeypatch, tmp_path):
+    pl.read_csv(tmp_path / "portfolio.csv").head(60).write_csv(tmp_path / "portfolio.csv")
+    first = cli("run", study, "--json").json["capital"]
+    passes, run, contributions = [], analysis.run, analysis.contributions
+    monkeypatch.setattr(analysis, "run", lambda *a, **k: passes.append(a[3:] or "base") or run(*a, **k))
+    monkeypatch.setattr(analysis, "contributions", lambda *a: passes.append("shares") or contributions(*a))
+
+    study.write_text(study.read_text() + 'by = ["rating"]\n[[capital.stress]]\nname = "up"\npd_scale = 2\n')
+    second = cli("run", study, "--json").json["capital"]
+    assert passes == [("up",)] and second["var"] == first["var"]
+    whole = read_study(study)
+    assert second == plain(
+        run_inline(whole, Context.of(whole, None, ThreadPoolExecutor(1)))["capital"].summary()
+    )
+
+    for array in tmp_path.glob(".obligor/cache/capital-*/*.npy"):
+        content = np.fromfile(array, np.uint8)
+        content[max(len(content) - 16_384, 128) :] = 0
+        content.tofile(array)
+    del passes[:]
+    assert cli("run", study, "--json").json["capital"] == second and "base" in passes
+
+
+EVERY_FILE = dict.fromkeys(("portfolio", "history", "ratings", "matrix", "curves", "loans"), "file")
+FITS = {"defaults": {}, "calibrate": {}, "recovery": {}, "dependence": {}}
+
+
+@pytest.mark.parametrize(
+    ("section", "settings", "inputs", "sections"),
+    [
+        ("capital", {}, "portfolio curves", "defaults calibrate dependence"),
+        ("capital", {"model": "t", "lgd_dispersion": 0, "migration": False}, "portfolio matrix", ""),
+        ("capital", {"model": "defaults", "lgd_law": "recovery"}, "portfolio curves", "defaults recovery"),
+        ("defaults", {}, "history", ""),
+        ("calibrate", {}, "ratings", ""),
+        ("recovery", {}, "", "loans"),
+        ("concentration", {}, "portfolio matrix", ""),
+        ("stress", {"link": "ratings"}, "ratings portfolio", "recovery"),
+    ],
+)
+def test_edges_follow_the_settings(section, settings, inputs, sections):
+    study = validated(Study, {"name": "edges", "inputs": EVERY_FILE, **FITS, section: settings})
+    assert (inputs_used(study, section), sections_used(study, section)) == (inputs.split(), sections.split())
+
+
+def test_every_section_has_a_task():
+    from obligor import tasks
+
+    assert all(f"[{name}]" in getattr(tasks, name).description for name in ANALYSES)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if KINDS[kind].open])
+def test_each_kind_of_table_refuses_a_file_of_no_kind(kind, tmp_path):
+    from obligor import tasks
+
+    (tmp_path / "odd.csv").write_text("colour,shape\nred,round\nblue,square\n")
+    with pytest.raises(obligor.InputError, match=r"odd\.csv"):
+        tasks.validate(tasks.ingest(kind, tmp_path / "odd.csv"))
+
+
+def test_a_derived_table_passes_its_schema():
+    book = pl.DataFrame({"obligor": ["a", "b"], "ead": [1.0, -2.0]})
+    with pytest.raises(InputError, match=r"In the live book, ead is -2\.0 for b"):
+        conforming(book, PortfolioSchema, "the live book")
