@@ -14,6 +14,7 @@ from .keys import NUMBER, is_number, is_unnamed, name_key, words
 from .units import time_unit, without_unit
 
 MEASURES = ("amount", "millions", "fraction", "years")  # the kinds of column whose header may end in a unit
+_DOTTED_DATE = r"\.\d\d?\."
 _SAMPLE = 2000  # rows
 
 
@@ -29,7 +30,7 @@ def column_names(schema: type[TableSchema]) -> dict[str, tuple[str, ...]]:
 def is_numeric(column: pl.Series) -> bool:
     """Whether at least half of its filled cells are numbers."""
     sample = column.drop_nulls().head(_SAMPLE)
-    numbers = sample.str.contains(NUMBER).sum()
+    numbers = (sample.str.contains(NUMBER) & ~sample.str.contains(_DOTTED_DATE)).sum()
     return bool(numbers and 2 * numbers >= len(sample))
 
 

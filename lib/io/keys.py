@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 PADDING = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff"
 NUMBER = r"^[-+(]?[$€£¥]? ?[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%)]?$"  # in any convention
@@ -9,6 +10,7 @@ NUMBER = r"^[-+(]?[$€£¥]? ?[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%)]?$"  # i
 _NO_NAME = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\(column \d+\)")  # pandas names its index so
 
 
+@lru_cache(4096)  # each column of a schema is looked for under each header
 def name_key(header: str) -> str:
     """A header without its case, padding, punctuation and unit: "PD (%)" and " pd " are both "pd"."""
     text = unicodedata.normalize("NFKC", header).casefold()

@@ -14,7 +14,7 @@ from ..io.faults import listing
 from ..io.numbers import MISSING, without_missing
 from ..io.table import Table, column_names, read_table
 from .grading import choose_scale, moodys_defaults, states_of
-from .series import across_types, rating_types, refuse_interleaved, refuse_mixed_agencies
+from .series import KEYED_ON, across_types, rating_types, refuse_interleaved, refuse_mixed_agencies
 
 # No symbol of the file's own, so it does not show that its scale has one for default.
 _WITHDRAWN_ON_DEFAULT = "withdrawn on default"
@@ -89,7 +89,8 @@ def _identify(table: Table) -> pl.Series:
         given = pl.DataFrame({"name": names, "key": without_missing(cells.frame[headers[0]])})
         key = pl.col("key").fill_null(pl.col("key").drop_nulls().first().over("name"))
         keys = given.select(pl.coalesce("key " + key, "name " + pl.col("name"))).to_series()
-        cells.form["obligors keyed on"] = headers[0]
+        cells.form[KEYED_ON] = headers[0]
+        cells.warnings[:] = [note for note in cells.warnings if " as obligor, not " not in note]
         if not keys.n_unique() == names.n_unique() == pl.DataFrame({"k": keys, "n": names}).n_unique():
             cells.warn(
                 "keyed-on-identifier",

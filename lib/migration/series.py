@@ -13,6 +13,8 @@ from ..io.keys import label_key
 from ..io.table import Table
 from ..numerics.sums import whole_sum
 
+KEYED_ON = "obligors keyed on"  # in the form of the cells: the header of their identifiers
+
 _AGENCIES = ("agency", "rating_agency", "rating_agency_name")
 _TYPES = ("rating_type", "rating_sub_type", "rating_type_term")
 _HAND_OVER = 31  # days between the end of one type of rating and the start of the next
@@ -128,15 +130,19 @@ def _warn_of_hidden_moves(table: Table, header: str, wanted: str) -> None:
     for other, value in zip(cells.where_headers, cells.source.where.values(), strict=True):
         if other != header:
             rest = rest.filter(pl.col(other).str.to_lowercase().is_in(value.lower().split("|")))
-    rest = rest.select(
-        **{name: pl.col(h) for name, h in table.headers.items()}, type=pl.col(header)
-    ).drop_nulls()
+    key = pl.coalesce(cells.form.get(KEYED_ON, table.headers["obligor"]), table.headers["obligor"])
+    rest = (
+        rest.with_columns(key.alias(table.headers["obligor"]))
+        .select(**{name: pl.col(h) for name, h in table.headers.items()}, type=pl.col(header))
+        .drop_nulls()
+    )
     day_first = (cells.source.dates or cells.form.get("dates")) != "month-first"
     days = {text: read_date(text, day_first) for text in rest["date"].unique()}
     rest = rest.with_columns(
         pl.col("date").replace_strict(days, default=None, return_dtype=pl.Date)
     ).drop_nulls()
     kept = table.frame.select(*table.headers, type=cells.frame[header])
+    kept = kept.with_columns(obligor=cells.frame.select(key).to_series())
     moves = _hand_overs(_spans(pl.concat([kept, rest.filter(pl.col("date") <= kept["date"].max())])))
     chosen = kept["type"].unique().to_list()
     moves = moves.filter(pl.col("type").is_in(chosen))
@@ -201,7 +207,9 @@ def refuse_interleaved(table: Table, frame: pl.DataFrame, default: int) -> None:
         nearer, further, moves, describes = _returns(rows.drop_nulls().sort("obligor", "date", "row"))
         chance = bdtrc(nearer - 1, nearer + further, 0.5) if nearer else 1.0
         # A column such as "upgrade or downgrade" gives some of that pattern in a single history too.
-        is_clear = nearer >= 0.85 * moves and not further if describes else nearer >= 3 * further
+        # Agencies follow each other closely, so their margin is small and takes a long file to show.
+        margin = 1.25 if chance < 1e-5 else 3
+        is_clear = nearer >= 0.85 * moves and not further if describes else nearer >= margin * further
         if is_clear and chance < (0.02 if describes else 0.001):
             raise InputError(
                 f"{cells.source.path} {_mixed(cells, header)} Ratings keep returning to the last one with "

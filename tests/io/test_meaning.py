@@ -1,0 +1,275 @@
+"""Faults are told by arithmetic and structure, so other names, languages and layouts come out right too."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from obligor.lib.backtest.forecasts import read_forecasts
+from obligor.lib.check import check_file
+from obligor.lib.credit.book_file import read_portfolio
+from obligor.lib.credit.default_counts import read_default_counts
+from obligor.lib.credit.matrices import read_transition_matrix
+from obligor.lib.errors import InputError
+from obligor.lib.io.units import Unit, amount_unit
+from obligor.lib.migration.reading import migrations_from, open_ratings
+from obligor.schemas.settings.base import Source
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("meaning") / "table.csv"
+
+    def write(text):
+        path.write_text(text)
+        return path
+
+    return write
+
+
+def codes(read):
+    return [note.code for note in read.warnings]
+
+
+def migrations(path, **options):
+    return migrations_from(open_ratings(Source(path=path, **options)))
+
+
+LOANS = ["Acme,1203.5", "Birch,310.25", "Cedar,2507", "Delta,358.4", "Elm,77.1"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*LOANS, "Kokku,4456.25"],
+        ["Whole book,4456.25", *LOANS],
+        [*LOANS[:2], "Celá kniha,4456.25", *LOANS[2:]],
+        [*LOANS, "Kokku,4456.26"],
+        [*LOANS[:2], "North,1513.75", *LOANS[2:], "South,2942.5"],
+        [*LOANS[:2], "North,1513.75", *LOANS[2:], "South,2942.5", "Bank,4456.25"],
+        ["Bank,4456.25", "North,1513.75", *LOANS[:2], "South,2942.5", *LOANS[2:]],
+        ["Bank,4456.25", *LOANS[:2], "North,1513.75", *LOANS[2:], "South,2942.5"],
+        [*LOANS[:2], "North,1513.75", LOANS[2], "East,2507", *LOANS[3:], "South,435.5"],
+        [*LOANS[:2], "Zwischensumme,1513.75", *LOANS[2:]],
+    ],
+)
+def test_totals_under_any_name_and_in_any_place(file, rows):
+    path = file("\n".join(["obligor,ead", *rows]))
+    with pytest.raises(InputError, match="a row of totals"):
+        read_portfolio(path)
+    assert read_portfolio(path, assume="totals").numbers("ead").sum() == pytest.approx(4456.25)
+    assert len(read_portfolio(path, assume="no-totals")) == len(rows)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Acme,100\nBirch,300\nTotal SA,400\nCedar,250",
+        "Acme,100\nBirch,300\nTotal SA,400",
+        "Acme,123.45\nBirch,300.5\nCedar,423.95\nDelta,80",
+        "Acme,123.45\nBirch,300.5\nCedar,423.95",
+        "Acme,100\nTotal Produce,70\nBirch,300",
+        "".join(f"o{i},1\n" for i in range(100)) + "big,100",
+    ],
+)
+def test_a_loan_that_only_looks_like_a_total_is_kept(file, rows):
+    assert len(read_portfolio(file("obligor,ead\n" + rows))) == rows.count("\n") + 1
+
+
+@given(st.integers(0, 999), st.integers(4, 30), st.integers(0, 30))
+def test_a_total_of_rounded_amounts_is_found_wherever_it_stands(file, seed, size, place):
+    cents = np.random.default_rng(seed).integers(10**5, 10**8, size).tolist()
+    rows = [f"{'ABCDEFGHIJKLMNOPQRSTUVWXYZabcd'[i]}x{'y' * i},{round(c / 100)}" for i, c in enumerate(cents)]
+    rows.insert(place, f"Kokku,{round(sum(cents) / 100)}")
+    book = read_portfolio(file("\n".join(["obligor,ead", *rows])), assume="totals")
+    assert len(book) == len(cents) and "Kokku" not in book.frame["obligor"]
+
+
+def test_copies_and_snapshots_under_other_headers(file):
+    rows = [f"K-{i}7,{loan}" for i, loan in enumerate(LOANS)]
+    with pytest.raises(InputError, match="row 7, column 'Vertrag'"):
+        read_portfolio(file("\n".join(["Vertrag,obligor,ead", *rows, rows[1]])))
+    stacked = [f"{day},{loan}" for day in ("31.12.2024", "30.09.2024") for loan in LOANS]
+    with pytest.raises(InputError, match=r'--where "Datum=31\.12\.2024"'):
+        read_portfolio(file("\n".join(["Datum,obligor,ead", *stacked])))
+    assert not read_portfolio(file("\n".join(["Origination date,obligor,ead", *stacked]))).warnings
+    products = "obligor,facility,ead\nAcme,Term loan,5\nAcme,Term loan,5\nBirch,Overdraft,7"
+    assert not read_portfolio(file(products)).warnings
+
+
+DEFAULTS = np.array([[1, 9], [0, 6], [3, 17], [2, 12], [0, 5], [1, 8], [4, 21], [1, 10]])
+SIZES = np.array(
+    [[484, 217], [520, 230], [555, 251], [601, 240], [640, 262], [633, 281], [700, 270], [741, 299]]
+)
+
+
+def wide(header, *blocks):
+    return "\n".join(
+        [header, *(",".join(map(str, [2011 + t, *row])) for t, row in enumerate(np.hstack(blocks)))]
+    )
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Ausfälle A,Ausfälle B,Bestand A,Bestand B",
+        "A_d,B_d,A_n,B_n",
+        "A,B,A firms,B firms",
+        "A defaults,B defaults,A,B",
+        "Adefaults,Bdefaults,Afirms,Bfirms",
+        "A (défauts),B (défauts),A (effectif),B (effectif)",
+    ],
+)
+def test_cohort_sizes_under_any_name(file, header):
+    history = read_default_counts(file(wide("year," + header, DEFAULTS, SIZES)))
+    assert history.segments == ("A", "B")
+    assert (history.defaults.tolist(), history.obligors.tolist()) == (DEFAULTS.tolist(), SIZES.tolist())
+
+
+def test_cohort_sizes_that_pair_with_nothing_are_named_as_advised(file):
+    path = file(wide("year,Farm defaults,Shop defaults,N1,N2", DEFAULTS, SIZES))
+    with pytest.raises(InputError, match='--columns "Farm obligors=N1"'):
+        read_default_counts(path)
+    history = read_default_counts(path, columns={"Farm obligors": "N1", "Shop obligors": "N2"})
+    assert history.obligors.tolist() == SIZES.tolist()
+
+
+def test_segments_that_differ_only_in_size_are_all_counted(file):
+    path = file(wide("year,A large,B large,A small,B small", DEFAULTS, 20 * DEFAULTS[::-1] + 3))
+    assert read_default_counts(path).total_defaults == 100 + 2000 + 48
+
+
+def test_subtotals_among_the_columns_of_a_history(file):
+    others = DEFAULTS[::-1] + 2
+    sums = [block.sum(axis=1, keepdims=True) for block in (DEFAULTS, others)]
+    history = read_default_counts(
+        file(wide("year,a,b,IG,c,d,HY,Alle", DEFAULTS, sums[0], others, sums[1], sum(sums)))
+    )
+    assert history.segments == ("a", "b", "c", "d")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "von,A,B,D,Kokku\nA,90,9,1,100\nB,10,80,10,100",
+        "von,Bestand,A,B,D\nA,200,180,18,2\nB,50,5,40,5\nAlle,250,185,58,7",
+        "von,Bestand,A,B,D\nA,217,0.9,0.09,0.01\nB,54,0.1,0.8,0.1",
+        "from,A,B,D\nA,0.9,0.09,0.01\nB,0.1,0.8,0.1\n\nQuelle: Bank, eigene Rechnung",
+    ],
+)
+def test_a_matrix_with_margins(file, text):
+    assert read_transition_matrix(file(text)).probabilities == pytest.approx(
+        np.array([[90, 9, 1], [10, 80, 10]]) / 100
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "unit"),
+    [
+        ("EAD (TEUR)", Unit(3, "EUR")),
+        ("Exposure, $bn", Unit(9, "USD")),
+        ("loss_eur_mio", Unit(6, "EUR")),
+        ("EAD (£'000)", Unit(3, "GBP")),
+        ("VaR (99%, 1m)", Unit()),
+        ("VaR (bps)", Unit(-4)),
+        ("残高 (百万円)", Unit(6)),
+    ],
+)
+def test_the_unit_of_a_header(header, unit):
+    assert amount_unit(header) == unit
+
+
+def test_units_are_applied_or_named(file):
+    book = read_portfolio(
+        file("id,Drawn (EUR m),Undrawn (kEUR),ccf,Turnover (EUR),MaturityMonths\na,2,500,1,3e7,18")
+    )
+    assert [book.numbers(name)[0] for name in ("ead", "turnover", "maturity")] == [2.5, 30, 1.5]
+    assert read_portfolio(file("id,ead,pd\n,EUR m,%\na,2,1.5\nb,3,2")).numbers("pd").tolist() == [0.015, 0.02]
+    with pytest.raises(InputError, match="in USD, but 'Loss"):
+        read_forecasts(file("period,Loss (EUR),VaR (USD)\n1,1,2"))
+    assert "unit-assumed" in codes(read_forecasts(file("period,Loss,VaR (EUR k)\n1,1,2")))
+
+
+@pytest.mark.parametrize("header", ["Remaining maturity (months)", "Restlaufzeit (Monate)"])
+def test_an_unused_column_that_should_matter_is_mapped_as_advised(file, header):
+    path = file(f"id,ead,{header}\na,1,30")
+    (note,) = read_portfolio(path).warnings
+    ours, theirs = shlex.split(note[note.index("--columns") : -1])[1].split("=")
+    assert read_portfolio(path, columns={ours: theirs}).numbers("maturity").tolist() == [2.5]
+
+
+def test_a_last_loan_without_figures_is_no_footnote(file):
+    with pytest.raises(InputError, match="row 4, column 'ead': ead is missing"):
+        read_portfolio(file("id,ead\na,1\nb,2\nEcho Trading Company,\n"))
+
+
+def test_a_placeholder_date(file):
+    history = migrations(file("obligor,date,rating\na,1900-01-01,A\nb,2019-01-05,B\na,2020-12-31,B"))
+    assert "is 1900-01-01 in 1 row(s), the first row 2" in history.warnings[0]
+
+
+SEC = """obligor_name,obligor_identifier,rating_action_date,rating,rating_action_class,rating_type
+Alder,1,2012-06-15,Baa3,HS,LT Issuer Rating
+Alder,1,2014-03-01,WR,WO,LT Issuer Rating
+Alder Group,1,2014-03-01,Ba1,NW,LT Corporate Family Ratings
+Birch,2,2012-06-15,Baa1,HS,LT Issuer Rating
+Birch,3,2012-06-15,Baa2,HS,LT Issuer Rating
+Birch,3,2014-12-30,Baa1,UP,LT Issuer Rating
+"""
+
+
+def test_an_obligor_is_followed_by_identifier_from_one_rating_type_to_the_next(file):
+    assert migrations(file(SEC)).counts[-1].tolist() == [[2, 1, 0], [0, 0, 0]]
+    hidden = migrations(file(SEC), where={"rating_type": "LT Issuer Rating"})
+    assert '"rating_type=LT Issuer Rating|LT Corporate Family Ratings"' in " ".join(hidden.warnings)
+
+
+def test_the_advised_rating_types_keep_the_fall_to_speculative_grade(file):
+    beside = (
+        "Alder,1,2012-06-15,P-3,HS,ST Issuer Rating\nAlder,1,2014-03-01,Ba1-PD,NW,Probability of Default\n"
+    )
+    path = file(SEC + beside)
+    with pytest.raises(InputError) as error:
+        migrations(path)
+    column, types = shlex.split(str(error.value).partition("--where")[2][:-1])[0].split("=")
+    assert migrations(path, where={column: types}).counts[-1].tolist() == [[2, 1, 0], [0, 0, 0]]
+    path = file(SEC + beside + "Alder,1,2014-10-01,Caa1-PD/LD,DG,Probability of Default\n")
+    assert migrations(path, where={column: types}).counts[-1, 0].tolist() == [2, 0, 1]
+
+
+def test_agencies_under_any_header_part_a_real_history(file, shared_data):
+    text = (shared_data / "ratings" / "sovereign_rating_actions.csv").read_text()
+    path = file(
+        "\n".join(
+            line for line in text.replace("Agency", "Wer").splitlines() if not re.search(r';"\d+";', line)
+        )
+    )
+    with pytest.raises(InputError, match="'Wer' is"):
+        migrations(path, columns={"obligor": "country"})
+    assert "possible-series" not in codes(
+        migrations(path, columns={"obligor": "country"}, where={"Wer": "S&P"})
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("|100023020488|012020|R|Other|Other||5.375|5.375|55000.00" + "|" * 98, "a Fannie Mae loan file"),
+        (
+            '<?xml version="1.0"?>\n<xbrli:xbrl xmlns="http://xbrl.sec.gov/ratings/2015-03-31"><ROCRA>',
+            "17g-7",
+        ),
+    ],
+)
+def test_what_cannot_be_read_is_named(file, text, named):
+    with pytest.raises(InputError, match=named):
+        check_file(Source(path=file(text)))
+
+
+def test_a_backslash_in_a_studys_path(tmp_path):
+    (tmp_path / "study.toml").write_text("[inputs]\nportfolio = 'data\\book.csv'\n[capital]\n")
+    with pytest.raises(InputError, match="/ instead of a backslash"):
+        check_file(Source(path=tmp_path / "study.toml"))
