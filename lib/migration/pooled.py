@@ -18,7 +18,7 @@ from .history import Durations
 
 _TAIL = 0.025
 _DRAWS = 1000
-_MOST_PERSISTENT, _FEWEST_DEGREES = 0.85, 3
+_MOST_PERSISTENT, _FEWEST_DEGREES = 0.9, 2
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,23 @@ def design_effects(counts: Floats) -> Floats:
         return np.ones(counts.shape[1:])
     shares = row_shares(counts.sum(axis=0))
     surprises, binomial = counts - sizes * shares, sizes.sum(axis=0) * shares * (1 - shares)
-    squares = (surprises**2).sum(axis=0)
-    dispersion = (squares * periods / (periods - 1) / binomial.clip(min=1e-12)).clip(min=1)
-    lagged = (surprises[1:] * surprises[:-1]).sum(axis=0) / squares.clip(min=1e-12)
+    dispersion = ((surprises**2).sum(axis=0) * periods / (periods - 1) / binomial.clip(min=1e-12)).clip(min=1)
+    # A sparse grade's noise hides a persistence that all grades together show.
+    together = _lagged((surprises / np.sqrt(binomial.clip(min=1e-12))).sum(axis=1))
+    lagged = np.maximum(_lagged(surprises), together * (1 - 1 / dispersion))
     # A short series' autocorrelation is biased low, and an underestimate costs more than an overestimate.
-    persistence = (lagged + (3.5 + 4 * lagged) / periods).clip(0, _MOST_PERSISTENT)
+    persistence = (lagged + (4.5 + 4 * lagged) / periods).clip(0, _MOST_PERSISTENT)
     runs = (1 + persistence) / (1 - persistence)
     freedom = np.maximum((periods - 1) / runs, _FEWEST_DEGREES)
     effects = dispersion * runs * (stdtrit(freedom, _TAIL) / ndtri(_TAIL)) ** 2
-    return np.where(binomial > 0, effects, 1.0)
+    # However alike, a period's obligors are worth at least one.
+    most = (sizes.sum(axis=0) / periods).clip(min=1)
+    return np.where(binomial > 0, np.minimum(effects, most), 1.0)
+
+
+def _lagged(series: Floats) -> Floats:
+    """The autocorrelation along the first axis, of series with a mean of zero."""
+    return np.asarray((series[1:] * series[:-1]).sum(axis=0) / (series**2).sum(axis=0).clip(min=1e-12))
 
 
 def cohort_estimate(counts: Floats) -> PooledMatrix:
