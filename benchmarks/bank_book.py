@@ -26,19 +26,23 @@ def bank_book(pools: int, accounts: int) -> pl.DataFrame:
     drawn = np.where(is_pool, 2e4 * accounts, firms["ead"]) / FX["rate"].to_numpy()[currency]
     guaranteed = (rng.random(FACILITIES) < 0.05) & ~is_pool
     classes = np.where(is_pool, rng.choice(["mortgage", "qrre", "other-retail"], FACILITIES), "corporate")
-    return firms[firm].select("obligor", "lgd", "pd", "sector").with_columns(
-        facility=pl.Series(rows).cast(pl.String),
-        currency=FX["currency"][currency],
-        drawn=drawn.round(),
-        undrawn=(drawn * rng.uniform(0, 0.5, FACILITIES)).round(),
-        ccf=0.4,
-        maturity=rng.uniform(0.5, 8, FACILITIES),
-        asset_class=classes,
-        turnover=rng.lognormal(4, 1, FACILITIES)[firm],
-        accounts=np.where(is_pool, accounts, 1),
-        group=pl.Series([f"G{i // 20}" if i % 20 < 4 and i >= pools else None for i in firm]),
-        guarantor=pl.Series([str(pools + i % 200) if g else None for i, g in enumerate(guaranteed)]),
-        guaranteed=(drawn * guaranteed * 0.8).round(),
+    return (
+        firms[firm]
+        .select("obligor", "lgd", "pd", "sector")
+        .with_columns(
+            facility=pl.Series(rows).cast(pl.String),
+            currency=FX["currency"][currency],
+            drawn=drawn.round(),
+            undrawn=(drawn * rng.uniform(0, 0.5, FACILITIES)).round(),
+            ccf=0.4,
+            maturity=rng.uniform(0.5, 8, FACILITIES),
+            asset_class=classes,
+            turnover=rng.lognormal(4, 1, FACILITIES)[firm],
+            accounts=np.where(is_pool, accounts, 1),
+            group=pl.Series([f"G{i // 20}" if i % 20 < 4 and i >= pools else None for i in firm]),
+            guarantor=pl.Series([str(pools + i % 200) if g else None for i, g in enumerate(guaranteed)]),
+            guaranteed=(drawn * guaranteed * 0.8).round(),
+        )
     )
 
 
@@ -53,7 +57,9 @@ def main() -> None:
     features = {"fx": FX, "rules": "basel3", "group_correlation": 0.5}
 
     def seconds(frame: pl.DataFrame, **settings: object) -> float:
-        return cpu_seconds(lambda: obligor.capital(frame, correlation=correlation, scenarios=SCENARIOS, **settings), 2)
+        return cpu_seconds(
+            lambda: obligor.capital(frame, correlation=correlation, scenarios=SCENARIOS, **settings), 2
+        )
 
     for pools, accounts in ((40, 2000), (40, 2_000_000), (0, 1)):
         book = bank_book(pools, accounts)

@@ -8,6 +8,7 @@ import polars as pl
 FOLDER = Path(__file__).resolve().parents[1] / "data" / "demo"
 RATINGS = ["A", "BBB", "BB", "B", "CCC"]
 SECTORS = ["energy", "finance", "industry", "retail", "technology"]
+FX = {"EUR": 1.0, "USD": 0.92, "GBP": 1.17, "JPY": 0.0061}
 
 
 def default_history(rng: np.random.Generator) -> pl.DataFrame:
@@ -51,6 +52,67 @@ def loan_book(rng: np.random.Generator, size: int = 1000) -> pl.DataFrame:
     )
 
 
+def bank_book(rng: np.random.Generator, loans: pl.DataFrame) -> pl.DataFrame:
+    """The loan book as a bank holds it: in four currencies, with groups, guarantors, defaults and pools."""
+    book = pl.concat([loans, loans.sample(150, seed=3).with_columns(pl.col("ead") // 4000 * 1000)])
+    size, number = len(book), book["obligor"].str.slice(-4).cast(int).to_numpy()
+    is_bank, is_small = (book["sector"] == "finance").to_numpy(), number % 4 == 0
+    currency = rng.choice(len(FX), size, p=[0.6, 0.25, 0.1, 0.05])
+    amount = book["ead"].to_numpy() / np.array([*FX.values()])[currency]
+    undrawn = amount * rng.choice([0, 0.25, 0.8], size, p=[0.5, 0.3, 0.2])
+    drawn = (amount - 0.4 * undrawn).round(-3)
+    guarantors = loans.filter(rating="A")["obligor"].head(6)
+    guaranteed = book["rating"].is_in(["BB", "B"]).to_numpy() & (rng.random(size) < 0.08)
+    firms = book.drop("ead").with_columns(
+        rating=pl.when(pl.Series(number % 167 == 0)).then(pl.lit("D")).otherwise("rating"),
+        currency=np.array([*FX])[currency],
+        drawn=drawn.astype(int),
+        undrawn=undrawn.round(-3).astype(int),
+        ccf=rng.choice([0.1, 0.4, 0.75], size, p=[0.2, 0.6, 0.2]),
+        asset_class=np.select([is_bank, is_small], ["bank", "sme"], "corporate"),
+        business_line=np.select([is_bank, is_small], ["Institutions", "Small business"], "Corporate"),
+        turnover=pl.when(pl.Series(is_small & ~is_bank)).then(pl.Series(5 + number % 43)),
+        group=pl.when(pl.Series(number <= 120)).then(
+            pl.Series([f"group-{(n + 3) // 4:02d}" for n in number])
+        ),
+        guarantor=pl.when(pl.Series(guaranteed)).then(guarantors[rng.integers(6, size=size)]),
+        guaranteed=pl.when(pl.Series(guaranteed)).then(pl.Series((0.8 * drawn).astype(int))),
+    )
+    pools = pl.DataFrame(
+        [
+            ("generated-mortgages-prime", "mortgage", "BBB", 2400, 360_000_000, 0, 0.12, 0.7, 10, 0.04),
+            ("generated-mortgages-other", "mortgage", "BB", 800, 100_000_000, 0, 0.18, 0.9, 10, 0.055),
+            ("generated-cards", "qrre", "B", 20_000, 40_000_000, 60_000_000, 0.75, None, 1, 0.16),
+            ("generated-car-loans", "other-retail", "BB", 5000, 70_000_000, 0, 0.4, None, 4, 0.07),
+        ],
+        schema=[
+            "obligor",
+            "asset_class",
+            "rating",
+            "accounts",
+            "drawn",
+            "undrawn",
+            "lgd",
+            "ltv",
+            "maturity",
+            "coupon",
+        ],
+        orient="row",
+    ).with_columns(
+        origination_rating="rating",
+        ccf=0.4,
+        currency=pl.lit("EUR"),
+        sector=pl.lit("retail"),
+        business_line=pl.lit("Retail"),
+        schedule=pl.lit("annuity"),
+    )
+    book = pl.concat([firms, pools], how="diagonal")
+    return book.insert_column(0, pl.Series("facility", [f"F{row:05d}" for row in range(1, len(book) + 1)]))
+
+
 if __name__ == "__main__":
     default_history(np.random.default_rng(1)).write_csv(FOLDER / "defaults.csv")
-    loan_book(np.random.default_rng(2)).write_csv(FOLDER / "portfolio.csv")
+    loans = loan_book(np.random.default_rng(2))
+    loans.write_csv(FOLDER / "portfolio.csv")
+    bank_book(np.random.default_rng(3), loans).write_csv(FOLDER / "facilities.csv")
+    pl.DataFrame({"currency": [*FX], "rate": [*FX.values()]}).write_csv(FOLDER / "fx.csv")

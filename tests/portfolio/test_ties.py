@@ -9,10 +9,12 @@ from scipy.stats import t as student
 
 import obligor
 from obligor.lib.credit.book import Book
+from obligor.lib.credit.correlation import SectorCorrelation
 from obligor.lib.credit.lgd import BetaLgd
 from obligor.lib.errors import InputError
 from obligor.lib.numerics.quadrature import normal_nodes
 from obligor.lib.portfolio.ties.covers import both_default
+from obligor.lib.portfolio.ties.kernels import QUANTILES, to_normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::obligor.ObligorWarning")
 NODES, WEIGHTS = normal_nodes(1)[0][:, 0], normal_nodes(1)[1]
@@ -124,8 +126,6 @@ def test_a_group_under_a_fitted_quarterly_model(make_book, rating_model):
 
 
 def test_groups_and_guarantees_across_sectors_match_drawing_every_name(make_book):
-    from obligor.lib.credit.correlation import SectorCorrelation
-
     rng, size = np.random.default_rng(3), 200_000
     pd, ead = np.array([0.05, 0.1, 0.03, 0.08, 0.06, 0.1]), np.array([9.0, 4, 7, 5, 0, 3])
     sector, group, covered = [0, 1, 0, 1, 1, 0], [0, 0, 1, 1, 0, 2], np.array([6.0, 0, 7, 0, 0, 1])
@@ -212,6 +212,13 @@ def test_a_cover_loses_more_where_lgd_follows_the_cycle(make_book, linked_law):
     result = plain(book, lgd=linked_law, scenarios=200_000)
     assert abs(result.distribution.mean - result.expected_loss) < 4 * result.distribution.mean_se
     assert result.expected_loss > 1.15 * plain(book, scenarios=100).expected_loss
+
+
+def test_the_table_of_normal_quantiles():
+    ranks = np.concatenate([np.random.default_rng(0).random(10_000), np.geomspace(1e-19, 0.5, 10_000)])
+    exact = ndtri(ranks)
+    to_normals(QUANTILES, ranks)
+    assert np.abs(ranks - exact).max() < 1e-6
 
 
 def test_the_joint_probability_is_the_bivariate_normal():

@@ -12,7 +12,7 @@ from ...numerics.arrays import Bools, Floats, Ints
 from ...numerics.chunks import split
 from ..hazards import Hazards, LinkName, defaults, tabulated
 from ..kernels import Bands, Drivers, Found, Indices, fill_uniform
-from .kernels import Cuts, Members, Picks, complete_groups, pick_members
+from .kernels import QUANTILES, Cuts, Members, Picks, complete_groups, pick_members, to_normals
 
 BATCH_CELLS = 1 << 19  # names by scenarios
 # A pool costs less account by account while it is this small, or expects this few defaults.
@@ -99,15 +99,16 @@ class Groups:
         picks = Picks(
             np.empty(room, np.uint32), np.empty(room, np.uint32), np.empty(room, np.int64), np.empty(room)
         )
-        buffer = np.empty(room)
+        buffer = np.empty(size * step)
         for part in split(len(normals), step):
-            uniforms = buffer[: groups * len(part)]
-            fill_uniform(rng, uniforms)
-            count = pick_members(
-                self.members, self.bands, cuts, drivers, part.start, uniforms.reshape(groups, -1), picks
-            )
-            terms = ndtri(np.maximum(picks.rank[:count], 1e-300))
-            count = complete_groups(self.members, cuts, self.correlation, drivers, picks, terms, rng, found)
+            uniforms = buffer[: groups * len(part)].reshape(groups, -1)
+            fill_uniform(rng, uniforms.ravel())
+            count, needed = pick_members(self.members, self.bands, cuts, drivers, part.start, uniforms, picks)
+            terms, noise = picks.rank[:count], buffer[:needed]
+            fill_uniform(rng, noise)
+            to_normals(QUANTILES, terms)
+            to_normals(QUANTILES, noise)
+            count = complete_groups(self.members, cuts, self.correlation, drivers, picks, terms, noise, found)
             yield Outcomes(found.owner[:count], found.scenario[:count])
 
 
@@ -140,4 +141,10 @@ def _cuts(name: LinkName) -> Cuts:
     link = tabulated(name)
     chance = -np.expm1(-link.hazards)
     cut = np.where(chance < 0.5, ndtri(chance), -ndtri(np.exp(-link.hazards))).clip(-9.0, 9.0)
-    return Cuts(np.nextafter(chance.astype(np.float32), np.float32(2)), cut, link.lowest, link.steps_per_unit)
+    return Cuts(
+        np.nextafter(chance.astype(np.float32), np.float32(2)),
+        cut,
+        link.lowest,
+        link.steps_per_unit,
+        link.probit,
+    )

@@ -14,11 +14,18 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from ...numerics.arrays import Bools, Floats, Ints
 from ..kernels import Bands, Drivers, Found, Indices
 
 Bits = NDArray[np.uint8]
+
+# Normal quantiles are interpolated in a table that the bits of a probability index, to within 1e-6.
+_FINE_BITS = 52 - 9
+_LEAST = 2.0**-64
+_FIRST_KNOT, _LAST_KNOT = (int(np.float64(p).view(np.int64)) >> _FINE_BITS for p in (_LEAST, 0.5))
+QUANTILES = ndtri((np.arange(_FIRST_KNOT, _LAST_KNOT + 2) << _FINE_BITS).view(np.float64))
 
 
 class Members(NamedTuple):
@@ -39,6 +46,7 @@ class Cuts(NamedTuple):
     cut: Floats
     lowest: float
     steps_per_unit: float
+    is_probit: bool  # the score is its own cut
 
 
 class Picks(NamedTuple):
@@ -48,11 +56,25 @@ class Picks(NamedTuple):
     rank: Floats  # of that member's own term, or else of the first member's
 
 
+@njit(nogil=True, cache=True)
+def to_normals(quantiles: Floats, values: Floats) -> None:
+    """Replace probabilities by their normal quantiles, several times as fast as `ndtri`."""
+    for i in range(len(values)):
+        rank = values[i]
+        bits = np.float64(max(min(rank, 1 - rank), _LEAST)).view(np.int64)
+        knot, part = np.uint64((bits >> _FINE_BITS) - _FIRST_KNOT), bits & ((1 << _FINE_BITS) - 1)
+        low, high = quantiles[knot], quantiles[knot + np.uint64(1)]
+        values[i] = math.copysign(low + part * 2.0**-_FINE_BITS * (high - low), rank - 0.5)
+
+
 @njit(nogil=True, cache=True, error_model="numpy")
 def pick_members(
     members: Members, bands: Bands, cuts: Cuts, drivers: Drivers, start: int, uniforms: Floats, picks: Picks
-) -> int:
-    """`uniforms` is (groups, scenarios), from the scenario `start` on. Probabilities are bounded by band."""
+) -> tuple[int, int]:
+    """The number of picks, and of the members of their groups. Probabilities are bounded by band.
+
+    `uniforms` is (groups, scenarios), from the scenario `start` on.
+    """
     width, last = uniforms.shape[1], len(cuts.cut) - 2.0
     edges, band_of, chance = members.edges, members.band, cuts.chance
     groups, scenarios, picked, ranks = picks
@@ -64,7 +86,9 @@ def pick_members(
             score = threshold * scale[s] + max(least * values[s], top * values[s])
             row[s] = chance[np.uint64(min(max((score - cuts.lowest) * cuts.steps_per_unit, 0.0), last) + 1.0)]
     sums, near, count = np.empty(width, np.float32), np.empty(width + 1, np.uint32), np.uint64(0)
+    needed = 0
     for group in range(len(edges) - 1):
+        before = count
         first, end, drawn = np.uint64(edges[group]), np.uint64(edges[group + 1]), uniforms[group]
         sums[:] = 0.0
         for member in range(first, end):
@@ -86,7 +110,8 @@ def pick_members(
             picked[count] = -1 if total >= 1 else chosen
             ranks[count] = uniform if total >= 1 else uniform - below
             count += np.uint64(uniform < total)
-    return int(count)
+        needed += np.int64(count - before) * (edges[group + 1] - edges[group])
+    return int(count), needed
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -97,33 +122,40 @@ def complete_groups(
     drivers: Drivers,
     picks: Picks,
     terms: Floats,
-    rng: np.random.Generator,
+    noise: Floats,
     found: Found,
 ) -> int:
-    """Put the defaults of the picked groups in `found`. `terms` are the normal quantiles of their ranks."""
+    """Put the defaults of the picked groups in `found`.
+
+    `terms` are the normal quantiles of their ranks, and `noise` has a standard normal for each member.
+    """
     edges, owner, _, driver, threshold, slope = members
-    _, cut, lowest, steps_per_unit = cuts
+    _, cut, lowest, steps_per_unit, is_probit = cuts
     groups, picked_scenarios, picked, _ = picks
     values, scale = drivers
     owners, scenarios, _ = found
     shared, own, last = math.sqrt(correlation), math.sqrt(1 - correlation), len(cut) - 1.000001
-    count = np.uint64(0)
+    count, used = np.uint64(0), 0
     for i in range(len(terms)):
-        s, first, before = picked_scenarios[i], edges[groups[i]], count
-        known = max(picked[i], first)
-        common = shared * (shared * terms[i] + own * rng.standard_normal())
-        for member in range(first, edges[groups[i] + np.uint32(1)]):
+        s, first, end = picked_scenarios[i], edges[groups[i]], edges[groups[i] + np.uint64(1)]
+        pick, before, is_dropped = picked[i], count, False
+        known, used = max(pick, first), used - first
+        # The known member needs no noise, so its draw serves for the group's term.
+        common = shared * (shared * terms[i] + own * noise[np.uint64(used + known)])
+        for member in range(first, end):
             m = np.uint64(member)
-            term = terms[i] if member == known else common + own * rng.standard_normal()
+            drawn = common + own * noise[np.uint64(used + member)]
+            term = terms[i] if member == known else drawn
             score = threshold[m] * scale[s] + slope[m] * values[driver[m], s]
-            place = min(max((score - lowest) * steps_per_unit, 0.0), last)
-            step = np.uint64(place)
-            fails = term < cut[step] + (place - step) * (cut[step + np.uint64(1)] - cut[step])
-            if member <= picked[i] and fails != (member == known):
-                count = before
-                break
+            if not is_probit:
+                place = min(max((score - lowest) * steps_per_unit, 0.0), last)
+                step = np.uint64(int(place))
+                score = cut[step] + (place - int(place)) * (cut[step + np.uint64(1)] - cut[step])
+            fails = term < score
+            is_dropped |= (member <= pick) & (fails != (member == known))
             owners[count], scenarios[count] = owner[m], s
             count += np.uint64(fails)
+        count, used = before if is_dropped else count, used + end
     return int(count)
 
 
