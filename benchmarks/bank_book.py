@@ -1,7 +1,7 @@
 """What currencies, Basel III, pools, groups and guarantees add to the cost of a capital run.
 
 Each bank's book of 20,000 facilities stands beside a plain book with as many expected defaults, and so with
-more rows where the bank's has pools. A run is `obligor.capital` on a frame, reading and contributions included.
+more rows where the bank's has pools. A run is `obligor.capital` on a frame, with reading and contributions.
 """
 
 import warnings
@@ -18,7 +18,7 @@ FX = pl.DataFrame({"currency": ["EUR", "USD", "GBP", "JPY"], "rate": [1.0, 0.92,
 
 
 def bank_book(pools: int, accounts: int) -> pl.DataFrame:
-    """Two facilities to a firm. A fifth of the firms are in groups of four, and 5% of facilities guaranteed."""
+    """Two facilities to a firm. A fifth of firms are in groups of four, and 5% of facilities guaranteed."""
     rng, firms = np.random.default_rng(1), generated_book(FACILITIES)[0].frame
     rows = np.arange(FACILITIES)
     firm, is_pool = np.where(rows < pools, rows, pools + (rows - pools) // 2), rows < pools

@@ -22,11 +22,11 @@ from ..migration.models import LogitModel, ProbitModel
 from ..migration.result import Calibration
 from ..migration.scenarios import MacroFactors
 from ..notes import Note, Notes
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Bools, Floats
 from . import experiment
 from .book import WITH_CAPITAL, book_of, sectors_of
 from .capital import Revaluation, Sectors, exposures_of
-from .cashflows import Loans, promised_value
+from .cashflows import promised_value
 from .comparison import compare
 from .diagnostics import diagnose, grid_error
 from .ecl import EclModel
@@ -198,11 +198,14 @@ def value_book(
         sector, correlation = np.zeros(len(book.loans), dtype=np.int64), _ONE_CYCLE
     performing, sector = book.loans.take(~book.portfolio.in_default), sector[~book.portfolio.in_default]
 
-    def revaluation(loans: Loans) -> Revaluation:
-        exposures = exposures_of(loans, plan.horizon, years * per_year, settings.discount_rate, book.lgd_law)
+    def revaluation(rows: Bools) -> Revaluation:
+        loans, accounts = performing.take(rows), book.portfolio.accounts[~book.portfolio.in_default][rows]
+        exposures = exposures_of(
+            loans, accounts, plan.horizon, years * per_year, settings.discount_rate, book.lgd_law
+        )
         return Revaluation(exposures, Pool.of(exposures, plan.horizon), grid.surrogates[plan.choice(grid)])
 
-    parts = {row: revaluation(performing.take(sector == row)) for row in np.unique(sector).tolist() or [0]}
+    parts = {row: revaluation(sector == row) for row in np.unique(sector).tolist() or [0]}
     sizes = np.asarray(np.bincount(sector, performing.ead, len(correlation.sectors)), dtype=np.float64)
     sectors = Sectors(plan.horizon, parts, sizes, correlation)
     losses = sectors.simulate(settings.scenarios, context.seed, context.executor)

@@ -32,8 +32,8 @@ _OTHER_SCHEDULES = {
 IFRS9 = Policy(
     own_pds=False, mixed_ratings="by_loan", maturity=None, foundation_lgd=False, ignores=("guarantees",)
 )
-# Pools and groups do not move a mean, so they matter only where there is capital too.
-WITH_CAPITAL = replace(IFRS9, ignores=("pools", "groups", "guarantees"))
+# Groups do not move a mean, so they matter only where there is capital too.
+WITH_CAPITAL = replace(IFRS9, ignores=("groups", "guarantees"))
 
 
 @dataclass(frozen=True)

@@ -92,10 +92,16 @@ class Sectors:
 
 
 def exposures_of(
-    loans: Loans, horizon: Horizon, periods: int, zero_rates: ArrayLike, lgd_law: LgdLaw | None = None
+    loans: Loans,
+    accounts: Floats,
+    horizon: Horizon,
+    periods: int,
+    zero_rates: ArrayLike,
+    lgd_law: LgdLaw | None = None,
 ) -> Exposures:
     """`periods` counts from today. With `lgd_law`, an unsecured loan that defaults draws its LGD from it."""
-    loans = loans.take(np.argsort(loans.obligor, kind="stable"))
+    order = np.argsort(loans.obligor, kind="stable")
+    loans = loans.take(order)
     starts = np.append(0, loans.periods.cumsum())
     certain, at_risk, log_cover = np.empty((3, starts[-1]))
     done = 0
@@ -116,6 +122,7 @@ def exposures_of(
         log_cover=log_cover,
         lgd_tables=lognormal_lgd(COVERS, horizon.price_variances(periods)[:, None]),
         lgd_surprises=np.zeros(1) if lgd_law is None else _surprises(lgd_law),
+        accounts=accounts[order].astype(np.int64),
     )
 
 

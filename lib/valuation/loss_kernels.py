@@ -32,6 +32,7 @@ class Exposures(NamedTuple):
     log_cover: Floats
     lgd_tables: Floats  # (periods, covers)
     lgd_surprises: Floats  # equally likely departures of an unsecured loan's LGD from its mean
+    accounts: Ints  # above 1 for a pool
 
 
 class States(NamedTuple):
@@ -86,6 +87,41 @@ def _later_loss(book: Exposures, states: States, loan: int, scenario: int, grade
 
 
 @njit(nogil=True, cache=True, fastmath=True)
+def _add_pool(
+    book: Exposures,
+    states: States,
+    central: States,
+    loan: int,
+    s: int,
+    rng: np.random.Generator,
+    losses: Floats,
+) -> None:
+    """A pool's accounts are shared out over the outcomes, by one binomial draw after another."""
+    horizon, grades, grade = states.log_prices.shape[1], states.cuts.shape[1], book.grade[loan]
+    unmoved, reference = _later_loss(book, states, loan, s, grade), _later_loss(book, central, loan, 0, grade)
+    accounts = left = book.accounts[loan]
+    for outcome in range(horizon + grades):
+        low, high = states.cuts[s, grade, outcome], states.cuts[s, grade, outcome + 1]
+        count = rng.binomial(left, min(max((high - low) / max(1 - low, 1e-12), 0.0), 1.0))
+        left -= count
+        at, end = book.starts[loan] + outcome, book.starts[loan + 1]
+        if count and outcome >= horizon:
+            moved = _later_loss(book, states, loan, s, horizon + grades - 1 - outcome)
+            losses[1, s] += count / accounts * (moved - unmoved)
+        elif count and at < end:
+            length = book.last_length[loan] if at == end - 1 else 1.0
+            count = rng.binomial(count, length)  # the others were repaid before their default
+            if book.secured[loan]:
+                lgd = max(1 - np.exp(book.log_cover[at] + states.log_prices[s, outcome]), 0.0)
+            else:  # with the spread of a mean over the accounts that default
+                lgd = book.lgd_surprises[int(rng.random() * len(book.lgd_surprises))] / max(count, 1) ** 0.5
+            losses[0, s] += (
+                count / accounts * ((book.certain[at] + book.at_risk[at] * lgd) / length - reference)
+            )
+            losses[1, s] += count / accounts * (reference - unmoved)
+
+
+@njit(nogil=True, cache=True, fastmath=True)
 def draw_losses(book: Exposures, states: States, central: States, rng: np.random.Generator) -> Floats:
     """Draw every obligor's outcome. Returns (2, scenarios): the default loss, and how much the migration
     loss differs from that of a book in which nobody moves. `central` gives the loans' reference values."""
@@ -96,6 +132,9 @@ def draw_losses(book: Exposures, states: States, central: States, rng: np.random
         for loan in range(len(book.grade)):
             if book.new_obligor[loan]:
                 uniform, has_surprise = rng.random(), False
+            if book.accounts[loan] > 1:
+                _add_pool(book, states, central, loan, s, rng, losses)
+                continue
             grade = book.grade[loan]
             stay = horizon + grades - 1 - grade
             if states.cuts[s, grade, stay] <= uniform < states.cuts[s, grade, stay + 1]:

@@ -274,3 +274,13 @@ def test_the_world_banks_statement_of_loans_runs_as_published(cli, shared_data):
     (line,) = found["book"]["reconciliation"]
     assert (line["facilities"], line["drawn"]) == (8873, pytest.approx(229_827_295_710, abs=2.5))
     assert found["exposure"] == pytest.approx(line["drawn"] + 0.4 * 71_343_532_081, abs=1)
+
+
+def test_concentration_takes_a_pool_as_its_accounts_with_their_class():
+    def measured(*rows):
+        return obligor.measure_concentration(book(*rows), methods=["exact"], what_if=0, model="mtm")
+
+    card = {"asset_class": "qrre", "pd": 0.03}
+    pooled, listed = measured(card | {"accounts": 25}, {}), measured(*[card | {"ead": 4.0}] * 25, {})
+    assert (pooled.var, pooled.herfindahl) == pytest.approx((listed.var, listed.herfindahl))
+    assert pooled.borrowers["correlation"].min() == pytest.approx(0.04)
