@@ -146,6 +146,8 @@ def resolve(
 
     if scale is None or (policy.own_pds and book.has("pd")):
         pd, pds = book.numbers("pd"), OWN_PDS
+        if rules.pd is not None:
+            policies["pd"] = f"Every performing loan has an assumed PD of {100 * rules.pd:g}%."
     else:
         pd, pds = np.append(scale.pd, 1.0)[grade], scale.pds
         if book.has("pd"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Unpack
 
@@ -67,7 +68,7 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
     losses = {
         period: loss
         for period, run in by_forecast_period(runs, history.unit).items()
-        if np.isfinite(loss := _implied_loss(dated(study, run.as_of), history, period))
+        if np.isfinite(loss := _implied_loss(dated(study, run.as_of), run.as_of, history, period))
     }
     basis = "the book's loss at the history's default rates, without migration or single-name risk"
     return Realised(history.unit, losses, basis)
@@ -84,11 +85,14 @@ def _whole_history(study: Study, model: str | None) -> DefaultHistory:
     raise InputError(f"The study has no file of defaults or ratings to say what happened. {_ADVICE}")
 
 
-def _implied_loss(study: Study, history: DefaultHistory, period: int) -> float:
+def _implied_loss(study: Study, as_of: date | None, history: DefaultHistory, period: int) -> float:
     assert study.inputs.portfolio is not None and study.capital is not None and history.obligors is not None
     if period not in history.periods:
         return np.nan
-    book, row = read_portfolio(study.inputs.portfolio), period - history.periods[0]
+    book = Context.of(study, as_of, None).restated(read_portfolio(study.inputs.portfolio))
+    row = period - history.periods[0]
+    if book.has("guarantor") and (book.numbers("guaranteed", 0.0) > 0).any():
+        raise InputError(f"Default rates do not tell the loss of a book with guarantees. {_ADVICE}")
     lgd = book.lgd() if study.capital.lgd is None else study.capital.lgd
     with np.errstate(invalid="ignore"):  # an empty cohort has no rate, so its loans' loss is not known
         rates = np.append(history.defaults[row] / history.obligors[row], 1.0)  # last, loans in default
