@@ -114,6 +114,7 @@ def test_stability_between_dates(cli, tmp_path):
     assert (found["obligors"], found["periods"]["2023"]["grades"]["A"]["obligors"]) == (16, 4)
     assert obligor.open_result(tmp_path / "out")["backtest_pd"]["defaults"].sel(grade="C") == 2
     assert cli("backtest-pd", "o.csv", "--as-of", "2023-12-31", "--json").json["obligors"] == 8
+    assert cli("check", "o.csv", "--json").json["kind"] == "rating outcomes"
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
