@@ -28,7 +28,7 @@ from ..valuation.cashflows import Loans
 from ..valuation.collateral import log_price_mean, log_price_variance, lognormal_lgd
 from .projection import Projector
 
-_MOST_STATES = 400  # beyond which loans with nearly the same PD share a state
+_MOST_STATES = 150  # beyond which loans with nearly the same PD share a state
 _CELLS_AT_ONCE = 4_000_000
 _MOST_CELLS = 100_000_000
 
@@ -70,7 +70,11 @@ class StressedBook:
         """(paths, periods, states): the chance of default in each period, from each state today."""
         if self.migrates:
             return np.stack([step[..., -1] for _, step in self.projector.steps(shifts)], axis=1)
-        return np.diff(1 - (1 - self.pd(shifts)).cumprod(axis=1), axis=1, prepend=0.0)
+        marginal, alive = np.empty((*shifts.shape[:2], len(self.states.segment))), np.ones(1)
+        for period in range(shifts.shape[1]):
+            marginal[:, period] = alive * self.pd(shifts[:, period])
+            alive = alive - marginal[:, period]
+        return marginal
 
     @cached_property
     def schedule(self) -> tuple[Floats, Floats]:

@@ -107,7 +107,7 @@ class Sampler:
         points = proposal.rvs(trials, random_state=self.rng).clip(
             _CENTRE - 7 * _SPREAD, _CENTRE + 7 * _SPREAD
         )
-        draws, evidence = self._conditional(points, prior)
+        draws, evidence = self.conditional(points, prior)
         weights = softmax(
             evidence - (((points - _CENTRE) / _SPREAD) ** 2).sum(axis=1) / 2 - proposal.logpdf(points)
         )
@@ -123,7 +123,7 @@ class Sampler:
         picks = (np.arange(count) + self.rng.random()) / count
         return draws.take(np.searchsorted(weights.cumsum(), picks).clip(max=trials - 1))
 
-    def _parameters(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    def parameters(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         (inertia, persistence), (spread, noise, scale) = (
             (self.limits * expit(points[:, :2])).T,
             np.exp(points[:, 2:]).T,
@@ -140,7 +140,7 @@ class Sampler:
 
     def _smooth(self, prior: Prior) -> None:
         """Newton steps towards the mode of z, at the proposal's centre."""
-        inertia, persistence, spread, dispersion, scale = self._parameters(self.centre[None])
+        inertia, persistence, spread, dispersion, scale = self.parameters(self.centre[None])
         design = np.hstack([self.fixed, smoothed_drivers(self.drivers, inertia)[:, 0]])
         (mean, sds), lags = self._prior(prior, scale), np.arange(len(design))
         remaining = spread**2 * persistence ** np.abs(lags[:, None] - lags)
@@ -156,9 +156,9 @@ class Sampler:
             if np.abs(step).max() < 1e-3:
                 break
 
-    def _conditional(self, points: Floats, prior: Prior) -> tuple[Draws, Floats]:
+    def conditional(self, points: Floats, prior: Prior) -> tuple[Draws, Floats]:
         """For each point a draw of the other parameters, and the log of its weight."""
-        inertia, persistence, spread, dispersion, scale = self._parameters(points)
+        inertia, persistence, spread, dispersion, scale = self.parameters(points)
         (values, information), count = self.series.linearised(self.z), len(points)
         known = np.broadcast_to(
             np.c_[values, self.fixed][:, None], (len(values), count, 1 + self.fixed.shape[1])

@@ -165,7 +165,9 @@ def _link(result: StressResult) -> Table:
 def _reverse(result: StressResult, reverse: Reverse, show: Show) -> list[Table | Verdict]:
     path = result.exports()["reverse_scenario"].drop("scenario")
     odds = (
-        f"about 1 in {number(1 / max(reverse.probability, 1e-300), 2)}"
+        f"about 1 in {1 / reverse.probability:,.0f}"
+        if 1e-6 <= reverse.probability < 0.1
+        else "under 1 in a million"
         if reverse.probability < 0.1
         else percent(reverse.probability, 0)
     )
