@@ -10,7 +10,7 @@ import numpy as np
 from ...schemas.settings.base import ReadOptions, Source
 from ...schemas.tables.defaults import PeriodSeriesSchema
 from ..errors import InputError
-from ..io.cells import Cells
+from ..io.cells import Cells, name_key
 from ..io.held import read_once
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
@@ -41,9 +41,9 @@ class Covariates:
     def periods_before(self, periods: Ints, unit: PeriodUnit, lag: int = 1) -> int:
         """How many of `periods` come too early for every series to have begun."""
         begun = self.periods[np.isfinite(self.values).all(axis=1)]
-        return int(((periods - lag) * self._parts(unit) < begun[0]).sum()) if len(begun) else len(periods)
+        return int(((periods - lag) * self.parts_of(unit) < begun[0]).sum()) if len(begun) else len(periods)
 
-    def _parts(self, unit: PeriodUnit) -> int:
+    def parts_of(self, unit: PeriodUnit) -> int:
         """How many of our periods make one of `unit`."""
         if unit == self.unit:
             return 1
@@ -56,7 +56,7 @@ class Covariates:
 
     def aligned(self, periods: Ints, unit: PeriodUnit, lag: int = 1) -> Floats:
         """(periods, series): the values `lag` periods before each of `periods`. Finer series are averaged."""
-        parts = self._parts(unit)
+        parts = self.parts_of(unit)
         wanted = ((np.asarray(periods) - lag)[:, None] * parts + np.arange(parts)).ravel()
         at = np.searchsorted(self.periods, wanted)
         found = np.append(self.periods, -1)[at] == wanted
@@ -81,6 +81,9 @@ def read_covariates(path: str | Path | Source, **options: Unpack[ReadOptions]) -
 
 
 def covariates_from(cells: Cells) -> Covariates:
+    label = next((header for header in cells.frame.columns if name_key(header) == "scenario_name"), None)
+    if label and label not in cells.where_headers and cells.frame[label].n_unique() == 1:
+        cells = replace(cells, frame=cells.frame.drop(label))  # the Federal Reserve's history says "Actual"
     table = read_table(cells, PeriodSeriesSchema)
     table.refuse_repeats("period")
     names = series_headers(table)

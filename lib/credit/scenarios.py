@@ -131,6 +131,7 @@ def _scenarios_in(source: Source) -> list[Scenario]:
             f"{source.path} has {len(variables)} variables beside its periods. Give 1 to {MOST_SERIES}."
         )
     periods, values = table.frame["period"].to_numpy(), parse_block(cells, variables)
+    labels = tuple(table.further.get(name, name) for name in variables)
     names = table.frame["scenario"].to_numpy() if named else np.full(len(periods), source.path.stem)
     scenarios = []
     for name in dict.fromkeys(names.tolist()):
@@ -141,6 +142,6 @@ def _scenarios_in(source: Source) -> list[Scenario]:
             raise InputError(f"{about} has no row for {period_label(int(period) + 1, table.unit)}. Add it.")
         if len(rows) > MOST_PERIODS:
             raise InputError(f"{about} has {len(rows):,} periods. The limit is {MOST_PERIODS}.")
-        path = Covariates(periods[rows], table.unit, tuple(variables), values[rows], tuple(table.warnings))
+        path = Covariates(periods[rows], table.unit, labels, values[rows], tuple(table.warnings))
         scenarios.append(Scenario(name, path))
     return scenarios

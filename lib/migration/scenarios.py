@@ -35,7 +35,7 @@ class MacroFactors:
             scenario.after(covariates, covariates.names),
             self.periods[-1] + self.cycle.unobserved + 1,
         )
-        parts = covariates._parts(self.unit)
+        parts = covariates.parts_of(self.unit)
         periods = np.arange(first, (joined.periods[-1] + 1) // parts + self.lag)
         if len(periods) <= self.lag:
             raise InputError(

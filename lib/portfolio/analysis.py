@@ -27,6 +27,7 @@ from .models.creditrisk_lattice import Lattice
 from .models.fitted import Fitted
 from .result import BookFigures, CapitalResult, CaseFigures
 from .specification import LossModel, Specification
+from .stresses import in_deviations
 from .study import specification_of
 
 _LEAST_TAIL_SCENARIOS = 30
@@ -72,7 +73,8 @@ def capital(
     levels = tuple(sorted({*settings.levels, level}))
     model, period = specification.build(), specification.period
     # Whatever can be refused is built before the long work starts.
-    stressed = {case.name: specification.build(case) for case in settings.stress}
+    cases = [in_deviations(case, model.factors.names, context) for case in settings.stress]
+    stressed = {case.name: specification.build(case) for case, _ in cases}
     by = grouping_columns(specification.portfolio, settings.by) if specification.portfolio else []
 
     exact = _on_lattice(specification, settings)
@@ -112,7 +114,7 @@ def capital(
             (base, case.model_dump()),
             partial(beside, stressed[case.name], case.name, True),
         )
-        for case in settings.stress
+        for case, _ in cases
     }
     wrong_way = None
     if model.default_risk and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
@@ -139,6 +141,7 @@ def capital(
         warnings=(
             *specification.warnings,
             *(model.default_risk.warnings if model.default_risk else ()),
+            *(note for _, notes in cases for note in notes),
             *_model_diagnostics(model, stressed),
             *_sampling_diagnostics(distribution, settings),
         ),

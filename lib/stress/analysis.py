@@ -56,7 +56,7 @@ def stress_test(
 ) -> StressResult:
     if not len(history.periods):
         raise InputError(f"No period of the history had ended by {context.as_of}. Give a later --as-of.")
-    notes, parts = [*history.warnings, *covariates.warnings], covariates._parts(history.unit)
+    notes, parts = [*history.warnings, *covariates.warnings], covariates.parts_of(history.unit)
     scenarios = _scenarios(settings, covariates, (int(history.periods[-1]) + 1) * parts, notes)
     covariates = covariates.until(context.as_of)
     if not len(covariates.periods):

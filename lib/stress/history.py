@@ -16,6 +16,7 @@ from ..credit.history import DefaultHistory
 from ..errors import InputError
 from ..formats import percent
 from ..io.cells import Cells, name_key
+from ..io.held import read_once
 from ..io.numbers import parse_fractions
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
 from ..io.table import Table, column_names, fits, read_table
@@ -80,6 +81,7 @@ class RateHistory:
         return self if as_of is None else self.between(-np.inf, last_known(as_of, self.unit))
 
 
+@read_once
 def read_history(source: Source, settings: StressSettings, as_of: date | None = None) -> RateHistory:
     """The layout says which kind of history the file holds."""
     cells = open_ratings(source)
@@ -129,7 +131,7 @@ def rates_from(cells: Cells, annualised: bool = False) -> RateHistory:
         raise InputError(f"{path}: the dates do not mark years, quarters or months. Write them like 2024Q1.")
     per_year = PER_YEAR.get(table.unit, 1)
     parts = per_year if annualised else 1
-    columns = {header: _rates_in(cells, header) / parts for header in headers}
+    columns = {table.further.get(header, header): _rates_in(cells, header) / parts for header in headers}
     periods, segments, rates = _arranged(table, columns, is_long)
 
     used = (rates > 0).any(axis=0)

@@ -18,7 +18,7 @@ from obligor.api.conventions import (
     running,
     settings_from,
 )
-from obligor.lib.analysis import Context
+from obligor.lib.analysis import Context, Result
 from obligor.lib.credit import book_file, matrices
 from obligor.lib.credit import correlation as correlations
 from obligor.lib.credit import curves as curve_files
@@ -190,6 +190,8 @@ def bridge(
 
 def _capital(arguments: Mapping[str, Any]) -> CapitalResult:
     with running(arguments) as context:
+        if isinstance(fitted := arguments["model"], Result):  # for a stress in natural units
+            context = replace(context, results={"calibrate": fitted})
         return announced(analysis.capital(*_specified(arguments, context), context))
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .base import Fraction, Level, Levels, Settings
+from .base import Fraction, Level, Levels, Settings, Source
 
 MAX_SCENARIOS = 50_000_000
 
@@ -33,6 +33,8 @@ class Stress(Settings):
     """Factors held at a value in standard deviations, such as `{energy = -3}`. Correlated ones follow."""
     shift: dict[str, Deviations] = Field(default_factory=dict)
     """Factors whose mean moves by so many standard deviations. They still vary."""
+    scenario: Source | None = None
+    """A file with a path of `[calibrate]`'s covariates, in their units. Of several, `name` picks one."""
     pd_scale: float = Field(default=1.0, ge=0, le=1000)
     """Multiplies every PD, up to 1."""
     lgd_scale: float = Field(default=1.0, ge=0, le=1000)

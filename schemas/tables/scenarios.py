@@ -11,11 +11,19 @@ class ScenarioSchema(TableSchema):
     scenario: str | None = column("label", "scenario_name")
     period: int = column("period", *_PERIOD)
 
+    @classmethod
+    def further_names(cls) -> str:
+        return ".+"
+
 
 class WideRatesSchema(TableSchema):
     """One row per period, and one further column of rates per segment."""
 
     period: int = column("period", *_PERIOD)
+
+    @classmethod
+    def further_names(cls) -> str:
+        return ".+"
 
 
 class LongRatesSchema(TableSchema):

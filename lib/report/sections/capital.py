@@ -197,6 +197,7 @@ def _stresses(result: CapitalResult) -> Table:
 
 def _described(stress: Stress) -> str:
     parts = [f"{name} at {value:g} sd" for name, value in stress.fix.items()]
+    parts += [f"the economy of {stress.scenario.path.name}"] if stress.scenario else []
     parts += [f"{name} moved by {value:+g} sd" for name, value in stress.shift.items()]
     parts += [
         f"{name} times {by:g}" for name, by in (("PD", stress.pd_scale), ("LGD", stress.lgd_scale)) if by != 1
