@@ -74,17 +74,6 @@ def planned(study: Study) -> list[Analysis]:
     return analyses
 
 
-def narrowed(study: Study, name: str) -> Study:
-    """The study with only the section `name` and those it builds on."""
-    if getattr(study, name) is None:
-        raise InputError(f"The study {study.name!r} has no [{name}] section. Add one.")
-    kept = {name}
-    for analysis in reversed(planned(study)):
-        if analysis.name in kept:
-            kept.update(analysis.builds_on)
-    return study.model_copy(update={other: None for other in ANALYSES if other not in kept})
-
-
 @one_blas_thread()
 def run_inline(study: Study, context: Context, spelling: Spelling = "study") -> dict[str, Result]:
     """Run a study in this process, with no server, cache or tracking."""

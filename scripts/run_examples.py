@@ -1,4 +1,4 @@
-"""Run the examples of the README and the tutorial as a new user would: installed from git, in another folder.
+"""Run the examples of the manual as a new user would: installed from git, in another folder.
 
 The dependencies are borrowed from the running environment, so that only obligor itself is installed again.
 """
@@ -13,7 +13,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = ("README.md", "docs/tutorial.md", "docs/python.md")
+PAGES = ("README.md", "docs/tutorial.md", "docs/python.md", "docs/flows.md")
 # Installing is done here and by .ci/run, and servers run until they are stopped; the tests cover those.
 _NOT_RUN = re.compile(r"-m venv|pip install|obligor (ui|serve)")
 _BLOCK = re.compile(r"(?:`([\w./]+)`:\n\n)?```(sh|python|toml|csv)\n(.*?)```", re.DOTALL)

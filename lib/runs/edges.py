@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from ...schemas.settings.capital import CapitalSettings
 from ...schemas.settings.study import Study
 from ...schemas.settings.valuation import ValuationSettings
-from ..registry import ANALYSES
+from ..errors import InputError
+from ..registry import ANALYSES, planned
 
 Idle = Mapping[str, object]  # an input's or a section's name -> true if it is idle
 
@@ -72,6 +73,17 @@ def inputs_used(study: Study, section: str) -> list[str]:
 def sections_used(study: Study, section: str) -> list[str]:
     idle = _idle(study, section)
     return [name for name in ANALYSES[section].builds_on if getattr(study, name) and name not in idle]
+
+
+def narrowed(study: Study, name: str) -> Study:
+    """The study with only the section `name` and those that it uses."""
+    if getattr(study, name) is None:
+        raise InputError(f"The study {study.name!r} has no [{name}] section. Add one.")
+    kept = {name}
+    for analysis in reversed(planned(study)):
+        if analysis.name in kept:
+            kept.update(sections_used(study, analysis.name))
+    return study.model_copy(update={other: None for other in ANALYSES if other not in kept})
 
 
 def _idle(study: Study, section: str) -> set[str]:

@@ -17,8 +17,9 @@ from obligor.lib.io.study_file import dated
 from obligor.lib.io.workspace import WORKSPACE, trim
 from obligor.lib.notes import Note, Spelling
 from obligor.lib.numerics.chunks import core_count
-from obligor.lib.registry import narrowed, run_inline
+from obligor.lib.registry import run_inline
 from obligor.lib.report.sections import section_of
+from obligor.lib.runs.edges import narrowed
 from obligor.lib.runs.plan import RunPlan, plan_run
 from obligor.schemas.settings.study import Study
 

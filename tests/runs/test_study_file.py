@@ -3,7 +3,9 @@ import pytest
 from obligor.lib.errors import InputError
 from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import read_study
-from obligor.lib.registry import narrowed, planned
+from obligor.lib.registry import planned
+from obligor.lib.runs.edges import narrowed
+from obligor.lib.runs.inputs import require_unchanged
 from obligor.lib.runs.plan import plan_run
 from obligor.schemas.settings.study import Study
 
@@ -85,9 +87,9 @@ def test_keys_follow_contents_settings_and_code_but_not_the_folder(tmp_path, mon
 def test_a_file_that_changes_during_a_run_is_noticed(tmp_path):
     plan = plan_run(study(tmp_path))
     (tmp_path / "portfolio.csv").write_text("other")
-    plan.check_unchanged("defaults")
+    require_unchanged({path: sha for path, sha in plan.inputs.items() if path.name != "portfolio.csv"})
     with pytest.raises(InputError, match="changed while"):
-        plan.check_unchanged("capital")
+        require_unchanged(plan.inputs)
 
 
 def test_init_overwrites_nothing(cli, tmp_path):

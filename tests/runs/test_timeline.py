@@ -2,7 +2,7 @@ from datetime import date
 
 from obligor.lib.io.settings import validated
 from obligor.lib.runs.outcome import DatedRun
-from obligor.lib.runs.plan import RunPlan
+from obligor.lib.runs.plan import manifest_of
 from obligor.lib.runs.timeline import build_timeline
 from obligor.schemas.settings.study import Study
 
@@ -14,7 +14,7 @@ def test_a_backfill_gathers_each_kind_of_warning_once():
         date(2021, 12, 31): ("Only 1,024 scenarios reach the VaR.",),
     }
     stored = [
-        RunPlan(study, day, {}, {}).manifest("run").model_copy(update={"warnings": texts})
+        manifest_of("run", study, day, {}, {}).model_copy(update={"warnings": texts})
         for day, texts in warnings.items()
     ]
     runs = [DatedRun(day, "done", "run") for day in warnings]
