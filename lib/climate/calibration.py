@@ -65,15 +65,19 @@ def calibrate(
     def error(covariance: Covariance) -> float:
         return sum(map_chunks(_squared_error, covariance, lasting, executor)) + 1e-12
 
-    errors = np.array([error(without.damped(damping)) for damping in _DAMPINGS])
     # The most cautious of the best, since noise in the mean also drags every sample's minimum down.
-    chosen = np.flatnonzero(errors <= (1 + _MARGIN) * errors.min())[-1]
-    damping = _DAMPINGS[chosen]
+    errors: list[float] = []
+    for damping in _DAMPINGS:
+        found = error(without.damped(damping))
+        if errors and found > (1 + _MARGIN) * min(errors):
+            break
+        errors.append(found)
+    damping = _DAMPINGS[len(errors) - 1]
     sums = map_chunks(_lagged_sums, without.damped(damping), trials(runs, count // 2, 0.5), executor)
     products, squares = np.sum(list(sums), axis=0)
     return Calibration(
         damping,
-        float(np.sqrt(max(errors[chosen] / error(whole.damped(damping)), 1))),
+        float(np.sqrt(max(errors[-1] / error(whole.damped(damping)), 1))),
         np.minimum.accumulate(np.clip(products / (squares + 1e-12), 0, 1)),
     )
 
