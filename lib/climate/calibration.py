@@ -11,7 +11,7 @@ import numpy as np
 
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import LazyChunks, map_chunks, split
-from .covariance import Covariance, Kriger
+from .covariance import LARGE_SEA, Covariance, Kriger
 from .masks import rows_by_mask
 from .sampling import gap_patches, spread_sample
 from .sea import Sea
@@ -20,7 +20,6 @@ from .simd import Singles
 LAGS = 45  # days over which a residual's persistence is measured
 _DAMPINGS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 _TRIALS = 48  # or a third as many on a large sea, where each holds more
-_LARGE = 5000  # cells
 _MARGIN = 0.01  # a damping whose squared error is this near the least counts as equally good
 
 
@@ -59,7 +58,7 @@ def calibrate(
         for rows in rows_by_mask(np.packbits(read(run)[1], axis=1))
         for part in split(len(rows), 31)
     ]
-    count = _TRIALS if len(sea) < _LARGE else _TRIALS // 3
+    count = _TRIALS if len(sea) < LARGE_SEA else _TRIALS // 3
     lasting = trials(spells, count, 0.4)
 
     def error(covariance: Covariance) -> float:

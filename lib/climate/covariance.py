@@ -27,7 +27,8 @@ from .simd import Singles
 
 TILE_CELLS = 128
 _AROUND_CELLS = 320  # of a tile and its margin together
-_MOST_FACTORS = 192
+_MOST_FACTORS = 192  # or half as many on a large sea, where they are most of the work
+LARGE_SEA = 5000  # cells
 _DAYS_PER_FACTOR = 40
 _CELLS_PER_FACTOR = 4
 _DRAFT_VALUES = 50_000_000
@@ -107,7 +108,8 @@ def estimate_covariance(
     used = np.ones(len(days), bool) if used is None else used
     count, weights = int(used.sum()), used.astype(np.float32)[:, None]
     mean = (weights[:, 0] @ days) / np.float32(count)
-    rank = max(1, min(_MOST_FACTORS, count // _DAYS_PER_FACTOR, len(sea) // _CELLS_PER_FACTOR))
+    most = _MOST_FACTORS if len(sea) < LARGE_SEA else _MOST_FACTORS // 2
+    rank = max(1, min(most, count // _DAYS_PER_FACTOR, len(sea) // _CELLS_PER_FACTOR))
 
     # The leading principal components, by subspace iteration. The scores have mean 0 over the used days.
     patterns = rng.standard_normal((len(sea), min(rank + 16, len(sea))), np.float32)
