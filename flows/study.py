@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from prefect import flow
-from prefect.futures import PrefectFuture
+from prefect.futures import PrefectFuture, as_completed, wait
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..lib.analysis import Result
@@ -35,7 +35,7 @@ class PartlyFailedError(Exception):
 
 @flow(
     name="study",
-    task_runner=ThreadPoolTaskRunner(max_workers=4 * len(ANALYSES)),
+    task_runner=ThreadPoolTaskRunner(max_workers=len(ANALYSES)),
     validate_parameters=False,
     persist_result=False,
 )
@@ -46,13 +46,7 @@ def study_flow(sealed: Sealed[RunPlan], parent: str | None = None, out: str | No
         adjusted_session(force=not plan.use_cache, spelling=plan.spelling),
         current_session().tracking.run(study.name, run_name(study.name, as_of), parent) as run_id,
     ):
-        files, faults = _validated(plan)
-        sections: dict[str, PrefectFuture[Any]] = {}
-        for analysis in planned(study):
-            given = [files[kind] for kind in inputs_used(study, analysis.name)]
-            given += [sections[name] for name in sections_used(study, analysis.name)]
-            sections[analysis.name] = task_for(analysis.name).submit(*given, study=study, as_of=as_of)
-        outcomes, failures = _gathered(plan, sections, faults)
+        outcomes, failures = _analysed(plan, _validated(plan))
         run = Run(run_id, "", {}, failures)
         if outcomes:
             digests = {path: sha for outcome in outcomes for path, sha in outcome.digests.items()}
@@ -74,37 +68,46 @@ def run_plan(plan: RunPlan, name: str = "study", parent: str | None = None, out:
         return error.run
 
 
-def _validated(plan: RunPlan) -> tuple[Futures, dict[str, BaseException]]:
-    """Each input that a section uses, and the faults of those that failed. It returns once all are done."""
+def _validated(plan: RunPlan) -> Futures:
+    """For each input that a section uses, its validation or else its failed ingestion. All have ended."""
     study = plan.study
     kinds = dict.fromkeys(kind for analysis in planned(study) for kind in inputs_used(study, analysis.name))
-    found: dict[str, Any] = {
+    files: dict[str, Any] = {
         kind: ingest.submit(kind, getattr(study.inputs, kind), as_of=plan.as_of) for kind in kinds
     }
-    valid = {kind: validate.submit(found[kind], study=study) for kind in kinds}
-    faults = {kind: _fault(found[kind]) or _fault(valid[kind]) for kind in kinds}
-    return valid, {kind: fault for kind, fault in faults.items() if fault}
+    files |= {kind: validate.submit(found, study=study) for kind, found in files.items() if not _fault(found)}
+    wait([*files.values()])
+    return files
 
 
-def _gathered(
-    plan: RunPlan, sections: Futures, faults: Mapping[str, BaseException]
-) -> tuple[list[Outcome[Result]], dict[str, BaseException]]:
-    outcomes: list[Outcome[Result]] = []
+def _analysed(plan: RunPlan, files: Futures) -> tuple[list[Outcome[Result]], dict[str, BaseException]]:
+    """A section is submitted once it can run. Prefect would show one that never can as pending for ever."""
+    study, names = plan.study, [analysis.name for analysis in planned(plan.study)]
+    running: dict[PrefectFuture[Any], str] = {}
+    done: dict[str, PrefectFuture[Any]] = {}
     failures: dict[str, BaseException] = {}
-    for analysis in planned(plan.study):
-        name = analysis.name
-        sections[name].wait()
-        if blocked := [other for other in sections_used(plan.study, analysis.name) if other in failures]:
-            failures[name] = NotRunError(f"It builds on {' and '.join(blocked)}, which failed.")
-        if bad := [faults[kind] for kind in inputs_used(plan.study, analysis.name) if kind in faults]:
-            failures[name] = bad[0]
-        if name in failures:
-            log(f"[{name}] was not run. {describe(failures[name])}", level=logging.ERROR)
-        elif fault := _fault(sections[name]):
-            failures[name] = fault
+    while True:
+        for name in (name for name in names if name not in (*done, *failures, *running.values())):
+            inputs, earlier = [files[kind] for kind in inputs_used(study, name)], sections_used(study, name)
+            if fault := next(filter(None, map(_fault, inputs)), None) or _blocked(earlier, failures):
+                failures[name] = fault
+                log(f"[{name}] was not run. {describe(fault)}", level=logging.ERROR)
+            elif all(other in done for other in earlier):
+                given = [*inputs, *(done[other] for other in earlier)]
+                running[task_for(name).submit(*given, study=study, as_of=plan.as_of)] = name
+        if not running:
+            outcomes = [done[name].result() for name in names if name in done]
+            return outcomes, {name: failures[name] for name in names if name in failures}
+        ended = next(as_completed([*running]))
+        if fault := _fault(ended):
+            failures[running.pop(ended)] = fault
         else:
-            outcomes.append(sections[name].result())
-    return outcomes, failures
+            done[running.pop(ended)] = ended
+
+
+def _blocked(earlier: list[str], failures: Mapping[str, BaseException]) -> NotRunError | None:
+    failed = [name for name in earlier if name in failures]
+    return NotRunError(f"It builds on {' and '.join(failed)}, which failed.") if failed else None
 
 
 def _fault(future: PrefectFuture[Any]) -> BaseException | None:

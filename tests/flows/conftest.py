@@ -106,7 +106,7 @@ def last_flow(prefect_server, eventually):
 
         def settled():
             runs = [TaskRun.model_validate(run) for run in ask("task_runs", flow_runs=own)]
-            done = all(run.state.is_final() or run.state_name == "NotReady" for run in runs)
+            done = all(run.state.is_final() for run in runs)
             return runs if done and len(runs) >= count else time.sleep(0.3)
 
         runs = eventually(settled, seconds=60)

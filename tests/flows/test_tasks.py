@@ -84,11 +84,11 @@ def test_a_failure_shows_its_cause_and_blocks_only_what_uses_it(cli, study, last
     pl.read_csv("portfolio.csv").head(30).with_columns(pd=0.01).write_csv("portfolio.csv")
     answer = cli("run", study, "--json", expect=2).json
     assert set(answer["failures"]) == {"loans", "calibrate"} and {"defaults", "capital"} < set(answer)
-    seen = last_flow(13)
-    waiting = {name.partition("-")[0] for name, state in seen.states.items() if state == "NotReady"}
-    assert (
-        waiting == {"validate", "fit_migration", "read_loans"} and seen.states["ingest late.csv"] == "Failed"
-    )
+    seen = last_flow(10)
+    assert {name for name in seen.states if seen.states[name] != "Completed"} == {
+        "ingest late.csv",
+        "validate bad.txt",
+    }
     assert "late.csv does not exist" in seen.runs["ingest late.csv"].state.message
     assert seen.edges["simulate"] == {"validate portfolio.csv"}
     [pickled] = (tmp_path / ".obligor" / "prefect" / "storage").iterdir()  # and not under the user's home
