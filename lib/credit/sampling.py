@@ -7,6 +7,7 @@ With m_c the mean of part c, the likelihood ratio of the draws z is
 An unshifted part bounds it, which keeps the mean and the lower levels accurate (Hesterberg, 1995). The
 shifts are tuned by the cross-entropy method: they are the centres of the pilot scenarios beyond VaR. The
 tail of a book with weakly related sectors has several centres, and a single shift would fall between them.
+Along a shift the tail is much narrower than a standard normal, so some parts may be narrowed to match.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +21,8 @@ from .distribution import LossDistribution
 
 _UNSHIFTED = 0.2
 _RUNGS = np.array([0.15, 0.15, 0.5])  # shares aimed at the lowest level, halfway and at the highest
+_NARROWED_RUNGS = np.array([0.15, 0.08, 0.15, 0.42])  # likewise, and then the narrow one at the highest
+_NARROWEST = 0.35
 _ELITE = 0.1  # a pilot aims no further into the tail than this share of its scenarios reaches
 _PILOTS = 8
 _CENTRES = (1, 2, 3, 5, 8, 13, 21)  # the numbers tried
@@ -33,6 +36,7 @@ class Proposal:
     direction: Floats  # of length 1: (draws,), or (parts, draws) where the parts have their own
     shifts: Floats
     shares: Floats  # positive, summing to 1
+    spreads: Floats | None = None  # each part's standard deviation along its direction; by default 1
 
     def draw(self, rng: np.random.Generator, scenarios: int, block: int = 1) -> tuple[Floats, Floats]:
         """Normals (scenarios, draws) and likelihood ratios. Each block covers `block` strata once."""
@@ -47,13 +51,19 @@ class Proposal:
         part = np.searchsorted(ends[:-1], uniform, side="right")
         within = np.clip(1 - (ends[part] - uniform) / self.shares[part], 1e-16, 1 - 1e-16)
         directions = self.direction if self.direction.ndim == 1 else self.direction[part]
-        along = self.shifts[part] + ndtri(within)
+        along = self.shifts[part] + ndtri(within) * (1.0 if self.spreads is None else self.spreads[part])
         normals = normals + (along - (normals * directions).sum(axis=1))[:, None] * directions
         return normals, 1 / self.density(normals)
 
     def density(self, normals: Floats) -> Floats:
         """Relative to the standard normal law."""
-        terms = _log_terms(normals, self.shifts[:, None] * self.direction, self.shares)
+        if self.spreads is None:
+            terms = _log_terms(normals, self.shifts[:, None] * self.direction, self.shares)
+        else:
+            directions, kind = np.unique(np.atleast_2d(self.direction), axis=0, return_inverse=True)
+            along = np.einsum("cj,sj->cs", directions, normals)[kind]
+            own = (along - self.shifts[:, None]) / self.spreads[:, None]
+            terms = np.log(self.shares / self.spreads)[:, None] + (along**2 - own**2) / 2
         return np.asarray(np.exp(terms).sum(axis=0))
 
 
@@ -63,6 +73,7 @@ def tune(
     levels: Sequence[float],
     rng: np.random.Generator,
     pilot: int = 2048,
+    narrowed: bool = False,
 ) -> Proposal:
     """The proposal for `levels`, given a function that simulates a loss for each row of normals.
 
@@ -85,6 +96,8 @@ def tune(
         if not (top.any() and bottom.any()):  # every scenario loses the same
             break
         tried.append(_ladder(normals, top, bottom, rng))
+        if arrived and narrowed:
+            return _narrowed(tried[-1], normals[top > 0], top[top > 0])
         if arrived:
             break
         arrived = reach >= max(levels)
@@ -109,6 +122,22 @@ def _ladder(normals: Floats, top: Floats, bottom: Floats, rng: np.random.Generat
         np.vstack([directions[np.argmax(shares)], np.tile(directions, (len(_RUNGS), 1))]),
         np.append(0.0, shifts),
         np.append(_UNSHIFTED, np.outer(_RUNGS, shares)),
+    )
+
+
+def _narrowed(ladder: Proposal, points: Floats, weights: Floats) -> Proposal:
+    """A `_ladder` with a further part at each centre, as narrow as the tail's weighted points are there."""
+    count = (len(ladder.shifts) - 1) // len(_RUNGS)
+    directions, distances, shares = ladder.direction[-count:], ladder.shifts[-count:], ladder.shares[-count:]
+    masses = softmax(_log_terms(points, distances[:, None] * directions, shares), axis=0) * weights + 1e-100
+    apart = np.einsum("cj,sj->cs", directions, points) - distances[:, None]
+    spreads = np.clip(np.sqrt(np.average(apart**2, axis=1, weights=masses)), _NARROWEST, 1.0)
+    # It lies a little nearer, towards the edge of the tail, where the noise of VaR comes from.
+    return Proposal(
+        np.vstack([ladder.direction, directions]),
+        np.append(ladder.shifts, distances - 0.5 * spreads * (1 - spreads)),
+        np.append(_UNSHIFTED, np.outer(_NARROWED_RUNGS, shares / shares.sum())),
+        np.append(np.ones(len(ladder.shifts)), spreads),
     )
 
 

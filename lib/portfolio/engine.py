@@ -150,7 +150,7 @@ class ScenarioPlan:
             return found[0], found[1]
 
         pilot = int(np.clip(self.scenarios // 100, 1500, 8000))
-        return replace(self, proposal=tune(losses, self.draws, levels, rng, pilot))
+        return replace(self, proposal=tune(losses, self.draws, levels, rng, pilot, self.sobol))
 
 
 def usual_scenarios(sampler: Sampler) -> int:

@@ -34,7 +34,6 @@ from .shares import Contributions, reconciled
 from .tail import Tail
 
 _BATCHES = 32
-_SMALL = 0.2  # of the kernel's width, which is about 0.6 of the tail's scale
 
 
 @dataclass(frozen=True)
@@ -71,14 +70,14 @@ def contributions(
     edges = np.linspace(0, blocks, min(_BATCHES, blocks) + 1).round().astype(np.int64) * plan.block
     edges[-1] = len(law)
     job, terms, nodes = _Job(sampler, plan, edges, np.arange(owners)), None, None
-    tail = Tail.of(law, level, owners)
-    gaps = law.losses - tail.var
+    gaps = law.losses - law.var(level)
     if conditional and risk is not None:
+        tail = Tail.of(law, level, _sizes(model))
         job, terms, nodes = _conditional_job(model, job, tail, gaps)
         weights = law.weights[:, None] * tail.counts(gaps)
     else:
         near, beyond = (law.euler_weights(measure, level) for measure in MEASURES)
-        weights = np.column_stack([near, beyond * tail.probability])
+        weights = np.column_stack([near, beyond * (1 - level)])
 
     sums = np.zeros((len(edges) - 1, owners, 2), np.float32)
     by_node: dict[int, Floats] = {}
@@ -116,6 +115,16 @@ def _bounds(model: LossModel) -> tuple[Floats, Floats]:
     return floor, unknown
 
 
+def _sizes(model: LossModel) -> Floats:
+    """How far each obligor is apt to move the loss at once."""
+    risk = model.default_risk
+    assert risk is not None
+    sizes = size_of(risk.severity)[: len(risk.obligors)]
+    if model.ladders is not None:
+        sizes = np.maximum(sizes, np.ptp(model.ladders.losses, axis=1))
+    return sizes * ~risk.obligors.in_default
+
+
 def _conditional_job(
     model: LossModel, job: _Job, tail: Tail, gaps: Floats
 ) -> tuple[_Job, Hazards | None, Nodes | None]:
@@ -123,10 +132,9 @@ def _conditional_job(
     assert risk is not None
     hazards, severity, in_default = risk.hazards, risk.severity, risk.obligors.in_default
     counted = risk.joint | (in_default & (not isinstance(severity, FixedSeverity)))
-    free, size = ~counted & ~in_default & (risk.pd > 0 if model.ladders is None else True), size_of(severity)
+    free = ~counted & ~in_default & (risk.pd > 0 if model.ladders is None else True)
     ladders = Ladders.of(hazards, severity.given_default) if model.ladders is None else model.ladders
-    np.maximum.at(size, ladders.owner, np.ptp(ladders.losses, axis=1))
-    small = free & (size < _SMALL * tail.window.width)
+    small = free & (_sizes(model) < tail.small)
     if isinstance(sampler, FocusedSampler) and sampler.granular is not None and focus is not None:
         small |= free & focus.granular  # which have no events to replay
 

@@ -53,8 +53,8 @@ class Granular:
     def expanded(self, normals: Floats, z: Floats) -> tuple[Floats, Bools]:
         """The conditional quantile at each normal score, and whether the scenario is smooth enough for it."""
         sums, states = np.zeros((5, len(normals))), self.severity.states(normals)
-        for state in np.unique(states):
-            ours = np.flatnonzero(states == state)
+        for state in np.flatnonzero(np.bincount(states)):
+            ours = np.flatnonzero(states == state) if len(self.coefficients) > 1 else slice(None)
             for part, rows in self.nodes.tiles(normals[ours]):
                 sums[:, ours] += cumulants(rows, self.coefficients[state, part])
         mean, variance, third, fourth, rough = sums

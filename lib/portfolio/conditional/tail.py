@@ -13,33 +13,39 @@ from ...credit.distribution import ATOM_SCENARIOS, ROUNDING, LossDistribution
 from ...numerics.arrays import Floats
 from ..dense_kernels import Window
 
-_THINNER, _THICKER = 0.55, 1.8  # the kernel ends before the tail probability has changed by these factors
+# The kernel ends before the tail probability has changed by such a factor. Large names put steps into the
+# law, so a book with any needs the narrow one.
+_WIDE, _NARROW = 3.3, 1.55
+_SMALL = {_WIDE: 0.1, _NARROW: 0.2}  # of the kernel's width: the size up to which `series` serves
 _FEW_OWNERS = 2000  # of more, an atom's scenarios say too little, and the law is smooth across its atoms
 _KERNEL_AREA = 32 / 35
 
 
 @dataclass(frozen=True)
 class Tail:
-    var: float
-    probability: float
     window: Window
+    small: float = 0.0  # the size of name up to which `series` stands for `counts`
 
     @classmethod
-    def of(cls, law: LossDistribution, level: float, owners: int) -> "Tail":
+    def of(cls, law: LossDistribution, level: float, sizes: Floats) -> "Tail":
+        """`sizes` says how much each owner is apt to lose at once."""
         var, probability = law.var(level), 1 - level
         gaps, tolerance = law.losses - var, ROUNDING * abs(var)
         at = np.abs(gaps) <= tolerance
         share = float((probability - law.weights[gaps > tolerance].sum()) / law.weights[at].sum())
-        low, high = (law.var(max(1 - probability * factor, level / 2)) for factor in (_THICKER, _THINNER))
-        width, centre = min(var - low, high - var), 0.0
-        if width <= tolerance or (at.sum() >= ATOM_SCENARIOS and owners <= _FEW_OWNERS):
-            return cls(var, probability, Window(tolerance, share, 0.0, 0.0))
+        for reach in (_WIDE, _NARROW):
+            low, high = (law.var(max(1 - probability * factor, level / 2)) for factor in (reach, 1 / reach))
+            width, centre = min(var - low, high - var), 0.0
+            if sizes.max() < width:
+                break
+        if width <= tolerance or (at.sum() >= ATOM_SCENARIOS and len(sizes) <= _FEW_OWNERS):
+            return cls(Window(tolerance, share, 0.0, 0.0))
         near = np.abs(gaps) < 1.5 * width
         gaps, weights = gaps[near], law.weights[near]
         for _ in range(6):
             under = weights * _bump((gaps - centre) / width) ** 3
             centre = float(np.clip(centre - (under * gaps).sum() / under.sum(), -width / 2, width / 2))
-        return cls(var, probability, Window(tolerance, share, centre, width))
+        return cls(Window(tolerance, share, centre, width), _SMALL[reach] * width)
 
     def counts(self, gaps: Floats) -> Floats:
         """(scenarios, 2): for VaR and for ES, by each loss's gap above VaR."""
