@@ -49,7 +49,9 @@ def noise(seeds, thread):
         cells.append(f"{var.std(ddof=1) / var.mean():.3%} ({rms(errors) / var.mean():.3%})")
         rows.append([label, count, *cells, f"{min(seconds):.2f}", f"{min(seconds) / plain:.1f}"])
     header = ["Method", "Seeds", "A name's ES", "A name's VaR", "VaR 99.9%", "Seconds", "Times a plain run"]
-    print_table(f"{name}: RMS noise over seeds (and as reported). A plain run takes {plain:.2f} s", header, rows)
+    print_table(
+        f"{name}: RMS noise over seeds (and as reported). A plain run takes {plain:.2f} s", header, rows
+    )
 
 
 def convolved(book, top=3000):
@@ -87,15 +89,29 @@ def lumpy(seeds, thread):
     exact, rows = convolved(book), []
     matter = exact > 0.001 * exact.sum()
     for label, conditional in (("conditional", True), ("counted", False)):
-        results = [capital(book, conditional=conditional, seed=seed, executor=thread) for seed in range(seeds)]
+        results = [
+            capital(book, conditional=conditional, seed=seed, executor=thread) for seed in range(seeds)
+        ]
         values, errors = (np.array([by_name(r)[column] for r in results]) for column in ("es", "es_se"))
         off, covered = np.abs(values / exact - 1), np.abs(values - exact) <= 1.96 * errors + 1e-9 * exact
         figures = [off[:, matter].max(), off[:, :5].max(), rms(off[:, matter])]
         figures.append(rms([r.distribution.es(LEVEL) / exact.sum() - 1 for r in results]))
         coverage = [f"{covered[:, chosen].mean():.0%}" for chosen in (matter, slice(5))]
         rows.append([label, *(f"{figure:.2%}" for figure in figures), *coverage])
-    header = ["Method", "Worst error", "of the largest five", "RMS", "RMS of ES itself", "Coverage", "of the five"]
-    print_table(f"A lumpy book against convolution: {matter.sum()} names above 0.1% of ES, {seeds} seeds", header, rows)
+    header = [
+        "Method",
+        "Worst error",
+        "of the largest five",
+        "RMS",
+        "RMS of ES itself",
+        "Coverage",
+        "of the five",
+    ]
+    print_table(
+        f"A lumpy book against convolution: {matter.sum()} names above 0.1% of ES, {seeds} seeds",
+        header,
+        rows,
+    )
 
 
 def large_run(kind, options):
@@ -109,7 +125,10 @@ def large_run(kind, options):
         result = capital(book, Copula(correlation), executor=thread, **options)
         seconds = time.process_time() - start
     law, table = result.distribution, result.contributions["obligor"].filter(pl.col("es") > 0)
-    errors = f"{law.var(LEVEL) / 1e6:,.0f} ± {law.var_se(LEVEL) / 1e6:.0f}", f"{rms(table['es_se'] / table['es']):.2%}"
+    errors = (
+        f"{law.var(LEVEL) / 1e6:,.0f} ± {law.var_se(LEVEL) / 1e6:.0f}",
+        f"{rms(table['es_se'] / table['es']):.2%}",
+    )
     return seconds, [f"{len(law):,}", f"{seconds:.1f}", f"{peak_gigabytes():.2f}", *errors]
 
 
@@ -126,9 +145,22 @@ def large():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             found.append(fresh.submit(large_run, *case).result())
     whole = found[0][0] + 10 * (found[0][0] - found[1][0])
-    rows = [[label, *cells, f"{seconds / whole:.3f}"] for label, (seconds, cells) in zip(cases, found, strict=True)]
-    header = ["Book", "Scenarios", "Seconds", "Peak GB", "VaR 99.9%, m", "A name's ES error", "Share of that time"]
-    print_table(f"Large books. Counting a million over 200,000 scenarios would take {whole:.0f} s", header, rows)
+    rows = [
+        [label, *cells, f"{seconds / whole:.3f}"]
+        for label, (seconds, cells) in zip(cases, found, strict=True)
+    ]
+    header = [
+        "Book",
+        "Scenarios",
+        "Seconds",
+        "Peak GB",
+        "VaR 99.9%, m",
+        "A name's ES error",
+        "Share of that time",
+    ]
+    print_table(
+        f"Large books. Counting a million over 200,000 scenarios would take {whole:.0f} s", header, rows
+    )
 
 
 if __name__ == "__main__":

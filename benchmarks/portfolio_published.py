@@ -45,8 +45,16 @@ def main():
     print_table("Glasserman and Li (2005), 21 factors", ["Loss above", *header], rows)
 
     rows = []
-    for freedom, size, pd, loading, least, p, _ in pl.read_csv(REFERENCE_FOLDER / "bassamboo_juneja_zeevi.csv").rows():
-        columns = {"obligor": [f"o{i}" for i in range(size)], "ead": 1.0, "lgd": 1.0, "pd": pd, "loading": loading}
+    for freedom, size, pd, loading, least, p, _ in pl.read_csv(
+        REFERENCE_FOLDER / "bassamboo_juneja_zeevi.csv"
+    ).rows():
+        columns = {
+            "obligor": [f"o{i}" for i in range(size)],
+            "ead": 1.0,
+            "lgd": 1.0,
+            "pd": pd,
+            "loading": loading,
+        }
         book, model = read_portfolio(pl.DataFrame(columns)), Copula(None, freedom)
         rows.append(row(freedom, book, model, least - 0.5, p, 0.0, T_REDUCTIONS[freedom], options))
     print_table("Bassamboo, Juneja and Zeevi (2008), t copula", ["Degrees of freedom", *header], rows)

@@ -156,7 +156,7 @@ class ScenarioPlan:
 def usual_scenarios(sampler: Sampler) -> int:
     """A small book needs more, since shifting the factors does little for its noise, and they cost less."""
     if sampler.shape.drivers > MANY_DRIVERS:
-        return 50_000
+        return 32_768
     return 1_000_000 if sampler.shape.owners <= 300 else 200_000
 
 
@@ -169,7 +169,8 @@ def plan_for(
         _CHUNK // 4 if shape.owners > _LARGE_BOOK else _CHUNK,
         _CHUNK_CELLS // max(shape.drivers, 1),
     )
-    chunk = max(chunk // _BLOCK, 1) * _BLOCK
+    # A sampler that adds up for itself holds only a few of its drivers at a time.
+    chunk = max(chunk // _BLOCK, 4 if isinstance(sampler, Sums) else 1) * _BLOCK
     if plain:
         return ScenarioPlan(scenarios, seed, shape.draws, chunk)
     longest = min(scenarios // _LEAST_BLOCKS, _BLOCK)

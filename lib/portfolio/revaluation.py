@@ -142,6 +142,7 @@ class MigrationSampler:
     moves: Moves
     losses: Floats  # (obligors, grades + 1), with the mean LGD in default
     severity: Severity
+    in_default: Bools  # these are left out
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
         return self._sampler.events(normals, rng)
@@ -161,8 +162,10 @@ class MigrationSampler:
     def _sampler(self) -> Sampler:
         moves = self.moves
         if isinstance(moves, _FittedMoves):
-            return _ClassSampler(self.shape, moves, self.losses, self.severity)
-        return LadderSampler.of(moves.hazards, moves.ladders(self.losses), moves.rating, self.severity)
+            return _ClassSampler(self.shape, moves, self.losses, self.severity, self.in_default)
+        alive = np.flatnonzero(~self.in_default)
+        ladders = moves.ladders(self.losses).only(alive)
+        return LadderSampler.of(moves.hazards, ladders, moves.rating[alive], self.severity)
 
 
 @dataclass(frozen=True)
@@ -173,6 +176,7 @@ class _ClassSampler:
     moves: _FittedMoves
     losses: Floats
     severity: Severity
+    in_default: Bools
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
         draw_loss = self.severity.drawer(normals, rng.spawn(1)[0])
@@ -188,7 +192,7 @@ class _ClassSampler:
                 failed = np.flatnonzero(state == states - 1)
                 drawn = draw_loss(owner[failed], scenario[failed])
                 loss[failed] += drawn - self.severity.given_default[owner[failed]]
-            yield Events(owner, scenario, loss)
+            yield Events(owner, scenario, loss * ~self.in_default[owner] if self.in_default.any() else loss)
 
 
 def _with_pd(matrices: Floats, pd: Floats) -> Floats:

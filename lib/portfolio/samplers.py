@@ -10,10 +10,11 @@ from ..errors import InputError
 from ..io.cells import name_key
 from ..io.faults import listing, quoted
 from ..numerics.arrays import Bools, Floats
-from .engine import Events, Sampler, Shape
+from .engine import Events, Sampler, Shape, scenario_losses
 from .hazards import Factors, Hazards, LinkName, defaults
 from .kernels import Bands
-from .severity import Severity
+from .severity import FixedSeverity, Severity
+from .tallies import add_by_scenario
 from .ties.accounts import account_losses
 
 
@@ -47,7 +48,7 @@ class DefaultSampler:
 class WithDefaulted:
     """Obligors that are in default today lose their LGD in every scenario, whatever the model."""
 
-    base: Sampler
+    base: Sampler  # which leaves them out
     in_default: Bools
     severity: Severity
     accounts: Floats
@@ -57,9 +58,18 @@ class WithDefaulted:
         return self.base.shape
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
-        has_them = not isinstance(self.base, DefaultSampler)
-        for events in self.base.events(normals, rng):
-            yield events._replace(loss=events.loss * ~self.in_default[events.owner]) if has_them else events
+        yield from self.base.events(normals, rng)
+        yield from self._own_events(normals, rng)
+
+    def totals(self, normals: Floats, rng: np.random.Generator) -> Floats:
+        totals = scenario_losses(self.base, normals, rng)
+        if isinstance(self.severity, FixedSeverity):
+            return totals + float(self.severity.given_default[self.in_default].sum())
+        for events in self._own_events(normals, rng):
+            add_by_scenario(totals, events.scenario, events.loss)
+        return totals
+
+    def _own_events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
         loss, defaulted = (
             account_losses(self.severity, self.accounts, normals, rng),
             np.flatnonzero(self.in_default),
@@ -117,7 +127,13 @@ class StressedSampler:
         return self.base.shape
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
-        return self.base.events(normals - normals @ self.pull.T + self.offset, rng)
+        return self.base.events(self.moved(normals), rng)
+
+    def totals(self, normals: Floats, rng: np.random.Generator) -> Floats:
+        return scenario_losses(self.base, self.moved(normals), rng)
+
+    def moved(self, normals: Floats) -> Floats:
+        return normals - normals @ self.pull.T + self.offset
 
 
 def _position(name: str, known: tuple[str, ...]) -> int:

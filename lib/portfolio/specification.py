@@ -303,7 +303,7 @@ class Specification:
         about = (
             "The loss is the fall in value at the horizon against an unchanged rating, so upgrades are gains."
         )
-        sampler: Sampler = MigrationSampler(shape, moves, losses, risk.severity)
+        sampler: Sampler = MigrationSampler(shape, moves, losses, risk.severity, in_default)
         if in_default.any():
             sampler = WithDefaulted(sampler, in_default, risk.severity, obligors.accounts)
         revaluation = Revaluation(rating, matrix, losses, risk.severity.given_default)

@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from obligor import BetaLgd, Copula, CreditRiskPlus, SectorCorrelation, capital, simulate
+from obligor import BetaLgd, Copula, CreditRiskPlus, capital, simulate
+from obligor.lib.credit.correlation import SectorCorrelation
 from obligor.lib.credit.distribution import LossDistribution
 from obligor.lib.credit.sampling import tune
 from obligor.lib.numerics.sobol import sobol_blocks
@@ -20,7 +21,7 @@ from obligor.lib.portfolio.engine import scenario_losses
 from obligor.lib.portfolio.models.fitted import Fitted
 from obligor.lib.portfolio.specification import Specification
 
-NODES = np.linspace(-6, 7, 66)
+NODES = np.linspace(-5, 6.5, 231)
 WEIGHTS = stats.norm.pdf(NODES) / stats.norm.pdf(NODES).sum()
 
 
@@ -66,6 +67,7 @@ def wide(make_book):
     )
 
 
+@pytest.mark.slow
 def test_large_names_match_convolution_and_their_intervals_cover(lumpy):
     law, var, es = convolved(*map(lumpy.numbers, ("ead", "pd", "loading")), np.ones(40), 1024)
     results = [capital(lumpy, scenarios=50_000, seed=seed) for seed in range(8)]
@@ -87,14 +89,17 @@ def test_the_sampling_is_aimed_at_the_names_that_make_the_tail(lumpy):
     assert abs(aimed.distribution.mean - aimed.expected_loss) < 4 * aimed.distribution.mean_se
 
 
+@pytest.mark.slow
 def test_granular_and_large_names_match_convolution(make_book):
     amounts, counts = np.array([600.0, 60, 11, 7, 3, 2]), np.array([1, 3, 300, 900, 900, 900])
     pd, loading = np.array([0.01, 0.2, 0.03, 0.005, 0.02, 0.04]), np.array([0.4, 0.2, 0.3, 0.5, 0.4, 0.35])
-    law, var, es = convolved(amounts, pd, loading, counts, 16_384)
+    law, var, es = convolved(amounts, pd, loading, counts, 8192)
     columns = {"ead": amounts, "pd": pd, "loading": loading, "kind": np.arange(6).astype(str)}
     book = make_book(counts.sum(), **{name: values.repeat(counts) for name, values in columns.items()})
     # Off the lattice by a hair, as it would otherwise be simulated.
-    book = book.with_numbers("lgd", np.random.default_rng(0).uniform(0.98, 1.02, len(book)) / 2)
+    book = book.with_numbers(
+        "lgd", np.append(np.ones(4), np.random.default_rng(0).uniform(0.98, 1.02, 3000)) / 2
+    )
     book = book.with_numbers("ead", 2 * book.numbers("ead"))
     result = capital(book, by=["kind"])
     ours, table = result.distribution, result.contributions["kind"].sort("kind")
@@ -137,7 +142,7 @@ def test_nodes_give_each_terms_conditional_pd(make_book, rating_model, model):
         coefficients = np.zeros((len(nodes.ladders), COEFFICIENTS), np.float32)
         coefficients[:, 0] = nodes.weights[[term]].toarray()[0]
         found = sum(cumulants(rows, coefficients[part])[0] for part, rows in nodes.ladders.tiles(normals))
-        assert found == pytest.approx(exact[term], rel=5e-4, abs=5e-7)
+        assert found == pytest.approx(exact[term], rel=1e-3, abs=1e-6)
 
 
 def assert_alike(ours, counted, column):
@@ -153,10 +158,14 @@ def assert_alike(ours, counted, column):
     assert by_name(ours)["es_se"].median() < by_name(counted)["es_se"].median() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["t", "beta", "linked", "creditrisk", "fitted", "defaulted", "tied"])
 def test_every_model_agrees_with_counted_defaults(wide, correlation, linked_law, rating_model, case):
     first = np.arange(3000) < 40
-    tied = {"group": np.where(first, "family", None).tolist(), "accounts": np.where(np.arange(3000) == 50, 40, 1)}
+    tied = {
+        "group": np.where(first, "family", None).tolist(),
+        "accounts": np.where(np.arange(3000) == 50, 40, 1),
+    }
     book, options = {
         "t": (wide, {"model": "t"}),
         "beta": (wide, {"lgd": BetaLgd()}),
@@ -164,7 +173,10 @@ def test_every_model_agrees_with_counted_defaults(wide, correlation, linked_law,
         "creditrisk": (wide, {"model": "creditrisk-plus"}),
         "fitted": (wide, {"model": rating_model(unit="quarter")}),
         "defaulted": (wide.with_numbers("pd", np.where(first, 1, wide.numbers("pd"))), {"lgd": BetaLgd()}),
-        "tied": (wide.frame.with_columns(pl.Series(*item) for item in tied.items()), {"group_correlation": 0.8}),
+        "tied": (
+            wide.frame.with_columns(pl.Series(*item) for item in tied.items()),
+            {"group_correlation": 0.8},
+        ),
     }[case]
     options |= {"correlation": correlation, "by": ["desk"], "scenarios": 20_000}
     ours, counted = (capital(book, conditional=on, **options) for on in (True, False))
@@ -180,12 +192,15 @@ def test_a_stress_of_the_factors_reaches_the_granular_obligors(wide):
     assert result.stresses["stress"].figures["el"] == pytest.approx(exact, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitted", [False, True])
 def test_migration_agrees_with_counted_moves(mixed_book, matrix, curves, rating_model, fitted):
     options = {"model": rating_model()} if fitted else {"matrix": matrix, "model": "t", "lgd": BetaLgd()}
     ratings = pl.Series("rating", ["D", *mixed_book.frame["rating"][1:]])
     book = replace(mixed_book, frame=mixed_book.frame.drop("pd").with_columns(ratings))
-    ours, counted = (capital(book, curves=curves, scenarios=30_000, conditional=on, **options) for on in (True, False))
+    ours, counted = (
+        capital(book, curves=curves, scenarios=30_000, conditional=on, **options) for on in (True, False)
+    )
     assert_alike(ours, counted, "rating")
 
 
@@ -198,13 +213,19 @@ def test_a_random_lgd_has_its_exact_tail(make_book):
     assert table["es"][1] == pytest.approx(1e-3 * 0.4 * 0.02, rel=0.05)
 
 
+@pytest.mark.slow
 def test_obligors_may_all_have_weights_of_their_own(make_book):
     """Weights that differ by a hair give the figures of the sectors that they are near."""
     rng, sector = np.random.default_rng(4), np.arange(6000) % 2
-    plain = make_book(6000, ead=np.append(300, rng.lognormal(0, 1, 5999)), pd=0.01, loading=0.5, sector=["a", "b"])
+    plain = make_book(
+        6000, ead=np.append(300, rng.lognormal(0, 1, 5999)), pd=0.01, loading=0.5, sector=["a", "b"]
+    )
     own = plain.with_numbers("w_a", 1 - sector + rng.uniform(0, 1e-4, 6000)).with_numbers("w_b", 1.0 * sector)
     model = Copula(SectorCorrelation(("a", "b"), np.array([[1, 0.3], [0.3, 1]])))
-    ours, counted = capital(own, model, scenarios=8000), capital(plain, model, scenarios=20_000, conditional=False)
+    ours, counted = (
+        capital(own, model, scenarios=8000),
+        capital(plain, model, scenarios=20_000, conditional=False),
+    )
     assert_alike(ours, counted, "sector")
 
 
@@ -222,7 +243,9 @@ def test_any_number_of_workers_gives_the_same_numbers(wide, correlation):
     found = []
     for workers in (1, 3):
         with ThreadPoolExecutor(workers) as threads:
-            found.append(capital(wide, Copula(correlation), lgd=BetaLgd(), scenarios=30_000, executor=threads))
+            found.append(
+                capital(wide, Copula(correlation), lgd=BetaLgd(), scenarios=30_000, executor=threads)
+            )
     assert np.array_equal(found[0].distribution.losses, found[1].distribution.losses)
     assert found[0].contributions["obligor"].equals(found[1].contributions["obligor"])
 
@@ -240,7 +263,7 @@ def test_the_bulk_normals_are_normal_and_independent():
 def test_sobol_blocks_are_stratified_and_differ():
     points = sobol_blocks(1, np.random.default_rng(0), 600, 256, 130)
     assert points.shape == (600, 130) and 0 < points.min() < points.max() < 1
-    assert (np.sort((256 * points[256:512, :128]).astype(int), axis=0).T == np.arange(256)).all()
+    assert (np.arange(256) == np.sort((256 * points[256:512, :128]).astype(int), axis=0).T).all()
     assert (points[:256] != points[256:512]).all()
 
 

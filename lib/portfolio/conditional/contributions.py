@@ -122,7 +122,7 @@ def _sizes(model: LossModel) -> Floats:
     sizes = size_of(risk.severity)[: len(risk.obligors)]
     if model.ladders is not None:
         sizes = np.maximum(sizes, np.ptp(model.ladders.losses, axis=1))
-    return sizes * ~risk.obligors.in_default
+    return sizes * ~risk.obligors.in_default / np.maximum(risk.obligors.accounts, 1)
 
 
 def _conditional_job(

@@ -19,8 +19,8 @@ from ..severity import FixedSeverity, Severity
 from .nodes import Nodes
 from .tail import Tail
 
-_MOST_CELLS, _LEAST_SCENARIOS = 2e9, 16_000  # beyond both, only every nth scenario is used
-_FRESH_DRAWS = 1 << 18  # of LGD for all rows in a call, but from 16 to 1,024 for each
+_MOST_CELLS, _LEAST_SCENARIOS = 5e8, 12_000  # beyond both, only every nth scenario is used
+_FRESH_DRAWS = 1 << 17  # of LGD for all rows in a call, but from 16 to 1,024 for each
 
 
 class Scenarios(NamedTuple):
@@ -54,7 +54,7 @@ class LeftOut:
         window = tail.window
         lowest = min(window.centre - window.width, 0.0) - 2 * window.tolerance - reach
         most = max(_MOST_CELLS / ladders.threshold.size, _LEAST_SCENARIOS)
-        return cls(ladders, severity, tail, replayed, lowest, max(round((gaps >= lowest).sum() / most), 1))
+        return cls(ladders, severity, tail, replayed, lowest, int((gaps >= lowest).sum() / most) + 1)
 
     def sums(self, scenarios: Scenarios, own: Events | None, rng: np.random.Generator) -> Floats:
         """(rows, 2). The owners of `own` are rows, in order, and its scenarios count from the first here."""

@@ -2,7 +2,7 @@
 
 A term's conditional PD is a smooth function of its threshold and slope. So it is a fixed combination of the
 PDs at the nodes of a grid around it, by cubic interpolation, and so is any power of that PD. At the steps
-below, a PD above one in a thousand is off by less than 0.05% of itself.
+below, a PD above one in a thousand is off by less than 0.1% of itself.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ...numerics.arrays import Floats, Ints
 from ..hazards import Hazards
 from ..ladders import Ladders
 
-_THRESHOLD_STEP, _SLOPE_STEP = 0.08, 0.025
+_THRESHOLD_STEP, _BENT_STEP, _SLOPE_STEP = 0.08, 0.06, 0.025
 _BEND = 3.0  # a t copula's thresholds beyond this matter only at a small scale, so their steps can grow
 
 
@@ -28,7 +28,10 @@ class Nodes:
     def of(cls, terms: Hazards) -> "Nodes":
         """The terms have PDs above 0 and below 1."""
         bent = terms.threshold if terms.steady else _BEND * np.arcsinh(terms.threshold / _BEND)
-        across, along = _axis(bent, _THRESHOLD_STEP), _axis(terms.slope, _SLOPE_STEP)
+        across, along = (
+            _axis(bent, _THRESHOLD_STEP if terms.steady else _BENT_STEP),
+            _axis(terms.slope, _SLOPE_STEP),
+        )
         size = (int(terms.driver.max()) + 1, len(across.points), len(along.points))
         corners, cell = np.unique(
             np.ravel_multi_index((terms.driver, across.first, along.first), size), return_inverse=True

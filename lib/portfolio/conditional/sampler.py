@@ -63,8 +63,7 @@ class FocusedSampler:
         return Events(owner, scenario, self.severity.drawer(normals, rng)(owner, scenario)), ratios
 
     def _normals(self, draws: Draws) -> Floats:
-        normals, stress = draws.normals, self.stress
-        return normals if stress is None else normals - normals @ stress.pull.T + stress.offset
+        return draws.normals if self.stress is None else self.stress.moved(draws.normals)
 
 
 def focused(model: LossModel, focus: Focus | None) -> Sampler | Focused:
