@@ -1,10 +1,11 @@
-"""Whether the engine's standard errors are honest, and what importance sampling gains.
+"""Whether the engine's standard errors are honest, and what its sampling gains, also at equal CPU time.
 
 Each seed is a whole run, tuning included. The truth is the mean over all seeds, and that mean is compared
 with the reference figures.
 """
 
 import argparse
+import time
 
 import numpy as np
 from harness import print_table
@@ -19,7 +20,7 @@ REFERENCE = ["413.5 ± 0.3", "534.7 ± 0.3", "697.0 ± 0.5", "837.0 ± 0.4"]  # 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--scenarios", type=int, default=20_000)
     parser.add_argument("--degrees-of-freedom", type=float, help="use the t copula")
     options = parser.parse_args()
@@ -27,14 +28,18 @@ def main() -> None:
     model = Copula(correlation, options.degrees_of_freedom)
     references = REFERENCE if name == "gaussian_10k" and model.name == "gaussian" else ["-"] * 4
 
-    values, errors = np.empty((2, 2, options.seeds, len(FIGURES)))
-    for plain in (0, 1):
+    seconds, (values, errors) = np.zeros(3), np.empty((2, 3, options.seeds, len(FIGURES)))
+    for method, settings in enumerate(({}, {"plain": True}, {"conditional": False})):
+        simulate(book, model, options.scenarios, **settings)  # loads the compiled code
         for seed in range(options.seeds):
-            law = simulate(book, model, options.scenarios, seed, plain=bool(plain))
-            values[plain, seed] = [getattr(law, measure)(level) / 1e6 for measure, level in FIGURES]
-            errors[plain, seed] = [getattr(law, f"{measure}_se")(level) / 1e6 for measure, level in FIGURES]
+            start = time.process_time()
+            law = simulate(book, model, options.scenarios, seed, **settings)
+            seconds[method] += time.process_time() - start
+            values[method, seed] = [getattr(law, measure)(level) / 1e6 for measure, level in FIGURES]
+            errors[method, seed] = [getattr(law, f"{measure}_se")(level) / 1e6 for measure, level in FIGURES]
     truth, spread = values[0].mean(axis=0), values.std(axis=1, ddof=1)
     covered = (np.abs(values - truth) <= 1.96 * errors).mean(axis=1)
+    gains = (spread[1] / spread) ** 2
     rows = [
         [
             f"{'VaR' if measure == 'var' else 'ES'} {level:.1%}",
@@ -44,13 +49,13 @@ def main() -> None:
             f"{np.sqrt((errors[0, :, i] ** 2).mean()):.2f}",
             f"{covered[0, i]:.1%}",
             f"{covered[1, i]:.1%}",
-            f"{(spread[1, i] / spread[0, i]) ** 2:.0f}",
+            *(f"{gain:.0f}" for gain in (gains[0, i], *gains[::2, i] * seconds[1] / seconds[::2])),
         ]
         for i, (measure, level) in enumerate(FIGURES)
     ]
     header = ["Figure", "Mean", "Reference", "Spread", "Reported error", "Coverage", "Plain coverage"]
     title = f"{name}, {model.name}, in millions: {options.seeds} seeds of {options.scenarios:,} scenarios"
-    print_table(title, [*header, "Variance ratio"], rows)
+    print_table(title, [*header, "Variance ratio", "At equal time", "Likewise, not conditional"], rows)
 
 
 if __name__ == "__main__":

@@ -1,18 +1,17 @@
-"""The engine's speed against chunked NumPy and creditriskengine, and its scaling with cores and size.
+"""The engine's speed against two ways in NumPy and creditriskengine, and its scaling with cores and size.
 
-Times on one core are CPU times. `--large` adds a million obligors by 100,000 scenarios, for its memory.
+Times on one core are CPU times. The largest books are in portfolio_contributions.py.
 """
 
-import argparse
-import multiprocessing
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import polars as pl
-from harness import cpu_seconds, peak_gigabytes, print_table, wall_seconds
+from harness import cpu_seconds, print_table, wall_seconds
 from portfolio_books import generated_book, ten_thousand
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from threadpoolctl import threadpool_limits
 
 from obligor import ObligorWarning, risk_contributions, simulate
@@ -25,6 +24,7 @@ from obligor.lib.numerics.chunks import core_count
 from obligor.lib.portfolio.models.copula import Copula
 from obligor.lib.portfolio.specification import Specification
 
+THINNED = "NumPy, thinned"
 BASELINE_SCENARIOS, BASELINE_CHUNK = 3000, 25  # the chunk at which NumPy is fastest: it stays in the cache
 
 
@@ -46,6 +46,28 @@ def numpy_defaults(book, correlation, scenarios):
     amounts = (book.numbers("ead") * book.numbers("lgd")).astype(np.float32)
     chunks = numpy_assets(book, correlation, scenarios)
     return np.concatenate([np.less(assets, thresholds, out=assets) @ amounts for assets in chunks])
+
+
+def numpy_thinned(book, correlation, scenarios, chunk=4000):
+    """The engine's own idea: arrivals at a band's highest PD, each accepted with its own PD over that."""
+    rng, pd, loading = np.random.default_rng(1), book.numbers("pd"), book.numbers("loading")
+    sector, own = book.codes("sector", correlation.sectors, ""), np.sqrt(1 - loading**2)
+    thresholds, amounts = ndtri(pd) / own, book.numbers("ead") * book.numbers("lgd")
+    keys = np.column_stack([sector, loading, np.floor(np.log(pd) / np.log(1.6))])
+    band, losses = np.unique(keys, axis=0, return_inverse=True)[1], np.zeros((scenarios // chunk, chunk))
+    bands = [np.flatnonzero(band == index) for index in range(band.max() + 1)]
+    for total in losses:
+        factors = correlation.root() @ rng.standard_normal((len(correlation.sectors), chunk))
+        for members in bands:
+            size, pull = len(members), (loading / own)[members[0]] * factors[sector[members[0]]]
+            top = ndtr(thresholds[members].max() + pull)
+            rows = np.arange(chunk, dtype=np.int32).repeat(rng.poisson(-size * np.log1p(-top)))
+            cells = np.sort(rows * size + rng.integers(size, size=len(rows), dtype=np.int32))
+            rows, places = np.divmod(cells[np.diff(cells, prepend=-1) > 0], size)
+            who = members[places]
+            failed = rng.random(len(rows)) * top[rows] < ndtr(thresholds[who] + pull[rows])
+            total += np.bincount(rows, amounts[who] * failed, chunk)
+    return losses.ravel()
 
 
 def numpy_migration(book, correlation, matrix, losses, scenarios):
@@ -96,16 +118,18 @@ def one_core(name, book, correlation):
     cases = {
         "Defaults": {
             "NumPy": lambda: numpy_defaults(book, correlation, BASELINE_SCENARIOS),
+            THINNED: lambda: numpy_thinned(book, correlation, 20_000),
             "creditriskengine": peer(book, correlation),
             "obligor, plain": ours(500_000),
-            "obligor, importance sampling": ours(50_000, plain=False),
+            "obligor, importance sampling": ours(50_000, plain=False, conditional=False),
+            "obligor, default": ours(200_000, plain=False),
             "obligor, plain, t copula": ours(200_000, model=Copula(correlation, 5)),
             "obligor, plain, beta LGD": ours(50_000, lgd=BetaLgd()),
         },
         "Migration": {
             "NumPy": lambda: numpy_migration(bonds, correlation, matrix, losses, BASELINE_SCENARIOS),
             "obligor, plain": ours(20_000, bonds, **moving),
-            "obligor, plain, every loading distinct": ours(5000, uneven, **moving),
+            "obligor, plain, every loading distinct": ours(20_000, uneven, **moving),
         },
     }
     rows = []
@@ -117,10 +141,12 @@ def one_core(name, book, correlation):
                 law = law if isinstance(law, LossDistribution) else LossDistribution.from_samples(law)
                 rates[label] = len(book) * len(law) / cpu_seconds(work, 2)
                 mean = f"{law.mean / 1e6:.1f} ± {law.mean_se / 1e6:.1f}"
-                rows.append(
-                    [mode, label, f"{rates[label]:.3g}", f"{rates[label] / rates['NumPy']:.1f}", mean]
-                )
-    header = ["Mode", "Engine", "Obligor-scenarios a second", "Times NumPy", "EL, millions"]
+                ratios = [
+                    f"{rates[label] / rates[base]:.1f}" if base in rates else ""
+                    for base in ("NumPy", THINNED)
+                ]
+                rows.append([mode, label, f"{rates[label]:.3g}", *ratios, mean])
+    header = ["Mode", "Engine", "Obligor-scenarios a second", "Times NumPy", "Times thinned", "EL, millions"]
     print_table(f"One core, {name}", header, rows)
 
 
@@ -135,34 +161,22 @@ def two_cores(book, correlation):
     print_table("Wall time of 200,000 importance-sampled scenarios", ["One core", "Two", "Speed-up"], [row])
 
 
-def with_contributions(obligors, scenarios, repeats=1):
-    book, correlation = generated_book(obligors)
-    seconds = cpu_seconds(lambda: risk_contributions(book, Copula(correlation), scenarios), repeats)
-    return seconds, peak_gigabytes()
-
-
-def scaling(large):
-    sizes = [(10_000, 10_000), (100_000, 10_000), (10_000, 100_000)]
-    seconds = [with_contributions(*size, repeats=2)[0] for size in sizes]
+def scaling():
+    sizes, seconds = [(10_000, 20_000), (100_000, 20_000), (10_000, 200_000)], []
+    for obligors, scenarios in sizes:
+        book, correlation = generated_book(obligors)
+        seconds.append(cpu_seconds(partial(risk_contributions, book, Copula(correlation), scenarios), 2))
     rows = [
         [f"{n:,}", f"{s:,}", f"{t:.2f}", f"{t / seconds[0]:.1f}"]
         for (n, s), t in zip(sizes, seconds, strict=True)
     ]
     print_table("Scaling, with contributions", ["Obligors", "Scenarios", "CPU seconds", "Ratio"], rows)
-    if large:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            time, memory = fresh.submit(with_contributions, 1_000_000, 100_000).result()
-        title = "A million obligors by 100,000 scenarios, with importance sampling and contributions"
-        print_table(title, ["CPU seconds", "Peak GB"], [[f"{time:.0f}", f"{memory:.2f}"]])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ObligorWarning)  # the short runs are for timing, not for their VaR
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true")
-    large = parser.parse_args().large
     name, book, correlation = ten_thousand()
     with threadpool_limits(1):
         one_core(name, book, correlation)
         two_cores(book, correlation)
-        scaling(large)
+        scaling()

@@ -66,7 +66,7 @@ def speed():
     (points, weights), simulation, rng = plan.points(), plan.simulation, np.random.default_rng(1)
     curves = simulation.curves(points, seed=1)
     ours = cpu_seconds(lambda: simulation.curves(points, seed=1), 2)
-    rows = [["compiled kernel", f"{ours:.2f}", ""]]
+    rows, building = [["compiled kernel", f"{ours:.2f}", ""]], ours
     shocks = matched_normals(rng, simulation.paths, plan.periods, economy.factors)
     for name, baseline, size in (("NumPy, tuned", tuned_numpy, 800), ("NumPy, plain", plain_numpy, 50)):
         sample = points[-size:]
@@ -81,16 +81,18 @@ def speed():
     loans, scenarios = experiment.unit_loans(horizon), horizon.draw(rng, SCENARIOS)
     parts = [scenarios.take(rows) for rows in split(SCENARIOS, SCENARIOS_AT_ONCE)]
     surrogate = Surrogate.fit(plan.projection("polynomial"), points, weights, curves)
+    building += cpu_seconds(lambda: Surrogate.fit(plan.projection("polynomial"), points, weights, curves), 1)
     ours = cpu_seconds(lambda: [loans.after_horizon(some, surrogate(some.factors)) for some in parts])
     sample = scenarios.take(range(50_000))
     nested = cpu_seconds(lambda: loans.after_horizon(sample, simulation.curves(sample.factors, seed=1)), 2)
     nested *= SCENARIOS / len(sample)
     rows = [
-        ["default grid", f"{ours:.2f}", ""],
-        ["nested simulation, compiled, 1,000 paths", f"{nested:.1f}", f"{nested / ours:.0f}"],
+        ["nested simulation, compiled, 1,000 paths", f"{nested:.1f}", ""],
+        ["a grid that is built already", f"{ours:.2f}", f"{nested / ours:.0f}"],
+        ["the same with building it", f"{ours + building:.2f}", f"{nested / (ours + building):.0f}"],
     ]
     title = f"Valuing {SCENARIOS:,} scenarios (target: 100 times nested simulation)"
-    print_table(title, ["Method", "CPU seconds", "Times slower"], rows)
+    print_table(title, ["Method", "CPU seconds", "Times faster"], rows)
 
 
 def memory():
