@@ -1,6 +1,6 @@
 """How often the readers' arithmetic checks misfire on sound generated files, and how often they find a fault.
 
-python benchmarks/reader_false_alarms.py [FILES_OF_EACH_KIND]
+python benchmarks/reader_false_alarms.py [FILES_OF_EACH_KIND [KIND]]
 """
 
 import sys
@@ -115,15 +115,15 @@ def outcome(rows: Rows, read: Callable[[Path], Any], path: Path) -> str:
     return "changed" if codes & {"total-left-out", "cohort-sizes"} else "warned" if codes else "silent"
 
 
-def main(files: int) -> None:
+def main(files: str = "1000", only: str | None = None) -> None:
     kinds = {book: read_portfolio, default_history: read_default_counts, rating_history: read_actions}
     with tempfile.TemporaryDirectory() as folder:
-        for make, read in kinds.items():
-            for fault, count in ((False, files), (True, files // 5)):
+        for make, read in (kind for kind in kinds.items() if only in (None, kind[0].__name__)):
+            for fault, count in ((False, int(files)), (True, int(files) // 5)):
                 made = (make(np.random.default_rng([seed, fault]), fault) for seed in range(count))
                 found = Counter(outcome(rows, read, Path(folder, "table.csv")) for rows in made)
                 print(f"{make.__name__}, {'with a fault' if fault else 'sound'}: {dict(found)}", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    main(*sys.argv[1:])

@@ -12,6 +12,7 @@ import polars as pl
 from ...schemas.settings.base import ReadOptions, Source
 from ..errors import InputError
 from ..io.cells import Cells, name_key, read_cells
+from ..io.columns import is_numeric
 from ..io.faults import listing
 from ..io.held import read_once
 from ..io.matrix import parse_matrix
@@ -88,8 +89,15 @@ def curves_from(cells: Cells) -> Curves:
     if empty := [header for header in cells.frame.columns[1:] if cells.frame[header].is_null().all()]:
         cells.warn("unused-column", f"Left out the empty column(s) {listing(empty)}.")
     skip += empty
-    first = next((header for header in cells.frame.columns if header not in skip), None)
-    label = cells.find("rating", "grade", "tenor") or first
+    label = (
+        cells.find("rating", "grade")
+        or cells.find("tenor", "term", "maturity", "years", "year")
+        or _labels(cells, skip)
+    )
+    others = (header for header in cells.frame.columns if header not in (label, *skip))
+    if remarks := [h for h in others if notch(h) is None and not cells.frame[h].str.contains(r"\d").any()]:
+        cells.warn("unused-column", f"Left out {listing(remarks)}, where there are no numbers.")
+    skip += remarks
     table = parse_matrix(cells, label, skip)
     ratings, names, rates = table.rows, table.columns, table.values
     if None in map(_years, names):
@@ -112,6 +120,15 @@ def curves_from(cells: Cells) -> Curves:
     order = np.argsort(tenors)
     notes = cells.notes()
     return Curves(tuple(ratings[i] for i in kept), tenors[order], rates[:, order], str(path), notes)
+
+
+def _labels(cells: Cells, skip: Sequence[str]) -> str | None:
+    """The header of the ratings or tenors, where its name does not tell: the first that is not a grade's."""
+    headers = [header for header in cells.frame.columns if header not in skip]
+    others = [header for header in headers if notch(header) is None and _years(header) is None]
+    if len(others) > 1 and all(is_numeric(cells.frame[header]) for header in others[:2]):
+        cells.warn("column-chosen", f"Took {others[0]!r} as the tenors. --columns tenor=NAME chooses.")
+    return next(iter(others or headers), None)
 
 
 def _years(name: str) -> float | None:

@@ -10,16 +10,19 @@ from scipy.special import chdtr
 from ..errors import InputError
 from ..io.cells import Cells
 from ..io.faults import listing
-from ..io.keys import label_key, name_key
+from ..io.keys import label_key, name_key, words
 from ..io.matrix import parse_block
 from ..io.table import Table
+from ..io.totals import column_sums, is_named_total
 from ..io.units import amount_unit
 from ..numerics.arrays import Floats
 
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)[\W\d]*", re.IGNORECASE)
 _SAYS_DEFAULT = re.compile(r"(?i)default|ausf[aä]ll|d[ée]faut|impago|incumpl|insolven|bankrupt|failure")
 _SAYS_RATE = re.compile(r"(?i)(?<![a-z])(rates?|ratio|quote|taux|tasa)(?![a-z])")
-_BOUNDARY = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[a-z]{3})")
+_BOUNDARY = re.compile(
+    r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[a-z]{3})|(?=(?i:defaults?)$)"
+)
 _RARE = 8  # a cohort is at least so many times its defaults, where no name says which is which
 
 Columns = dict[str, Floats]  # by header, oldest period first
@@ -111,6 +114,10 @@ def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
     segments = {roles["defaults"]: segment for segment, roles in found.items()}
     named = [header for header in values if _SAYS_DEFAULT.search(header)]
     pairs = _paired_by_stem(values, named) or _paired_in_order(values, named, segments)
+    if not pairs and (totals := _totals(values)) and not cells.assumes("no-totals"):
+        pairs = _paired_by_stem({h: column for h, column in values.items() if h not in totals}, named)
+        if pairs:
+            cells.warn("total-left-out", f"Left out the totals {listing(totals)}.")
     remedy = "If every column counts defaults, give --assume counts."
     if pairs:
         read = ", ".join(f"{size!r} for {defaults!r}" for defaults, size in [*pairs.values()][:8])
@@ -121,8 +128,7 @@ def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
     rest = [header for header in values if header not in sizes]
     sizes = [header for header in sizes if rest and all(np.nansum(values[r]) <= least[header] for r in rest)]
     if sizes:
-        mapping = f'"{segments[rest[0]]} obligors={sizes[0]}"' if len(rest) > 1 else None
-        mapping = mapping if len(sizes) > 1 else None
+        mapping = f'"{segments[rest[0]]} obligors={sizes[0]}"' if len(sizes) == len(rest) else None
         pairing = f'"defaults={rest[0]},obligors={sizes[0]}"' if len(values) == 2 else mapping
         text = (
             f"{listing(sizes)} look like cohort sizes, being large and steady. "
@@ -133,6 +139,13 @@ def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
             raise InputError(f"{cells.source.path}: {text}")
         cells.warn("possible-sizes", f"Counted as defaults, though {text}")
     return found
+
+
+def _totals(values: Columns) -> list[str]:
+    sums = {found.at for found in column_sums(np.column_stack([*values.values()])) if found.chance < 1e-4}
+    return [
+        header for at, header in enumerate(values) if at in sums or is_named_total(" ".join(words(header)))
+    ]
 
 
 def _change(column: Floats) -> float:

@@ -137,6 +137,8 @@ def warn_of_near_misses(cells: Cells, schema: type[TableSchema], headers: dict[s
 
 def _resembles(header: str, names: tuple[str, ...], kind: str) -> bool:
     parts = words(header)
+    if "date" in parts and kind not in ("date", "period", "years"):
+        return False
     # "Restlaufzeit (Jahre)", but not "Origination year", "Months past due" or "Age in years".
     unit = time_unit(parts[-1]) if len(parts) > 1 and {"year", "month", "age"}.isdisjoint(parts) else None
     if kind == "years" and unit and unit[0] != "days":

@@ -47,8 +47,9 @@ def split_header(
     lines = [[cell.strip(PADDING) for cell in row] for _, row in top]
     first = last = _header_at(lines, hints)
     header = lines[first]
-    if first + 2 < len(lines) and _continues(header, lines[first + 1], lines[first + 2 :]):
-        header, last = _joined(header, lines[first + 1], hints), first + 1
+    below = [cell.strip("-\u2013") for cell in lines[first + 1]] if first + 2 < len(lines) else []
+    if _continues(header, below, lines[first + 2 :]):
+        header, last = _joined(header, below, hints), first + 1
     elif first and _heads(lines[first - 1], header, lines[first + 1 :], hints):
         header, first = _joined(lines[first - 1], header, hints, lower_wins=True), first - 1
     if first:

@@ -1,7 +1,7 @@
 """Lines up a backfill's forecasts with the losses that followed them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Unpack
@@ -21,6 +21,7 @@ from ..io.periods import PeriodUnit, last_known
 from ..io.settings import source_of
 from ..io.study_file import dated
 from ..io.table import read_table
+from ..io.units import Unit
 from ..migration.analysis import read_history
 from ..portfolio.models.fitted import SEGMENT_COLUMNS, segment_positions
 
@@ -32,6 +33,7 @@ class Realised:
     unit: PeriodUnit
     losses: dict[int, float]  # by period
     basis: str  # where the losses come from, in words
+    money: Unit = field(default_factory=Unit)
 
 
 def read_realised(path: str | Path | Source, **options: Unpack[ReadOptions]) -> Realised:
@@ -39,7 +41,7 @@ def read_realised(path: str | Path | Source, **options: Unpack[ReadOptions]) -> 
     table.refuse_repeats("period")
     assert table.unit is not None
     losses = dict(table.frame.select("period", "loss").iter_rows())
-    return Realised(table.unit, losses, f"the realised losses in {table.cells.source.path.name}")
+    return Realised(table.unit, losses, f"the realised losses in {table.cells.source.path.name}", table.money)
 
 
 def by_forecast_period(runs: Sequence[Manifest], unit: PeriodUnit) -> dict[int, Manifest]:
@@ -55,7 +57,8 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
         realised = read_realised(latest.inputs.realised)
         if realised.unit != horizon:
             raise InputError(f"VaR is for a {horizon}, but the realised losses are per {realised.unit}.")
-        return realised
+        book = latest.inputs.portfolio
+        return realised if book is None or realised.money == Unit() else _in_unit(realised, book)
     history = _whole_history(latest, capital.get("model"))
     if capital.get("unit") == "defaults":
         # A period with a missing segment would understate what happened.
@@ -72,6 +75,16 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
     }
     basis = "the book's loss at the history's default rates, without migration or single-name risk"
     return Realised(history.unit, losses, basis)
+
+
+def _in_unit(realised: Realised, book: Source) -> Realised:
+    """The losses in the unit that the book's header states, which is that of VaR."""
+    ours, theirs = realised.money, read_portfolio(book).money
+    if ours.clashes(theirs):
+        raise InputError(f"The realised losses are in {ours}, but the book is in {theirs}. Convert them.")
+    losses = {period: loss * ours.factor(theirs) for period, loss in realised.losses.items()}
+    how = "taken to be in the book's unit" if ours.leaves_open(theirs) else f"in {theirs}"
+    return replace(realised, losses=losses, basis=f"{realised.basis}, {how}")
 
 
 def _whole_history(study: Study, model: str | None) -> DefaultHistory:

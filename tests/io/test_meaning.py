@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 from obligor.lib.backtest.forecasts import read_forecasts
 from obligor.lib.check import check_file
 from obligor.lib.credit.book_file import read_portfolio
+from obligor.lib.credit.curves import read_curves
 from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.credit.matrices import read_transition_matrix
 from obligor.lib.errors import InputError
 from obligor.lib.io.units import Unit, amount_unit
 from obligor.lib.migration.reading import migrations_from, open_ratings
+from obligor.lib.runs.realised import _in_unit, read_realised
 from obligor.schemas.settings.base import Source
 
 
@@ -117,6 +119,7 @@ def wide(header, *blocks):
     [
         "Ausfälle A,Ausfälle B,Bestand A,Bestand B",
         "A_d,B_d,A_n,B_n",
+        "ADEFAULTS,BDEFAULTS,A_NO,B_NO",
         "A,B,A firms,B firms",
         "A defaults,B defaults,A,B",
         "Adefaults,Bdefaults,Afirms,Bfirms",
@@ -273,3 +276,18 @@ def test_a_backslash_in_a_studys_path(tmp_path):
     (tmp_path / "study.toml").write_text("[inputs]\nportfolio = 'data\\book.csv'\n[capital]\n")
     with pytest.raises(InputError, match="/ instead of a backslash"):
         check_file(Source(path=tmp_path / "study.toml"))
+
+
+def test_cohort_sizes_beside_a_total(file):
+    text = wide("year,Alle,A_d,B_d,A_n,B_n", DEFAULTS.sum(axis=1, keepdims=True), DEFAULTS, SIZES)
+    assert read_default_counts(file(text)).obligors.tolist() == SIZES.tolist()
+
+
+def test_the_tenors_of_curves_may_stand_in_any_column(file):
+    curves = read_curves(file("Govt,B,A,Term,Remarks\n2,5,3,1,checked\n2.5,5.5,3.5,2,new"))
+    assert (curves.tenors.tolist(), curves.of(["A"]).rates.tolist()) == ([1, 2], [[0.03, 0.035]])
+
+
+def test_realised_losses_are_put_in_the_unit_of_the_book(file):
+    realised = read_realised(file("year,Loss (EUR m)\n2020,1.5"))
+    assert _in_unit(realised, Source(path=file("id,EAD (EUR k)\na,1"))).losses == {2020: 1500}
