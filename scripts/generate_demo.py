@@ -65,6 +65,7 @@ def bank_book(rng: np.random.Generator, loans: pl.DataFrame) -> pl.DataFrame:
     guaranteed = book["rating"].is_in(["BB", "B"]).to_numpy() & (rng.random(size) < 0.08)
     firms = book.drop("ead").with_columns(
         rating=pl.when(pl.Series(number % 167 == 0)).then(pl.lit("D")).otherwise("rating"),
+        days_past_due=np.where(number % 167 == 0, 150, 0),
         currency=np.array([*FX])[currency],
         drawn=drawn.astype(int),
         undrawn=undrawn.round(-3).astype(int),
@@ -101,12 +102,13 @@ def bank_book(rng: np.random.Generator, loans: pl.DataFrame) -> pl.DataFrame:
     ).with_columns(
         origination_rating="rating",
         ccf=0.4,
+        days_past_due=0,
         currency=pl.lit("EUR"),
         sector=pl.lit("retail"),
         business_line=pl.lit("Retail"),
         schedule=pl.lit("annuity"),
     )
-    book = pl.concat([firms, pools], how="diagonal")
+    book = pl.concat([firms, pools], how="diagonal_relaxed")
     return book.insert_column(0, pl.Series("facility", [f"F{row:05d}" for row in range(1, len(book) + 1)]))
 
 

@@ -111,6 +111,8 @@ def facility_table(model: LossModel, allocation: Allocation | None) -> pl.DataFr
         **figures,
     )
     ours = ours.hstack(risk.irb.table())
+    if book.ledger and book.ledger.currency:  # the book's `currency` is no longer that of the amounts
+        ours = ours.with_columns(reporting_currency=pl.lit(book.ledger.currency))
     clashes = {name: f"{name}_given" for name in ours.columns[ours.columns.index("row") :] if book.has(name)}
     return Book(book.frame.rename(clashes)).beside(ours)
 
