@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from obligor.lib.backtest.analysis import compare_models
 from obligor.lib.credit.default_counts import read_default_counts
-from obligor.lib.defaults.forecasters import ClassicalForecaster, FactorForecaster
+from obligor.lib.defaults.forecasters import BestForecaster, ClassicalForecaster, FactorForecaster
 from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.schemas.settings.backtest import BacktestSettings
 
@@ -45,6 +45,7 @@ def main() -> None:
     if uncertainty := parser.parse_args().uncertainty:
         models["ar1 with uncertainty"] = PoissonFactorModel(dynamics="ar1", uncertainty=True)
     forecasters = {"classical": ClassicalForecaster()} | {n: FactorForecaster(m) for n, m in models.items()}
+    forecasters["best"] = BestForecaster()
     compare_models(history.rows(100, 124), forecasters, BacktestSettings(window=12, levels=0.5))  # compiles
 
     start = time.process_time()
@@ -58,12 +59,12 @@ def main() -> None:
                 name,
                 f"{models[name].fit(history).loglik:.2f}" if name in models else "",
                 *(f"{end.sample.breaches} ({end.expected_breaches:.1f})" for end in ends),
-                f"{ends[1].tests['uc'].p_value_exact:.3f}",
+                f"{min(battery.tests['uc'].p_value_exact for battery in record.batteries):.3f}",
                 f"{result.ranking.mean_quantile_loss[name]:.3f}",
                 len(record.failures),
             ]
         )
-    header = ["Model", "Log-likelihood", "Breaches at 90% (due)", "at 98% (due)", "Exact UC p at 98%"]
+    header = ["Model", "Log-likelihood", "Breaches at 90% (due)", "at 98% (due)", "Least exact UC p"]
     print_table(
         f"{result.ranking.periods} forecasts", [*header, "Mean quantile loss", "Failed windows"], rows
     )

@@ -6,7 +6,7 @@ importance sampling or stress without knowing the model.
 """
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class CountModel(CreditModel, Protocol):
     def has_cohorts(self) -> bool:
         """False if fitted without cohort sizes, in which case `conditional_pd` has no meaning."""
 
+    @property
+    def cohorts(self) -> Floats:
+        """Each segment's obligors, if it has cohorts. None of them defaults twice."""
+
     def conditional_counts(self, normals: Floats) -> Floats:
         """(scenarios, factors) -> (scenarios, segments) expected numbers of defaults."""
 
@@ -61,6 +65,25 @@ class MigrationModel(CreditModel, Protocol):
 
     def conditional_matrix(self, normals: Floats) -> Floats:
         """(scenarios, factors) -> (scenarios, grades, grades + 1); the last column is default."""
+
+
+@runtime_checkable
+class Estimated(CreditModel, Protocol):
+    """A model that was fitted to a history, and so knows today's cycle and how unsure its parameters are."""
+
+    @property
+    def parameter_draws(self) -> int:
+        """How many of the factors, the last ones, stand for parameters. All sectors share them."""
+
+    def with_uncertainty(self, carried: bool) -> Self:
+        """Forecasting by the posterior predictive, or at the estimates."""
+
+    def through_the_cycle(self) -> Self:
+        """With the factors in their long-run law, whatever today's state."""
+
+
+def parameter_draws(model: CreditModel) -> int:
+    return model.parameter_draws if isinstance(model, Estimated) else 0
 
 
 @runtime_checkable
@@ -93,6 +116,13 @@ def compounded(pd: Floats, periods: float) -> Floats:
     """The PD over that many periods, at a steady rate."""
     with np.errstate(divide="ignore"):
         return pd if periods == 1 else np.asarray(-np.expm1(periods * np.log1p(-np.minimum(pd, 1.0))))
+
+
+def with_pd(matrices: Floats, pd: Floats) -> Floats:
+    """Rows with another chance of default, and the same odds among the grades."""
+    alive = matrices[..., :-1]
+    scale = (1 - pd) / np.maximum(alive.sum(axis=-1), 1e-300)
+    return np.concatenate([alive * scale[..., None], pd[..., None]], axis=-1)
 
 
 def mean_matrix(conditional_matrix: Callable[[Floats], Floats], factors: int) -> Floats:

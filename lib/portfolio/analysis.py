@@ -22,6 +22,7 @@ from .conditional.planning import conditional_plan
 from .conditional.sampler import focused
 from .conditional.shares import Contributions
 from .engine import Focused, Sampler, ScenarioPlan, plan_for, run, usual_scenarios
+from .model_risk import model_risk
 from .models.creditrisk import CreditRiskPlus
 from .models.creditrisk_lattice import Lattice
 from .models.fitted import Fitted
@@ -121,6 +122,13 @@ def capital(
         independent = replace(specification, lgd=law.independent()).build()
         wrong_way = memo("independent LGD", base, partial(beside, independent, "Independent LGD", False))
 
+    def briefly(rival: LossModel, scenarios: int, label: str) -> LossDistribution:
+        brief = settings.model_copy(update={"scenarios": scenarios, "plain": False})
+        own_plan, own_sampler = _planned(rival, levels, brief, context)
+        return run(own_sampler, own_plan, context.executor, label)
+
+    rivals = model_risk(specification, model, distribution, settings, context, briefly)
+
     return CapitalResult(
         settings=settings,
         model=specification.model.name,
@@ -136,6 +144,7 @@ def capital(
         facilities=facility_table(model, allocation) if model.default_risk else None,
         stresses=stresses,
         independent_lgd=wrong_way,
+        model_risk=rivals,
         assumptions=model.assumptions,
         conventions=_conventions(specification),
         warnings=(
@@ -143,6 +152,7 @@ def capital(
             *(model.default_risk.warnings if model.default_risk else ()),
             *(note for _, notes in cases for note in notes),
             *_model_diagnostics(model, stressed),
+            *(rivals.warnings if rivals else ()),
             *_sampling_diagnostics(distribution, settings),
         ),
     )

@@ -17,6 +17,7 @@ from ..credit.irb import RWA_PER_CAPITAL
 from ..formats import level_key
 from ..notes import Notes
 from .engine import ScenarioPlan
+from .model_risk import ModelRisk
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,6 +75,7 @@ class CapitalResult(Result):
     facilities: pl.DataFrame | None  # the book's rows, each with its IRB figures and its contributions
     stresses: dict[str, CaseFigures]
     independent_lgd: CaseFigures | None  # where LGD depends on the scenario: the same law without that link
+    model_risk: ModelRisk | None  # where the model is a fitted one
     assumptions: tuple[str, ...]  # of the model
     conventions: tuple[str, ...]  # the horizon, and what went into the IRB figure
     warnings: Notes
@@ -129,6 +131,8 @@ class CapitalResult(Result):
                 for name, table in self.contributions.items()
                 if name != "obligor" and table.height <= _MOST_LINES
             }
+        if self.model_risk:
+            summary["model_risk"] = self.model_risk.figures()
         if self.stresses:
             summary["stress"] = {name: case.figures for name, case in self.stresses.items()}
         if self.wrong_way:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..credit.curves import Curves, horizon_values
-from ..credit.models import MigrationModel, mean_matrix
+from ..credit.models import MigrationModel, mean_matrix, with_pd
 from ..credit.resolution import ResolvedBook
 from ..numerics.arrays import Bools, Floats, Ints, Singles
 from ..numerics.chunks import split
@@ -75,7 +75,7 @@ class _FittedMoves:
         if (self.hazard_scale == 1).all():
             return matrices
         survival = np.maximum(1 - matrices[..., -1], 1e-300)
-        return _with_pd(matrices, 1 - survival**self.hazard_scale)
+        return with_pd(matrices, 1 - survival**self.hazard_scale)
 
     def draw(self, normals: Floats, rng: np.random.Generator, found: Found) -> int:
         return self.classes.draw(np.cumsum(self._rows(normals)[..., :-1], axis=-1), rng, found)
@@ -104,7 +104,7 @@ def copula_moves(hazards: Hazards, rating: Ints, matrix: Floats, pd_scale: float
     """The moves, and their unconditional matrix."""
     factors = hazards.factors
     assert isinstance(factors, CopulaFactors)
-    matrix = _with_pd(matrix, np.minimum(matrix[:, -1] * pd_scale, 1.0))
+    matrix = with_pd(matrix, np.minimum(matrix[:, -1] * pd_scale, 1.0))
     worse = np.cumsum(matrix[:, :0:-1], axis=1)[:, ::-1]
     threshold = factors.quantile(worse)[rating] * np.hypot(1.0, hazards.slope)[:, None]
     return _CopulaMoves(hazards, threshold.astype(np.float32), rating), matrix
@@ -114,11 +114,12 @@ def fitted_moves(
     hazards: Hazards, rating: Ints, model: MigrationModel, in_default: Bools
 ) -> tuple[Moves, Floats]:
     """The moves, and their unconditional matrix."""
-    assert isinstance(hazards.factors, FittedFactors)
+    factors = hazards.factors
+    assert isinstance(factors, FittedFactors)
     classes, hazard_scale = _Classes.of(hazards, rating), np.ones(len(model.segments))
     hazard_scale[rating[~in_default]] = np.exp(np.minimum(hazards.threshold[~in_default], 50.0))
-    moves = _FittedMoves(model, hazards.factors, hazard_scale, hazards.driver[classes.first], classes)
-    return moves, mean_matrix(moves.matrices, len(model.factor_names))
+    moves = _FittedMoves(model, factors, hazard_scale, hazards.driver[classes.first], classes)
+    return moves, mean_matrix(lambda draws: moves.matrices(factors.widened(draws)), len(model.factor_names))
 
 
 def loan_values(book: ResolvedBook, curves: Curves, rating: Ints, horizon: float) -> tuple[Floats, list[str]]:
@@ -193,10 +194,3 @@ class _ClassSampler:
                 drawn = draw_loss(owner[failed], scenario[failed])
                 loss[failed] += drawn - self.severity.given_default[owner[failed]]
             yield Events(owner, scenario, loss * ~self.in_default[owner] if self.in_default.any() else loss)
-
-
-def _with_pd(matrices: Floats, pd: Floats) -> Floats:
-    """Rows with another chance of default, and the same odds among the grades."""
-    alive = matrices[..., :-1]
-    scale = (1 - pd) / np.maximum(alive.sum(axis=-1), 1e-300)
-    return np.concatenate([alive * scale[..., None], pd[..., None]], axis=-1)

@@ -95,7 +95,12 @@ class CountSampler:
         return Shape(len(self.model.segments), len(self.model.factor_names), len(self.model.segments))
 
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
-        counts = rng.poisson(np.minimum(self.scale * self.model.conditional_counts(normals), 1e15))
+        model = self.model
+        if model.has_cohorts:
+            pd = np.minimum(self.scale * model.conditional_pd(normals), 1.0)
+            counts = rng.binomial(model.cohorts.astype(np.int64), pd)
+        else:
+            counts = rng.poisson(np.minimum(self.scale * model.conditional_counts(normals), 1e15))
         scenario, segment = np.indices(counts.shape, dtype=np.uint32)
         yield Events(segment.ravel(), scenario.ravel(), counts.ravel().astype(np.float64))
 

@@ -213,7 +213,8 @@ class Specification:
         nodes, weights = normal_nodes(len(model.factor_names))
         if stress.lgd_scale != 1 or self.mean_lgd is not None:
             raise InputError("Without a portfolio each default counts as one. Leave out lgd and lgd_scale.")
-        expected = stress.pd_scale * weights @ model.conditional_counts(nodes)
+        most = model.cohorts if model.has_cohorts else np.inf
+        expected = weights @ np.minimum(stress.pd_scale * model.conditional_counts(nodes), most)
         assumption = "There is no portfolio, so the loss is the number of defaults in the history's segments."
         return LossModel(CountSampler(model, stress.pd_scale), FittedFactors(model), expected, (assumption,))
 

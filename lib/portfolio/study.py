@@ -54,11 +54,7 @@ def _book(context: Context, lgd: BetaLgd | LgdLaw | None) -> Book | None:
 def _model(settings: CapitalSettings, context: Context, book: Book | None) -> PortfolioModel:
     source = context.inputs.correlation
     correlation = None if source is None or book is None else read_correlation(source)
-    fitted: dict[str, CreditModel] = {
-        name: result.model
-        for name in ("calibrate", "defaults")
-        if (result := context.result(name, FitsModel)) is not None
-    }
+    fitted = fitted_models(context)
 
     def suits(name: str) -> float:
         return isinstance(fitted[name], CountModel) if book is None else fit_to(book, fitted[name])
@@ -68,12 +64,24 @@ def _model(settings: CapitalSettings, context: Context, book: Book | None) -> Po
     if name in ("calibrate", "defaults") and name not in fitted:
         raise InputError(f'capital.model is "{name}", but the study has no model fitted by [{name}]. Add it.')
     if name in fitted:
-        return Fitted(fitted[name], correlation, settings.book_pds, name)
+        return Fitted.of(fitted[name], correlation, settings, name)
     return named_model(settings, correlation)
+
+
+def fitted_models(context: Context) -> dict[str, CreditModel]:
+    """By the section that fitted each."""
+    return {
+        name: result.model
+        for name in ("calibrate", "defaults")
+        if (result := context.result(name, FitsModel)) is not None
+    }
 
 
 def named_model(settings: CapitalSettings, correlation: SectorCorrelation | None) -> Copula | CreditRiskPlus:
     """A model that needs no fit."""
+    if settings.through_the_cycle or settings.correlation_floor:
+        key = "through_the_cycle" if settings.through_the_cycle else "correlation_floor"
+        raise InputError(f"{key} adjusts a fitted model, and this one takes the book as it is. Leave it out.")
     if settings.model == "creditrisk-plus":
         return CreditRiskPlus(correlation, settings.factor_variance)
     return Copula(correlation, settings.degrees_of_freedom if settings.model == "t" else None)

@@ -69,8 +69,12 @@ def capital(
     degrees_of_freedom: float | None = None,
     factor_variance: float | None = None,
     book_pds: bool | None = None,
+    through_the_cycle: bool | None = None,
+    correlation_floor: float | Literal["basel"] | None = None,
+    sector_split: Literal["copies", "keep-variance"] | None = None,
     lgd_dispersion: float | None = None,
     irb: AssetClass | None = None,
+    model_risk: bool | None = None,
     contributions: bool | None = None,
     contribution_level: float | None = None,
     by: Sequence[str] | None = None,
@@ -114,7 +118,9 @@ def simulate(
     executor: Executor | None = None,
 ) -> LossDistribution:
     """The loss over one period, most accurate at `levels`. Without `scenarios`, CreditRisk+ is exact."""
-    return _capital(locals() | {"contributions": False, "exact": scenarios is None}).distribution
+    return _capital(
+        locals() | {"contributions": False, "model_risk": False, "exact": scenarios is None}
+    ).distribution
 
 
 @public(
@@ -147,7 +153,9 @@ def risk_contributions(
     executor: Executor | None = None,
 ) -> pl.DataFrame:
     """Euler contributions to VaR and ES, largest first."""
-    result = _capital(locals() | {"levels": level, "by": [by or "obligor"], "exact": scenarios is None})
+    result = _capital(
+        locals() | {"model_risk": False, "levels": level, "by": [by or "obligor"], "exact": scenarios is None}
+    )
     return list(result.contributions.values())[-1]
 
 
@@ -165,6 +173,9 @@ def bridge(
     degrees_of_freedom: float | None = None,
     factor_variance: float | None = None,
     book_pds: bool | None = None,
+    through_the_cycle: bool | None = None,
+    correlation_floor: float | Literal["basel"] | None = None,
+    sector_split: Literal["copies", "keep-variance"] | None = None,
     lgd_dispersion: float | None = None,
     irb: AssetClass | None = None,
     past_due_limit: int | None = None,
@@ -225,4 +236,4 @@ def _given_model(
         model = model.model
     if not isinstance(model, CreditModel):
         raise InputError(f"{model!r:.60} is no credit model. Give {_ABOUT['model']}")
-    return Fitted(model, sectors, settings.book_pds)
+    return Fitted.of(model, sectors, settings)

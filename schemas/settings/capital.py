@@ -71,6 +71,14 @@ class CapitalSettings(Settings):
     """Of every CreditRisk+ sector. By default from the book's `pd_sd`, or else 1."""
     book_pds: bool = False
     """Keep the book's `pd` column, and take only the variation around it from the fitted model."""
+    through_the_cycle: bool = False
+    """Draw a fitted model's factors from their long-run law, so that its PDs do not follow today's cycle."""
+    correlation_floor: Annotated[float, Field(ge=0, le=0.9)] | Literal["basel"] = 0.0
+    """The least asset correlation of a fitted model's segments. "basel" is the corporate formula's."""
+    sector_split: Literal["copies", "keep-variance"] = "copies"
+    """With a correlation file, plain copies of a fitted cycle, or ones widened to keep its variance."""
+    model_risk: bool = True
+    """Beside a fitted model, show the capital of its rivals, at the cost of a short run each."""
     lgd: Fraction | None = None
     """The mean LGD of every loan. By default the book's `lgd` column."""
     lgd_dispersion: float | None = Field(default=None, ge=0, le=0.99)

@@ -42,6 +42,7 @@ class Counts:
     has_cohorts: bool = False
     unit: str = "quarter"
     segments = ("energy", "retail")
+    cohorts = np.array([500.0, 500.0])
     factor_names = ("cycle",)
 
     def conditional_counts(self, normals):

@@ -136,6 +136,10 @@ def _stages(
     final: Specification, risk: DefaultRisk, level: float
 ) -> Iterator[tuple[str, LossDistribution | GranularBook | LossModel]]:
     """Each assumption in which `final` departs from Basel, with the book once it has been adopted."""
+    if isinstance(final.model, Fitted) and (plain := final.model.at_estimates()) is not final.model:
+        yield from _stages(replace(final, model=plain), risk, level)
+        yield "parameters", final.build()
+        return
     model, lgd = final.model, final.lgd
     normal = replace(model, degrees_of_freedom=None) if isinstance(model, Copula) else model
     book = risk.obligors.book

@@ -4,32 +4,40 @@ An obligor's hazard is its segment's, -log(1 - conditional PD). Where its mean P
 book's own, or a stressed one) that hazard is multiplied by the constant which gives this mean.
 
 With a sector correlation matrix, each sector lives through its own copy of the fitted cycle, and the
-copies are correlated as the matrix says. Every obligor keeps its law; only the dependence changes.
+copies are correlated as the matrix says. Every obligor keeps its law; only the dependence changes. But the
+history already averaged over its sectors, so that counts diversification twice. To keep the variance that was
+fitted, the copies are widened by 1 / sqrt(w' C w), with w the sectors' shares of the book's obligors.
+The draws that stand for parameters are never copied.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import polars as pl
+from scipy.linalg import block_diag
 
+from ....schemas.settings.capital import CapitalSettings
 from ...credit.book import Book
 from ...credit.correlation import SectorCorrelation
-from ...credit.models import CountModel, CreditModel, compounded, period_of_model
+from ...credit.models import CountModel, CreditModel, Estimated, compounded, parameter_draws, period_of_model
 from ...credit.obligors import Obligors
 from ...credit.resolution import PdScale
 from ...credit.scales import match_ratings
 from ...errors import FitError, InputError
+from ...formats import percent
 from ...io.faults import listing
 from ...io.periods import PER_YEAR
 from ...io.table import match_labels
-from ...numerics.arrays import Floats
+from ...numerics.arrays import Floats, Ints
 from ...numerics.quadrature import normal_nodes
 from ..hazards import CERTAIN, Hazards
 from ..kernels import Drivers
+from .floored import Floor, Floored, floored
 
 SEGMENT_COLUMNS = ("rating", "segment", "sector")
+_LEAST_VARIANCE = 0.1  # of the average of the sectors' copies
 
 
 @dataclass(frozen=True)
@@ -38,30 +46,43 @@ class FittedFactors:
 
     model: CreditModel
     correlation: SectorCorrelation | None = None
+    shared: int = 0  # the model's last draws, which all sectors see alike
+    stretch: float = 1.0  # of the others
+    unused: int = 0  # further draws, so that the scenarios of a wider model can be run
 
     @property
     def names(self) -> tuple[str, ...]:
         own, sectors = self.model.factor_names, self.correlation.sectors if self.correlation else ()
-        return (
-            *own,
-            *(sector if len(own) == 1 else f"{sector} {name}" for sector in sectors for name in own),
-        )
+        cycle = own[: len(own) - self.shared]
+        copies = (sector if len(cycle) == 1 else f"{sector} {name}" for sector in sectors for name in cycle)
+        return (*cycle, *copies, *own[len(cycle) :])
 
     @property
     def axes(self) -> Floats:
         """With sectors, a factor's own name stands for the average of its copies."""
-        own = np.eye(len(self.model.factor_names))
-        if self.correlation is None:
-            return own
-        root = self.correlation.root()
-        average = root.sum(axis=0) / max(float(np.linalg.norm(root.sum(axis=0))), 1e-12)
-        return np.asarray(np.kron(np.vstack([average, root]), own), dtype=np.float64)
+        cycle = np.eye(len(self.model.factor_names) - self.shared)
+        if self.correlation is not None:
+            root = self.correlation.root()
+            average = root.sum(axis=0) / max(float(np.linalg.norm(root.sum(axis=0))), 1e-12)
+            cycle = np.asarray(np.kron(np.vstack([average, root]), cycle), dtype=np.float64)
+        return np.asarray(block_diag(cycle, np.eye(self.shared, self.shared + self.unused)))
 
     def by_sector(self, normals: Floats) -> list[Floats]:
         """The draws that the model sees in each sector."""
+        draws = len(self.model.factor_names)
         if self.correlation is None:
-            return [normals]
-        return self.correlation.copies(normals)
+            return [normals[:, :draws]]
+        copied = (draws - self.shared) * len(self.correlation.sectors)
+        shared = normals[:, copied : copied + self.shared]
+        return [
+            self.widened(np.hstack([own, shared])) for own in self.correlation.copies(normals[:, :copied])
+        ]
+
+    def widened(self, draws: Floats) -> Floats:
+        """Standard normal draws, one per factor of the model -> those of any one sector."""
+        if self.stretch == 1:
+            return draws
+        return draws * np.repeat([self.stretch, 1.0], [draws.shape[1] - self.shared, self.shared])
 
     def drivers(self, normals: Floats) -> Drivers:
         values = np.vstack([_log_hazards(self.model, draws).T for draws in self.by_sector(normals)])
@@ -72,10 +93,51 @@ class FittedFactors:
 class Fitted:
     """`book_pds` keeps the book's own PDs and takes only their variation from the model."""
 
-    model: CreditModel
+    fit: CreditModel
     correlation: SectorCorrelation | None = None
     book_pds: bool = False
     name: str = "fitted"
+    through_the_cycle: bool = False
+    floor: Floor = 0.0  # on the asset correlation
+    keeps_variance: bool = False  # when the cycle is split into sectors
+    unused: int = 0  # as in `FittedFactors`
+
+    @classmethod
+    def of(
+        cls,
+        fit: CreditModel,
+        correlation: SectorCorrelation | None,
+        settings: CapitalSettings,
+        name: str = "fitted",
+    ) -> "Fitted":
+        if settings.through_the_cycle and not isinstance(fit, Estimated):
+            raise InputError("through_the_cycle needs a model that was fitted to a history. Leave it out.")
+        floor, keeps = settings.correlation_floor, settings.sector_split == "keep-variance"
+        return cls(fit, correlation, settings.book_pds, name, settings.through_the_cycle, floor, keeps)
+
+    @cached_property
+    def model(self) -> CreditModel:
+        """The fit as it is simulated."""
+        fit = self.fit
+        return floored(
+            fit.through_the_cycle() if self.through_the_cycle and isinstance(fit, Estimated) else fit,
+            self.floor,
+        )
+
+    def at_estimates(self) -> "Fitted":
+        """Without parameter uncertainty, and on the same draws."""
+        if not (isinstance(self.fit, Estimated) and (draws := self.fit.parameter_draws)):
+            return self
+        return replace(self, fit=self.fit.with_uncertainty(False), unused=draws)
+
+    @property
+    def factors(self) -> FittedFactors:
+        """Before any split into sectors."""
+        return FittedFactors(self.model, shared=parameter_draws(self.fit), unused=self.unused)
+
+    def splits(self, book: Book) -> bool:
+        """Whether each sector gets a copy of the cycle."""
+        return self.correlation is not None and segment_column(book, self.model) != "sector"
 
     @property
     def period(self) -> str:
@@ -118,27 +180,29 @@ class Fitted:
         column, own_pds = segment_column(book, self.model), self.keeps_pds(book)
         if column == "sector":
             obligors.codes(column, self.model.segments, self.title)  # refuses an obligor in two sectors
-        segment, weights = (
-            np.minimum(obligors.grade, count - 1),
-            normal_nodes(len(self.model.factor_names))[1],
-        )
+        segment = np.minimum(obligors.grade, count - 1)
+        nodes, weights = normal_nodes(len(self.model.factor_names))
+        factors, driver = self.factors, segment
+        if self.correlation is not None and column != "sector":
+            sector = obligors.codes("sector", self.correlation.sectors, self.correlation.name)
+            stretch = _stretch(self.correlation, obligors, sector) if self.keeps_variance else 1.0
+            factors = replace(factors, correlation=self.correlation, stretch=stretch)
+            driver = segment + count * sector
+
         pd = obligors.scaled(compounded(obligors.pd, 1 / PER_YEAR[self.period]), pd_scale)
         moved, threshold = own_pds | ~np.isclose(pd, self._mean_pd[segment], 1e-9, 0), np.zeros(len(obligors))
+        scores = self._scores
+        if factors.stretch != 1:  # which would raise the mean PDs
+            moved[:], scores = True, _log_hazards(self.model, factors.widened(nodes))
         for index in np.unique(segment[moved]):
             ours = moved & (segment == index)
-            threshold[ours] = _log_multiples(self._scores[:, index], weights, pd[ours])
+            threshold[ours] = _log_multiples(scores[:, index], weights, pd[ours])
         threshold = np.where(pd >= 1, CERTAIN, np.where(pd <= 0, -CERTAIN, threshold))
-
-        factors, driver = FittedFactors(self.model), segment
-        if self.correlation is not None and column != "sector":
-            factors = FittedFactors(self.model, self.correlation)
-            sector = obligors.codes("sector", self.correlation.sectors, self.correlation.name)
-            driver = segment + count * sector
-        notes = tuple(self._assumptions(book, column, own_pds))
+        notes = (*self._assumptions(book, column, own_pds, factors.stretch), *self._adjustments())
         owner, slope = np.arange(len(obligors)), np.ones(len(obligors))
         return Hazards(factors, "exponential", owner, driver, threshold, slope, pd, notes)
 
-    def _assumptions(self, book: Book, column: str | None, own_pds: bool) -> list[str]:
+    def _assumptions(self, book: Book, column: str | None, own_pds: bool, stretch: float) -> list[str]:
         by = f"by {column}" if column else "through its one segment"
         if own_pds:
             notes = [f"PDs move with the cycle of {self.title}, {by}, around the book's own pd column."]
@@ -151,12 +215,45 @@ class Fitted:
             notes = [f"PDs and their dependence come from {self.title}, {by}{unused}."]
         if self.correlation is not None and column == "sector":
             notes.append("The fitted model already relates the sectors, so the correlation file is not used.")
+        elif self.correlation is not None and self.keeps_variance:
+            notes.append(
+                "Each sector has its own copy of the fitted cycle, correlated as the matrix says and "
+                f"{stretch:.2f} times as wide, so that the obligors together keep the fitted variance. "
+                "Valuation does not widen its copies."
+            )
         elif self.correlation is not None:
             notes.append(
                 "Each sector has its own copy of the fitted cycle, correlated as the matrix says. "
                 "A cycle fitted to all sectors together is already diversified, so this can understate risk."
             )
         return notes
+
+    def _adjustments(self) -> list[str]:
+        notes = []
+        if parameter_draws(self.fit):
+            notes.append("The uncertainty of the fitted parameters is drawn with the factors.")
+        if self.through_the_cycle:
+            notes.append("The factors follow their long-run law, whatever today's state of the cycle.")
+        if isinstance(model := self.model, Floored):
+            floor = "Basel's corporate one" if self.floor == "basel" else percent(self.floor, 1)
+            raised = [name for name, binds in zip(model.segments, model.binds, strict=True) if binds]
+            where = f"for {listing(raised)}" if raised else "nowhere"
+            notes.append(f"The asset correlation is at least {floor}, which binds {where}.")
+        return notes
+
+
+def _stretch(correlation: SectorCorrelation, obligors: Obligors, sector: Ints) -> float:
+    """The history counted obligors, and is taken to have had the book's mix of them."""
+    book = obligors.book
+    heads = obligors.total(book.numbers("accounts")) if book.has("accounts") else np.ones(len(obligors))
+    shares = np.bincount(sector, heads, len(correlation.sectors)) / heads.sum()
+    variance = float(shares @ correlation.matrix @ shares)
+    if variance < _LEAST_VARIANCE:
+        raise InputError(
+            f"Under {correlation.name} the book's sectors all but cancel, so no split of the cycle keeps its "
+            'variance. Check the correlations, or set sector_split = "copies" under [capital].'
+        )
+    return float(variance**-0.5)
 
 
 def segment_column(book: Book, model: CreditModel) -> str | None:

@@ -34,12 +34,14 @@ _STEPS = {
     "recovery": ("Random recovery", "LGD varies around its mean, independently of defaults."),
     "wrong_way": ("Wrong-way risk", "LGD moves with the scenario."),
     "migration": ("Migration", "Loans that survive are revalued in their new ratings."),
+    "parameters": ("Parameter uncertainty", "The fitted parameters are no longer taken as known."),
 }
 _WOULD_NEED = {
     "sectors": "sectors that move apart, by a correlation file or a fitted model",
     "recovery": "[recovery], or lgd_dispersion under [capital]",
     "wrong_way": "[dependence]",
     "migration": "curves under [inputs]",
+    "parameters": "a model fitted with uncertainty = true",
 }
 _ORDER = (
     "The steps depend on their order: each is measured with those above it already taken. Another order "

@@ -13,6 +13,7 @@ from ...portfolio.result import CapitalResult, performing
 from ..blocks import Chart, Headline, Section, Table
 from .book import basel_tables, reconciliation
 from .capital_charts import draw_distribution, draw_shares
+from .model_risk import model_risk_headline, model_risk_table
 
 _NAMES, _GROUPS = 10, 12  # rows shown
 _NEGLIGIBLE = 1e-9  # of a column's total: shown as zero
@@ -24,6 +25,7 @@ def section(result: CapitalResult) -> Section:
     blocks: list[Table | Chart | str] = [
         _description(result),
         _measures(result),
+        *model_risk_table(result),
         Chart(
             "Loss distribution",
             partial(draw_distribution, law, levels, f"{unit} over one {result.period}"),
@@ -97,6 +99,7 @@ def _headlines(result: CapitalResult) -> list[Headline]:
             headlines.append(
                 Headline("Mean value", amount(mean), f"{unchanged} if no rating moves", "mean_value")
             )
+    headlines += model_risk_headline(result)
     headlines.append(Headline("Standard deviation", amount(law.sd), metric="sd"))
     if extra := result.wrong_way:
         added = with_error(extra["var"][key], extra["var_se"][key], signed=True)

@@ -1,0 +1,130 @@
+"""The same book under the models that might have been chosen instead of a fitted one."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...schemas.settings.capital import CapitalSettings
+from ..analysis import Context
+from ..credit.basel import Irb
+from ..credit.distribution import LossDistribution
+from ..credit.models import Estimated, parameter_draws
+from ..credit.uncertainty_gap import WIDE_GAP, UncertaintyGap
+from ..errors import InputError
+from ..formats import amount, level_key, level_label, percent
+from ..notes import Note, Notes
+from .models.copula import Copula
+from .models.fitted import Fitted, fit_to
+from .specification import LossModel, Specification
+from .study import fitted_models
+
+_SCENARIOS = 20_000  # with importance sampling, for an error near 1%
+_DEFAULTS_ONLY = "defaults_only"
+TITLES = {
+    "with_uncertainty": "With parameter uncertainty",
+    "at_estimates": "Without parameter uncertainty",
+    "through_the_cycle": "Through the cycle",
+    "keep_variance": "Sectors that keep the fitted variance",
+    _DEFAULTS_ONLY: "Defaults only",
+    "defaults": "The default model",
+    "calibrate": "The migration model",
+    "basel_correlation": "Basel's correlation",
+}
+_RIVALS = ("defaults", "calibrate", "basel_correlation")  # which are compared on defaults alone
+
+
+@dataclass(frozen=True)
+class Rival:
+    figures: dict[str, Any]  # a distribution's summary, with `economic_capital` and `var_gap` by level
+    against: str  # "headline", or "defaults_only" for a model that cannot revalue loans
+
+
+@dataclass(frozen=True)
+class ModelRisk:
+    rivals: Mapping[str, Rival]
+    warnings: Notes
+
+    def figures(self) -> dict[str, Any]:
+        return {name: rival.figures | {"against": rival.against} for name, rival in self.rivals.items()}
+
+
+def model_risk(
+    specification: Specification,
+    model: LossModel,
+    headline: LossDistribution,
+    settings: CapitalSettings,
+    context: Context,
+    solve: Callable[[LossModel, int, str], LossDistribution],
+) -> ModelRisk | None:
+    """None unless the headline rests on a fit. `solve` takes a number of scenarios and a label."""
+    if not (settings.model_risk and isinstance(specification.model, Fitted)):
+        return None
+    levels, laws, rivals = settings.levels, {"headline": headline}, {}
+    for name, case in _cases(specification, specification.model, model, context):
+        try:
+            built = case.build()
+        except InputError:  # such as a fit without PDs for a book without any
+            continue
+        law = laws[name] = solve(built, min(settings.scenarios or _SCENARIOS, _SCENARIOS), TITLES[name])
+        against = _DEFAULTS_ONLY if name in _RIVALS and _DEFAULTS_ONLY in laws else "headline"
+        expected, base = float(built.expected.sum()), laws[against]
+        more = {
+            "el": expected,
+            "economic_capital": {level_key(q): law.var(q) - expected for q in levels},
+            "var_gap": {
+                level_key(q): law.var(q) / base.var(q) - 1 if base.var(q) > 0 else None for q in levels
+            },
+        }
+        rivals[name] = Rival(law.summary(levels) | more, against)
+    warnings = _wide_gaps(rivals, laws, levels[-1])
+    if "with_uncertainty" in laws:
+        gap = UncertaintyGap.of(False, headline, laws["with_uncertainty"], levels)
+        warnings = (*gap.warnings("the book", "Fit the model with --uncertainty."), *warnings)
+    return ModelRisk(rivals, warnings) if rivals else None
+
+
+def _cases(
+    final: Specification, fitted: Fitted, model: LossModel, context: Context
+) -> Iterator[tuple[str, Specification]]:
+    if isinstance(fit := fitted.fit, Estimated):
+        carried = parameter_draws(fit) > 0
+        if parameter_draws(other := fit.with_uncertainty(not carried)) != parameter_draws(fit):
+            name = "at_estimates" if carried else "with_uncertainty"
+            yield name, replace(final, model=replace(fitted, fit=other))
+        if not fitted.through_the_cycle:
+            yield "through_the_cycle", replace(final, model=replace(fitted, through_the_cycle=True))
+    if final.portfolio is None or (risk := model.default_risk) is None:
+        return
+    if fitted.splits(final.portfolio) and not fitted.keeps_variance:
+        yield "keep_variance", replace(final, model=replace(fitted, keeps_variance=True))
+    if final.curves is not None:
+        yield _DEFAULTS_ONLY, (final := replace(final, curves=None))
+    book = risk.obligors.book
+    for name, fit in fitted_models(context).items():
+        rival = replace(fitted, fit=fit, name=name)
+        if name != fitted.name and rival.period == fitted.period and fit_to(book, fit) > 0:
+            yield name, replace(final, model=rival)
+    # Basel's correlation is that of the yearly PD, whatever the horizon.
+    loading = np.sqrt(Irb.of(book, book.pd, risk.lgd, floored=False).correlation)
+    book = book.with_numbers("pd", risk.pd[risk.obligors.owner]).with_numbers("loading", loading)
+    yield "basel_correlation", replace(final, portfolio=book, model=Copula(), matrix=None)
+
+
+def _wide_gaps(rivals: Mapping[str, Rival], laws: Mapping[str, LossDistribution], level: float) -> Notes:
+    wide = []
+    for name in (name for name in _RIVALS if name in rivals):
+        theirs, ours = laws[name].var(level), laws[rivals[name].against].var(level)
+        if max(theirs, ours) > (1 + WIDE_GAP) * min(theirs, ours) > 0:
+            title = TITLES[name].replace("The", "the")
+            side = "more" if theirs > ours else "less"
+            wide.append(f"{amount(theirs)} under {title} ({percent(abs(theirs / ours - 1), 0)} {side})")
+    if not wide:
+        return ()
+    only = " from defaults alone" * (_DEFAULTS_ONLY in laws)
+    text = (
+        f"The choice of model matters: the {level_label(level)} VaR{only} is {amount(ours)} here, and "
+        f"{' and '.join(wide)}. The standard errors do not cover that."
+    )
+    return (Note("model-risk", text),)
