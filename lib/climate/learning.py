@@ -5,6 +5,7 @@ conditional mean plus the residual of another day, the donor, under the same mas
 the gaps would stay too calm. Donors come in runs, so that a filled week moves as a real one does.
 """
 
+import hashlib
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
@@ -71,9 +72,10 @@ def kept_model(
     anomalies: Anomalies, window: int, seed: int, workspace: Path, executor: Executor | None
 ) -> Model:
     """`learn`, unless the workspace has the outcome already."""
-    hidden = sorted(anomalies.hidden)
-    masks = np.array([np.packbits(anomalies.hidden[day]) for day in hidden])
-    key = anomalies.cube.key, anomalies.coefficients, np.array(hidden), masks, window, seed
+    seen = hashlib.sha256(anomalies.coefficients.tobytes())
+    for day in sorted(anomalies.hidden):
+        seen.update(np.packbits(anomalies.hidden[day]).tobytes())
+    key = anomalies.cube.key, seen.hexdigest(), sorted(anomalies.hidden), window, seed
     return load_or_build(
         kept_entry(workspace, "sst", "covariance", key),
         _read,
