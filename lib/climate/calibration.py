@@ -18,7 +18,7 @@ from .sea import Sea
 from .simd import Singles
 
 LAGS = 45  # days over which a residual's persistence is measured
-_DAMPINGS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+_DAMPINGS = (1.0, 2.0, 4.0, 8.0, 16.0)  # times the least
 _TRIALS = 48  # or a third as many on a large sea, where each holds more
 _MARGIN = 0.01  # a damping whose squared error is this near the least counts as equally good
 
@@ -41,10 +41,14 @@ def calibrate(
     without: Covariance,
     runs: Sequence[Ints],
     read: Callable[[Ints], tuple[Singles, Bools]],
+    least: float,
     rng: np.random.Generator,
     executor: Executor | None,
 ) -> Calibration:
-    """`whole` was estimated with the `runs` of days and `without` was not. `read` gives values and gaps."""
+    """`whole` was estimated with the `runs` of days and `without` was not. `read` gives values and gaps.
+
+    `least` is the lowest damping to try.
+    """
     scale = max(float(np.ptp(sea.positions, axis=0).max()) / 6, 1.0)
 
     def trials(groups: Sequence[Ints], count: int, share: float) -> LazyChunks[tuple[Bools, Ints], _Trial]:
@@ -66,12 +70,12 @@ def calibrate(
 
     # The most cautious of the best, since noise in the mean also drags every sample's minimum down.
     errors: list[float] = []
-    for damping in _DAMPINGS:
-        found = error(without.damped(damping))
+    for damping in least * np.array(_DAMPINGS):
+        found = error(without.damped(float(damping)))
         if errors and found > (1 + _MARGIN) * min(errors):
             break
         errors.append(found)
-    damping = _DAMPINGS[len(errors) - 1]
+    damping = least * _DAMPINGS[len(errors) - 1]
     sums = map_chunks(_lagged_sums, without.damped(damping), trials(runs, count // 2, 0.5), executor)
     products, squares = np.sum(list(sums), axis=0)
     return Calibration(

@@ -34,6 +34,8 @@ _CHUNK_VALUES = 2_000_000
 _LEFT_OVER = 0.05  # of the first fills' influence, which each round cuts by about the missing share
 _MOST_ROUNDS = 4
 _MOST_HELD_OUT = 24  # runs
+_AMPLE_DAYS = 200  # per factor
+_MOST_SHRUNK = 8.0
 _RARE_DAYS = 60
 _ERA = 730  # days on either side over which the sea's unrest is averaged
 
@@ -122,12 +124,16 @@ def learn(anomalies: Anomalies, window: int, seed: int, executor: Executor | Non
     spreads = np.concatenate([(record[run.start : run.stop] - covariance.mean).var(axis=1) for run in runs])
     held_out = spread_sample(best, max(1, min(_MOST_HELD_OUT, len(runs) // 6)), rng)
     used = ~np.isin(np.arange(len(record)) // _RUN, held_out)
+    # With few days per factor, the fills come to obey the factors and the remainder shrinks, by about the
+    # share of pairs that were observed. Held-out days do not show it, as they helped to draw those fills.
+    strained = len(record) < _AMPLE_DAYS * covariance.loadings.shape[1]
     damping, inflation, persistence = calibrate(
         sea,
         covariance,
         estimate_covariance(sea, layout, record, rng, executor, used=used),
         [np.array(runs[number]) for number in held_out],
         lambda rows: (record[rows], gaps_of(rows)),
+        min((1 - missing) ** -2, _MOST_SHRUNK) if strained else 1.0,
         rng,
         executor,
     )

@@ -1,7 +1,7 @@
 """Leave-one-year-out cross-validation, after section 4.4.2 of Cheng's thesis.
 
 A year's forecasts use reference weeks and pooled minima of the other years, and a climatology fitted
-and a covariance learned without any hidden value.
+without any hidden value. Their covariance is learned without any value that is hidden in that year.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from ..analysis import Context
 from ..numerics.arrays import Bools, Floats, Ints
 from .anomalies import Anomalies, fit_anomalies
 from .axes import months_of
+from .covariance import LARGE_SEA
 from .cube import Cube
 from .forecast import Query, sample_minima
 from .holdout import Design, hidden_by_month, in_other_years, observe
@@ -28,6 +29,7 @@ from .simd import Singles
 SCORED = ("poisson", "least_squares", "screened", "ensemble")
 LEARNED = ("kriging", "blend")
 SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)  # of kriging in a blend; the first wins a tie
+_MOST_HIDDEN = 0.25  # of the record, for one covariance to serve all years
 _TAIL = 0.05  # outside the central interval, on each side
 
 
@@ -82,17 +84,24 @@ def run_trials(
     observed = observe(whole, discs, design.queries, window, executor)
     # All folds share one set of reference weeks, and each discards the samples from its own year.
     fair = {year: in_other_years(years, design.weeks, window, year) for year in observed.benchmarks}
-    sources = [Source(load_references(whole, design.weeks, window), _poisson_methods(settings))]
+    poisson = Source(load_references(whole, design.weeks, window), _poisson_methods(settings))
+    folds = [set(years.tolist())]
     if settings.method in LEARNED:
         training = replace(training, hidden=hidden_by_month(cube, design))
-        model = _training_model(training, design.weeks, window, context)
-        references = kriging_references(whole, design.weeks, window, model, executor)
-        sources.append(Source(references, ("kriging",), model, first_method=len(SCORED)))
-    sampler = Sampler(cube.sea, discs, tuple(sources))
-    for query, minima in sample_minima(sampler, training, design.queries, executor, "Cross-validation"):
-        year = int(years[query.day])
-        samples = minima.samples.compress(fair[year], axis=2)
-        yield Trial(query, observed.benchmarks[year], samples, observed.outcomes[query.day])
+        folds = _folds(training, years)
+    for fold in folds:
+        sources: tuple[Source, ...] = (poisson,)
+        if settings.method in LEARNED:
+            hidden = {day: mask for day, mask in training.hidden.items() if years[day] in fold}
+            model = _training_model(replace(training, hidden=hidden), design.weeks, window, context)
+            references = kriging_references(whole, design.weeks, window, model, executor)
+            sources += (Source(references, ("kriging",), model, first_method=len(SCORED)),)
+        sampler = Sampler(cube.sea, discs, sources)
+        queries = [query for query in design.queries if years[query.day] in fold]
+        for query, minima in sample_minima(sampler, training, queries, executor, "Cross-validation"):
+            year = int(years[query.day])
+            samples = minima.samples.compress(fair[year], axis=2)
+            yield Trial(query, observed.benchmarks[year], samples, observed.outcomes[query.day])
 
 
 def cross_validate(
@@ -143,6 +152,19 @@ def choose_shares(totals: Floats) -> tuple[Ints, float]:
 
 def _poisson_methods(settings: SstSettings) -> tuple[str, ...]:
     return SCORED if settings.method in (*SCORED, *LEARNED) else (*SCORED, settings.method)
+
+
+def _folds(training: Anomalies, years: Ints) -> list[set[int]]:
+    """The years that share a covariance, which is learned without their hidden values.
+
+    One that lacked most of the record would score far worse than the one that forecasts use. Then odd and
+    even years each get their own, unless the sea is large and learning therefore slow.
+    """
+    tested = sorted({int(years[day]) for day in training.hidden})
+    hidden = sum(mask.mean() for mask in training.hidden.values()) / len(years)
+    if hidden < _MOST_HIDDEN or len(training.cube.sea) >= LARGE_SEA or len(tested) < 2:
+        return [set(tested)]
+    return [set(tested[::2]), set(tested[1::2])]
 
 
 def _training_model(training: Anomalies, weeks: Ints, window: int, context: Context) -> Model:

@@ -136,7 +136,9 @@ def test_helping_days_are_weighted_as_in_a_markov_chain():
     np.testing.assert_allclose(explained, [both @ [0.9**2, 0.9**5], 0.9**4, 0])
 
 
-def test_no_hidden_value_reaches_kriging(cloudy, saved, tmp_path, monkeypatch):
+@pytest.mark.parametrize("folds", [1, 2])
+def test_no_hidden_value_reaches_kriging(cloudy, saved, tmp_path, monkeypatch, folds):
+    monkeypatch.setattr(validation, "_MOST_HIDDEN", 2 - folds)
     settings, models = (
         SstSettings(method="kriging", anomalies=True, validation_months=6, validation_samples=30),
         [],
@@ -158,6 +160,9 @@ def test_no_hidden_value_reaches_kriging(cloudy, saved, tmp_path, monkeypatch):
     assert hidden.any(axis=(1, 2)).sum() > 6 * 28
     *_, after = validate(cloudy + 2 * (hidden & in_fold[:, None, None]))
     assert [np.array_equal(before[day], after[day]) for day in before] == in_fold[list(before)].tolist()
+    assert len(models) == 2 * folds
+    if folds == 2:
+        return
     validate(cloudy + 2 * hidden)
     for model in models[1:]:
         np.testing.assert_array_equal(model.covariance.loadings, models[0].covariance.loadings)
