@@ -117,6 +117,8 @@ def _description(result: CapitalResult) -> str:
     how = "computed on a lattice, without simulation"
     if plan := result.plan:
         how = f"{plan.scenarios:,} scenarios {'with' if plan.proposal else 'without'} importance sampling"
+        if plan.focus is not None and (small := int(plan.focus.granular.sum())):
+            how += f", in which {small:,} small obligors follow their joint law given the factors"
     return " ".join([f"{what}, over one {result.period}; {how}.", *result.assumptions])
 
 
@@ -180,7 +182,15 @@ def _contributions(title: str, table: pl.DataFrame, most: int) -> Table:
             row(f"{apart:,} in default", table.join(ranked, on=name, how="anti", maintain_order="left"))
         )
     header = [name.replace("_", " ").capitalize(), *(headers[column] for column in figures), "Share of ES"]
-    return Table(title, header, [*rows, row("Total", table)])
+    return Table(title, header, [*rows, row("Total", table)], _largest_errors(ranked.head(most)))
+
+
+def _largest_errors(shown: pl.DataFrame) -> str:
+    var, es = (float(shown[column].to_numpy().max(initial=0.0)) for column in ("var_se", "es_se"))
+    if not (var > 0 or es > 0):
+        return ""
+    var_text, es_text = (amount(float(f"{error:.2g}")) for error in (var, es))
+    return f"No named row has a standard error above {var_text} for VaR, or {es_text} for ES."
 
 
 def _stresses(result: CapitalResult) -> Table:
