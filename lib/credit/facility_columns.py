@@ -23,7 +23,8 @@ EAD_SOURCE = "ead_source"  # a column of a book with drawn amounts: "ead" or "dr
 _NAMES = column_names(PortfolioSchema)
 FACILITY_COLUMNS = tuple(_NAMES)[tuple(_NAMES).index("facility") :]
 _AMOUNTS = ("drawn", "undrawn", "ccf")
-_DATE = r"\d[-/. ]\d+[-/. ]\d|\d[-/ ]?[A-Za-z]{3,9}[-/ ]?\d|^[A-Za-z]{3,9}[-/ ]\d|^\d{4}-\d\d$|^20\d{6}$"
+_DATE = r"\d[-/. ]\d+[-/. ]\d|\d[-/ ]?[A-Za-z]{3,9}[-/ ]?\d|^[A-Za-z]{3,9}[-/ ]\d|^\d{4}-\d\d$"
+_DATE += r"|^20\d{6}$|^[4-7]\d{4}$"  # or 20290630, or a spreadsheet's day number
 # The share of a column's total up to which negative amounts count as zero: rounding, or accounts in credit.
 _MOST_NEGATIVE = {"ead": 1e-8, "drawn": 0.05, "undrawn": 0.05}
 
@@ -49,6 +50,10 @@ def facility_table(given: Cells) -> Table:
     )
     blank = derived & frame["drawn"].is_null() & frame["undrawn"].is_null()
     given.refuse(drawn, blank, "the row has no ead, drawn or undrawn amount. Fill one in, or remove the row.")
+    if gaps := (derived & frame["drawn"].is_null()).sum():
+        given.warn(
+            "blank-amounts", f"{gaps:,} row(s) have nothing under {drawn!r}, and count as wholly undrawn."
+        )
     ccf = pl.coalesce(pl.col("^ccf$"), USUAL_CCF)
     exposure = pl.col("drawn").fill_null(0.0) + ccf * pl.col("undrawn").fill_null(0.0)
     frame = frame.with_columns(

@@ -206,6 +206,12 @@ def test_amounts_are_converted_and_reconciled_alike_in_every_analysis():
     assert other["reconciliation"] == summary["book"]["reconciliation"]
 
 
+def test_a_blank_drawn_amount_is_pointed_out():
+    rows = [{"ead": None, "drawn": drawn, "undrawn": 10.0, "ccf": 0.5} for drawn in (1.0, None)]
+    result = capital(book(*rows))
+    assert result.book.exposure == 11 and "blank-amounts" in codes(result)
+
+
 def test_currencies_are_never_added_in_silence():
     with pytest.raises(InputError, match="cannot be added up without rates"):
         capital(DRAWN)
@@ -220,7 +226,9 @@ def test_currencies_are_never_added_in_silence():
     assert "inverted-rates" in codes(capital(converted, fx=FX.with_columns(rate=1 / pl.col("rate"))))
 
 
-@pytest.mark.parametrize("dates", [["2029-06-30", "2031-12-31"], [date(2029, 6, 30), date(2031, 12, 31)]])
+@pytest.mark.parametrize(
+    "dates", [["2029-06-30", "2031-12-31"], [47299, 48213], [date(2029, 6, 30), date(2031, 12, 31)]]
+)
 def test_a_maturity_may_be_a_date(dates):
     frame = book(*({"maturity": day} for day in dates))
     assert capital(frame, as_of="2026-12-31").facilities["irb_maturity"].to_list() == [2.5, 5.0]
