@@ -173,7 +173,7 @@ class CapitalResult(Result):
     def exports(self) -> Mapping[str, pl.DataFrame]:
         tables = self.contributions.items()
         named = {"contributions_by_" + re.sub(r"\W", "_", name)[:80]: table for name, table in tables}
-        return named if self.facilities is None else named | {"facilities": self.facilities}
+        return named if self.facilities is None else named | {"capital_by_facility": self.facilities}
 
 
 def performing(table: pl.DataFrame) -> pl.DataFrame:
