@@ -51,7 +51,7 @@ def _without_totals(table: Table, amounts: Amounts) -> Table:
         return table.filter(~likely)
     remedy = "Give --assume totals to leave such rows out, or --assume no-totals if they are loans."
     table.refuse("obligor", likely & sure.any(), f"a row of totals: it is the sum of other rows. {remedy}")
-    cells.warn("possible-total", f"Counted {which} as lent, though it is the sum of other rows. {remedy}")
+    cells.warn("possible-total", f"Counted {which} as lent, though equal to the sum of other rows. {remedy}")
     return table
 
 
@@ -75,7 +75,7 @@ def _totals(table: Table, amounts: Amounts) -> Iterator[tuple[list[int], float]]
 
     if whole := amounts.of_all_others(every):
         # Few loans are half of a book, and totals stand at its ends.
-        rarity = max(0.5 ** (len(whole.parts) - 2), 0.03) * (1 if whole.at in every[[0, -1]] else 5)
+        rarity = max(0.25 ** (len(whole.parts) - 2), 0.02) * (0.25 if whole.at in every[[0, -1]] else 3)
         yield [whole.at], max(chance([whole]) * rarity, 0 if len(whole.parts) > 2 else _SURE)
     for order in (every, every[::-1], every[1:], every[-2::-1]) if len(every) > 3 else ():
         if not (sums := amounts.blocks(order)):
@@ -85,7 +85,7 @@ def _totals(table: Table, amounts: Amounts) -> Iterator[tuple[list[int], float]]
             sums, rows = [grand, *sums], [grand.at, *rows]
         complete = len(rows) + len(loans) == len(every)
         if sum(len(s.parts) > 1 for s in sums) > 1:
-            yield rows, chance(sums) * (1 if complete else 100)
+            yield rows, chance(sums) * (0.15 if complete else 100)
         elif len(sums[0].parts) > 2:
             yield rows[:1], chance(sums[:1]) * 100
     for column in (frame[name] for name in ("sector", "segment", "rating") if name in frame.columns):
@@ -198,7 +198,7 @@ def _refuse_snapshots(table: Table) -> None:
             f'books were stacked. Choose one, as with --where "{header}={latest}", or give '
             "--assume distinct if all the rows are different loans."
         )
-        if is_as_of or (dated and (has_ids or alike >= 0.8)):
+        if is_as_of or (dated and (has_ids or alike >= (0.6 if shared >= 0.9 else 0.8))):
             raise InputError(f"{cells.source.path}: {text}")
         if (dated and shared >= 0.9) or alike >= 0.8:
             cells.warn("stacked-books", f"All rows are added up, though {text}")

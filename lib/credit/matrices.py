@@ -16,11 +16,13 @@ from ..io.cells import Cells, label_key, read_cells
 from ..io.columns import refuse_missing_header
 from ..io.faults import Fault, TableError, listing
 from ..io.held import read_once
+from ..io.keys import is_number, words
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR
 from ..io.settings import source_of
 from ..io.table import column_names
 from ..io.totals import TOTAL_WORD, is_named_total
+from ..io.units import time_unit
 from ..notes import Notes
 from ..numerics.arrays import Bools, Floats
 from .scales import LETTERS, MOODYS_LETTERS, default_states, is_default, is_withdrawn, match_grade, notch
@@ -170,6 +172,12 @@ def _grade_rows(cells: Cells, keys: Collection[str]) -> Cells:
     captions &= texts.str.contains(r"\p{L}{3}")
     if captions.any():
         cells.warn("title-rows", f"Skipped the caption(s) {listing(texts.filter(captions).to_list(), 4)}.")
+    for caption in texts.filter(captions):
+        unit, parts = time_unit(caption), set(words(caption))
+        if unit and parts.isdisjoint({"years": ("1", "one"), "months": ("12", "twelve")}.get(unit[0], ())):
+            cells.warn(
+                "horizon-assumed", f"The caption {caption!r} does not set the matrix's horizon. Check it."
+            )
     return cells.filter(~totals.fill_null(False) & ~captions)
 
 
@@ -248,6 +256,8 @@ def transition_matrix_from(cells: Cells) -> TransitionMatrix:
 
     states = [state for state in rows.states if not is_withdrawn(state)]
     defaults = default_states(states)
+    if not defaults and all(map(is_number, states)) and notch(rows.label) is not None:
+        raise InputError(f"{path}: the header is missing. Add a first row that names the grades, and D.")
     if not defaults:
         raise InputError(
             f"{path} has no default column among {listing(states, 25)}. Name it D, and put it last."

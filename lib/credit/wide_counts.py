@@ -162,7 +162,7 @@ def _is_too_steady(column: Floats) -> bool:
     """Whether it moves less than counts of independent events would even at a constant rate."""
     known = column[np.isfinite(column) & (column > 0)]
     steps = np.diff(known) ** 2 / (known[1:] + known[:-1])
-    return len(steps) > 3 and bool(chdtr(len(steps), steps.sum()) < 1e-3)
+    return len(steps) > 3 and bool(chdtr(len(steps), steps.sum()) < 0.05)
 
 
 def _can_hold(sizes: Floats, defaults: Floats) -> bool:
@@ -186,7 +186,7 @@ def _paired_by_stem(values: Columns, named: list[str]) -> dict[str, tuple[str, s
     for header in values:
         families[""][name_key(header)] = header, header
         for cut in _BOUNDARY.finditer(header):
-            left, right = header[: cut.start()], header[cut.end() :].rstrip(")] ")
+            left, right = header[: cut.start()].rstrip(" _"), header[cut.end() :].rstrip(")] ")
             if left and right:
                 families[f"{label_key(left)}-"][label_key(right)] = right, header
                 families[f"-{label_key(right)}"][label_key(left)] = left, header
