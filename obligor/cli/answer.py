@@ -111,12 +111,12 @@ def _given(values: Mapping[str, Any], output: Output) -> dict[str, Any]:
     return {key: output.with_reading_options(value) for key, value in given.items()}
 
 
-def _aimed(results: Mapping[str, Result], output: Output) -> Mapping[str, Result]:
+def _aimed(results: Mapping[str, Result], output: Output) -> dict[str, Result]:
     """With the remedies in their warnings spelled for the file that each concerns."""
 
     def aimed(result: Result) -> Result:
         notes = tuple(Note(note.code, output.others.note(note), note.setting) for note in result.warnings)
-        return result if notes == result.warnings else replace(result, warnings=notes)
+        return result if notes == result.warnings else replace(result, warnings=notes)  # type: ignore[type-var]
 
     return {name: aimed(result) for name, result in results.items()}
 
