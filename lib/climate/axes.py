@@ -88,10 +88,6 @@ def days_covered(times: NDArray[Any], bounds: NDArray[Any] | None, name: str) ->
         return days_of(times, name)
     start, end = bounds.reshape(-1, 2).T
     hours = (end - start).astype("timedelta64[s]").astype(float) / 3600
-    if np.median(hours) > 36 and len(times) > 1 and (start[1:] >= end[:-1]).all():
-        span = float(np.median(hours)) / 24
-        steps = "monthly steps" if 28 <= span <= 31 else f"steps of {span:g} days"
-        raise InputError(f"{name} has {steps}. A lasting extreme is defined on days, so give daily fields.")
     # A day from noon to noon, or a window of several, keeps the date of its stamp.
     is_one_day = (
         np.allclose(hours, 24) and (days_of(start, name) == days_of(start + (end - start) * 0.9, name)).all()

@@ -76,7 +76,10 @@ def _totals(table: Table, amounts: Amounts) -> Iterator[tuple[list[int], float]]
     if whole := amounts.of_all_others(every):
         # Few loans are half of a book, and totals stand at its ends.
         rarity = max(0.25 ** (len(whole.parts) - 2), 0.02) * (0.25 if whole.at in every[[0, -1]] else 3)
-        yield [whole.at], max(chance([whole]) * rarity, 0 if len(whole.parts) > 2 else _SURE)
+        yield (
+            [whole.at],
+            max(chance([whole]) * rarity, 0 if len(whole.parts) > 2 and whole.chance < 1 else _SURE),
+        )
     for order in (every, every[::-1], every[1:], every[-2::-1]) if len(every) > 3 else ():
         if not (sums := amounts.blocks(order)):
             continue

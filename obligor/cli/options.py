@@ -18,7 +18,7 @@ from typer import Argument, Option
 from obligor.cli.other_files import READING_FLAGS, OtherFiles
 from obligor.lib.errors import InputError
 
-_READING, _OUTPUT = "Reading the file (another file's flag goes first, as in --sheet matrix:Moves)", "Output"
+_READING, _OUTPUT = "Reading the file (for another file: --sheet matrix:Moves)", "Output"
 
 Json = Annotated[
     bool, Option("--json", help="Print one JSON object, and all else on stderr.", rich_help_panel=_OUTPUT)
