@@ -20,7 +20,7 @@ REFERENCE = ["413.5 ± 0.3", "534.7 ± 0.3", "697.0 ± 0.5", "837.0 ± 0.4"]  # 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=60)
     parser.add_argument("--scenarios", type=int, default=20_000)
     parser.add_argument("--degrees-of-freedom", type=float, help="use the t copula")
     options = parser.parse_args()

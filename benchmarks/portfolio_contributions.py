@@ -166,7 +166,7 @@ def large():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ObligorWarning)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--large", action="store_true", help="run the large books instead")
     options = parser.parse_args()
     if options.large:

@@ -31,7 +31,7 @@ def row(label, book, model, loss, reference, reference_error, published, options
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--scenarios", type=int, default=65_536)
     options = parser.parse_args()
     if not REFERENCE_FOLDER.is_dir():

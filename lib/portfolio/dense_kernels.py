@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from ..numerics.arrays import Floats, Ints, Singles
+from ..numerics.arrays import Bools, Floats, Ints, Singles
 from .kernels import Indices
 
 PROBIT, EXPONENTIAL, POISSON, GIVEN = range(4)  # links from a score to a probability; the last is none
@@ -281,6 +281,29 @@ def draw_states(
         else:
             for s in range(count):
                 totals[s] += table[passed[s]]
+
+
+@njit(nogil=True, cache=True, fastmath=_FUSED, error_model="numpy")
+def draw_twisted(
+    rows: Rows, losses: Floats, theta: Floats, chosen: Bools, uniforms: Floats, density: Floats
+) -> States:
+    """Defaults whose odds are multiplied by exp(theta * loss) in the chosen scenarios.
+
+    In every scenario, `density` is multiplied by the twisted probability of its outcome over the true one.
+    """
+    states, (chances, odds) = np.empty(uniforms.shape, np.uint8), np.empty((2, len(theta)), _F)
+    for row in range(len(losses)):
+        _chances(rows, row, 0, 0, chances)
+        amount, uniform, state = losses[row, 1], uniforms[row], states[row]
+        for s in range(len(theta)):
+            odds[s] = _exp(_F(theta[s] * amount))
+        for s in range(len(theta)):
+            p, multiple = np.float64(chances[s]), np.float64(odds[s])
+            share = 1.0 / (1.0 + p * (multiple - 1.0))
+            failed = uniform[s] < (p * multiple * share if chosen[s] else p)
+            density[s] *= multiple * share if failed else share
+            state[s] = failed
+    return states
 
 
 @njit(nogil=True, cache=True)

@@ -98,6 +98,7 @@ class Focus:
     granular: Bools  # per obligor: its loss may come from the conditional law of all such together
     names: Ints
     boosts: Floats  # each name's chance of a default that it would not have had
+    target: float | None = None  # in place of both: the loss towards which all defaults are twisted
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class ScenarioPlan:
 
     @property
     def spare(self) -> int:
-        """Uniforms per scenario: one for the granular obligors, and one for each name."""
+        """Uniforms per scenario: one for the granular or twisted obligors, and one for each name."""
         return 0 if self.focus is None else 1 + len(self.focus.names)
 
     def draw(self, chunk: range) -> Draws:

@@ -111,6 +111,19 @@ def test_granular_and_large_names_match_convolution(make_book):
     assert table["var"].to_numpy() == pytest.approx(var * sizes, rel=0.015)
 
 
+def test_defaults_are_twisted_where_bad_luck_makes_the_tail(make_book):
+    amounts, counts = np.array([1.0, 2.0]), np.array([100, 100])
+    law, var, es = convolved(amounts, np.array([0.05, 0.03]), np.full(2, 0.05), counts, 512, 0.99999)
+    book = make_book(201, ead=[1.0, 2.0], pd=[*[0.05, 0.03] * 100, 1.0], loading=0.05)
+    ours = capital(book, scenarios=30_000, levels=[0.99999])
+    found = ours.distribution
+    assert found.es(0.99999) == pytest.approx(1 + law.es(0.99999), abs=4 * found.es_se(0.99999))
+    assert found.es_se(0.99999) < 0.001 * found.es(0.99999)
+    assert abs(found.mean - ours.expected_loss) < 4 * found.mean_se
+    assert by_name(ours)["es"].to_numpy() == pytest.approx([*np.tile(es, 100), 1], rel=0.05)
+    assert by_name(ours)["var"][:2].to_numpy() == pytest.approx(var, rel=0.05)
+
+
 def test_losses_on_a_coarse_lattice_stay_on_it(make_book):
     losses = simulate(make_book(5000, pd=0.02, loading=0.3, ead=[1.0, 1.5]), scenarios=5000).losses
     assert (2 * losses == np.round(2 * losses)).all()

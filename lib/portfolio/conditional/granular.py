@@ -40,7 +40,7 @@ class Granular:
         coefficients = np.zeros((severity.state_count, len(nodes.ladders), COEFFICIENTS), np.float32)
         for state, table in enumerate(coefficients):
             moments = severity.moments(state)[:, terms.owner] / unit ** np.arange(1, 5)[:, None]
-            for column, values in _polynomials(moments, terms.link == "poisson").items():
+            for column, values in polynomials(moments, terms.link == "poisson").items():
                 table[:, column] = nodes.weights.T @ values
         return cls(nodes.ladders, coefficients, unit, severity, sampler)
 
@@ -68,7 +68,7 @@ class Granular:
         return self.unit * np.maximum(mean + sd * bent, 0.0), smooth
 
 
-def _polynomials(moments: Floats, poisson: bool) -> dict[int, Floats]:
+def polynomials(moments: Floats, poisson: bool) -> dict[int, Floats]:
     """Each term's coefficients that are not zero, by their place among the `COEFFICIENTS`."""
     m1, m2, m3, m4 = moments
     linear = {0: m1, 1: m2, 3: m3, 6: m4, 10: m4}

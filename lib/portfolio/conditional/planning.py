@@ -18,7 +18,8 @@ from ..ladders import has_own_factors
 from ..severity import size_of
 from ..specification import DefaultRisk, LossModel
 from .granular import ROUGHEST
-from .sampler import FocusedSampler, focused, interpolable
+from .sampler import FocusedSampler, focused, interpolable, twistable
+from .twist import Twisted
 
 _LEAST_GRANULAR = 2000  # obligors; fewer are cheap to simulate
 _DEPTHS = np.array([0.0, 0.5, 0.8, 1.0])  # of typical scenarios, as shares of the way to the highest level
@@ -29,6 +30,7 @@ _FINE = 2e-4  # of VaR: a lattice of losses with a smaller step may be smoothed 
 _MOST_NAMES, _LARGE = 16, 0.7  # the latter of the tail's scale
 _ALL_BOOSTS, _TOP_BOOST, _LEAST_BOOST = 0.7, 0.5, 0.01
 _PILOT = 8192
+_LUCK = 0.6  # conditional standard deviations
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,22 @@ def conditional_plan(
     plan = replace(plan_for(model.sampler, scenarios, seed, sobol=True), focus=_focus(model, max(levels)))
     sampler = focused(model, plan.focus)
     plan = plan.tuned(sampler, levels, executor)
-    if isinstance(sampler, FocusedSampler) and plan.focus is not None and len(plan.focus.names):
-        boosts = _boosts(sampler, plan, max(levels))
+    risk, focus = model.default_risk, plan.focus
+    twisted = None if risk is None or model.ladders is not None else twistable(risk)
+    if risk is None or (twisted is None and (focus is None or not len(focus.names))):
+        return plan, sampler
+    draws = replace(plan, seed=plan.seed + 2**32).draw(range(_PILOT))
+    pilot = LossDistribution.from_samples(*outcomes(sampler, draws))
+    tail = np.maximum(pilot.euler_weights("es", max(levels)), 0)
+    certain = float(model.expected[: len(risk.obligors)][risk.obligors.in_default].sum())
+    if twisted is not None and _is_bad_luck(twisted, draws.normals, pilot.losses - certain, tail):
+        nobody = np.zeros(len(risk.obligors), dtype=bool)
+        focus = Focus(nobody, np.flatnonzero(nobody), np.zeros(0), pilot.var(max(levels)) - certain)
+    elif focus is not None and isinstance(sampler, FocusedSampler):
+        boosts = _boosts(*sampler.name_defaults(draws.normals, draws), tail)
         kept = boosts >= _LEAST_BOOST
-        plan = replace(plan, focus=Focus(plan.focus.granular, plan.focus.names[kept], boosts[kept]))
-        sampler = focused(model, plan.focus)
-    return plan, sampler
+        focus = Focus(focus.granular, focus.names[kept], boosts[kept])
+    return replace(plan, focus=focus), focused(model, focus)
 
 
 def _focus(model: LossModel, level: float) -> Focus | None:
@@ -114,11 +126,15 @@ def _names(risk: DefaultRisk, sketch: _Sketch, free: Bools, level: float) -> Int
     return names[np.argsort(-sketch.size[names], kind="stable")[:_MOST_NAMES]]
 
 
-def _boosts(sampler: FocusedSampler, plan: ScenarioPlan, level: float) -> Floats:
+def _is_bad_luck(twisted: Twisted, normals: Floats, losses: Floats, tail: Floats) -> bool:
+    """Whether the tail lies well above what its factors explain, and no one name can account for that."""
+    mean, variance, _ = (twisted.moments(normals[tail > 0]) * tail[tail > 0]).sum(axis=1)
+    excess = (losses * tail).sum() - mean
+    return bool(excess > _LUCK * np.sqrt(max(variance, 0.0)) and excess > 1.5 * twisted.unit)
+
+
+def _boosts(pd: Floats, failed: Bools, tail: Floats) -> Floats:
     """By cross-entropy: how much more often each name defaults in the tail than the factors explain."""
-    draws = replace(plan, seed=plan.seed + 2**32).draw(range(_PILOT))
-    pd, failed = sampler.name_defaults(draws.normals, draws)
-    tail = np.maximum(LossDistribution.from_samples(*outcomes(sampler, draws)).euler_weights("es", level), 0)
     often, explained = ((part * tail).sum(axis=1) for part in (failed, pd))
     boosts = np.clip(often - explained, 0.0, _TOP_BOOST) * (often > 1.5 * explained)
     return np.asarray(boosts * _ALL_BOOSTS / max(boosts.sum(), _ALL_BOOSTS))

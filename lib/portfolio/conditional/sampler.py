@@ -18,8 +18,10 @@ from ..severity import Severity
 from ..specification import DefaultRisk, LossModel
 from ..tallies import add_by_scenario
 from .granular import Granular
+from .twist import Twisted
 
 _LARGEST_THRESHOLD = 1e4  # a PD of 0 or 1 lies beyond
+_MOST_TWISTED = 1000  # obligors
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,31 @@ class FocusedSampler:
         return draws.normals if self.stress is None else self.stress.moved(draws.normals)
 
 
+@dataclass(frozen=True)
+class TwistedSampler:
+    shape: Shape
+    simulated: Sampler  # of those that cannot be twisted
+    twisted: Twisted
+    target: float
+    stress: StressedSampler | None
+
+    def outcomes(self, draws: Draws) -> tuple[Floats, Floats]:
+        normals, found, ratios = self._drawn(draws)
+        losses = scenario_losses(self.simulated, normals, draws.rng)
+        for events in found:
+            add_by_scenario(losses, events.scenario, events.loss)
+        return losses, draws.ratios * ratios
+
+    def replay(self, draws: Draws, wanted: Bools) -> Iterator[Events]:
+        normals, found, _ = self._drawn(draws)
+        yield from found
+        yield from replay(self.simulated, draws._replace(normals=normals), wanted)
+
+    def _drawn(self, draws: Draws) -> tuple[Floats, list[Events], Floats]:
+        normals = draws.normals if self.stress is None else self.stress.moved(draws.normals)
+        return normals, *self.twisted.draw(normals, draws.spare[:, 0], self.target, draws.rng.spawn(1)[0])
+
+
 def focused(model: LossModel, focus: Focus | None) -> Sampler | Focused:
     """The model's sampler under a focus, which may come from another model of the same book."""
     risk = model.default_risk
@@ -77,6 +104,13 @@ def focused(model: LossModel, focus: Focus | None) -> Sampler | Focused:
     ):
         return model.sampler
     hazards, names = risk.hazards, focus.names
+    stress = model.sampler if isinstance(model.sampler, StressedSampler) else None
+    if focus.target is not None:
+        if (twisted := twistable(risk)) is None:
+            return model.sampler
+        return TwistedSampler(
+            model.sampler.shape, risk.sampler(~interpolable(risk)), twisted, focus.target, stress
+        )
     if len(names) and (hazards.link == "poisson" or risk.joint[names].any()):
         return model.sampler
     small = focus.granular & interpolable(risk)
@@ -90,10 +124,17 @@ def focused(model: LossModel, focus: Focus | None) -> Sampler | Focused:
     if isinstance(terms.factors, CopulaFactors):  # which may have a driver for every obligor
         factors = replace(terms.factors, mixes=terms.factors.mixes[terms.driver])
         terms = replace(terms, factors=factors, driver=np.arange(len(names)))
-    stress = model.sampler if isinstance(model.sampler, StressedSampler) else None
     return FocusedSampler(
         model.sampler.shape, risk.sampler(~apart), granular, terms, focus.boosts, risk.severity, stress
     )
+
+
+def twistable(risk: DefaultRisk) -> Twisted | None:
+    """The independent names, if there are few enough to visit each in every scenario."""
+    free, hazards = interpolable(risk), risk.hazards
+    if hazards.link == "poisson" or risk.joint.any() or not 0 < free.sum() <= _MOST_TWISTED:
+        return None
+    return Twisted.of(hazards.only(np.flatnonzero(free[hazards.owner])), risk.severity)
 
 
 def interpolable(risk: DefaultRisk) -> Bools:
