@@ -41,7 +41,7 @@ def is_one_of(classes: Ints, *names: AssetClass) -> Bools:
 
 def asset_classes(book: Book) -> tuple[Ints, list[Note]]:
     """Each loan's position in `ASSET_CLASSES`."""
-    spellings = {name: _CLASS_SPELLINGS[name] for name in ASSET_CLASSES}
+    spellings: dict[str, str] = {name: _CLASS_SPELLINGS[name] for name in ASSET_CLASSES}
     classes, notes = kinds_in(book, "asset_class", spellings, f"the {book.asset_class} formula")
     if book.has("asset_class"):
         blank = book.frame["asset_class"].is_null().to_numpy()

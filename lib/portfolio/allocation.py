@@ -105,7 +105,7 @@ def facility_table(model: LossModel, allocation: Allocation | None) -> pl.DataFr
     assert risk is not None
     book = risk.obligors.book
     figures = allocation.loans if allocation else {"el": risk.by_loan(model.expected)}
-    ours = book.frame.select(filter(book.has, ("facility", "obligor", "ead"))).with_columns(
+    ours = book.frame.select(name for name in ("facility", "obligor", "ead") if book.has(name)).with_columns(
         row=np.arange(1, len(book) + 1) if book.rows is None else book.rows,
         in_default=book.in_default,
         **figures,

@@ -24,7 +24,7 @@ class Outcomes(NamedTuple):
 
     owner: Indices
     scenario: Indices
-    count: Floats | None = None  # of the accounts that default; None for one each
+    failed: Floats | None = None  # how many accounts default; None for one each
     revaluation: Floats | None = None
 
 
@@ -61,7 +61,9 @@ class LargePools:
                 counts = rng.binomial(accounts, pd)
             pool, scenario = np.nonzero(counts)
             yield Outcomes(
-                pools.owner.astype(np.uint32)[pool], scenario.astype(np.uint32), counts[pool, scenario] * 1.0
+                pools.owner.astype(np.uint32)[pool],
+                scenario.astype(np.uint32),
+                counts[pool, scenario].astype(np.float64),
             )
 
 

@@ -82,7 +82,9 @@ class _PoolMoves:
             moved = np.einsum("spg,pg->sp", counts, names.losses) / self.accounts
             scenario, pool = np.indices(moved.shape, dtype=np.uint32).reshape(2, -1)
             owner = names.owner.astype(np.uint32)[pool]
-            yield Outcomes(owner, scenario + np.uint32(start), counts[..., -1].ravel() * 1.0, moved.ravel())
+            yield Outcomes(
+                owner, scenario + np.uint32(start), counts[..., -1].ravel().astype(np.float64), moved.ravel()
+            )
 
 
 @dataclass(frozen=True)

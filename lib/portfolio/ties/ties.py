@@ -88,4 +88,6 @@ class Ties:
             sources = default_sources(hazards, self.obligors.in_default)
             return TiedSampler(base, hazards.factors, sources, severity, accounts, self.covers)
         sources = move_sources(hazards, revaluation, joint)
-        return TiedSampler(base, hazards.factors, sources, severity, accounts, self.covers, 1.0 - joint)
+        return TiedSampler(
+            base, hazards.factors, sources, severity, accounts, self.covers, (~joint).astype(np.float64)
+        )
