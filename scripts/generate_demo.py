@@ -31,6 +31,32 @@ def default_history(rng: np.random.Generator) -> pl.DataFrame:
     )
 
 
+def economy(rng: np.random.Generator, history: pl.DataFrame) -> pl.DataFrame:
+    """Unemployment and growth that go with the history's default rates, and begin a year before them."""
+    defaults, obligors = (
+        history[name].to_numpy().reshape(-1, len(RATINGS)) for name in ("defaults", "obligors")
+    )
+    rates = np.log(defaults.sum(axis=1) / obligors.sum(axis=1))
+    cycle = np.append(0.0, (rates - rates.mean()) / rates.std())
+    unemployment, growth = np.array([[6.0], [2.0]]) + np.array([[1.2], [-1.4]]) * (
+        cycle + rng.normal(0, 0.6, (2, len(cycle)))
+    )
+    return pl.DataFrame(
+        {"year": np.arange(1975, 2026), "unemployment": unemployment.round(1), "gdp_growth": growth.round(1)}
+    )
+
+
+def scenarios() -> pl.DataFrame:
+    return pl.DataFrame(
+        {
+            "scenario": ["baseline"] * 3 + ["recession"] * 3,
+            "year": [2026, 2027, 2028] * 2,
+            "unemployment": [6.0, 6.0, 6.0, 8.5, 9.5, 8.5],
+            "gdp_growth": [2.0, 2.0, 2.0, -2.5, -1.0, 1.5],
+        }
+    )
+
+
 def loan_book(rng: np.random.Generator, size: int = 1000) -> pl.DataFrame:
     grade = rng.choice(len(RATINGS), size, p=[0.22, 0.34, 0.26, 0.15, 0.03])
     at_origination = np.clip(grade - rng.choice([-1, 0, 1, 2], size, p=[0.06, 0.8, 0.11, 0.03]), 0, 4)
@@ -113,7 +139,10 @@ def bank_book(rng: np.random.Generator, loans: pl.DataFrame) -> pl.DataFrame:
 
 
 if __name__ == "__main__":
-    default_history(np.random.default_rng(1)).write_csv(FOLDER / "defaults.csv")
+    history = default_history(np.random.default_rng(1))
+    history.write_csv(FOLDER / "defaults.csv")
+    economy(np.random.default_rng(4), history).write_csv(FOLDER / "economy.csv")
+    scenarios().write_csv(FOLDER / "scenarios.csv")
     loans = loan_book(np.random.default_rng(2))
     loans.write_csv(FOLDER / "portfolio.csv")
     bank_book(np.random.default_rng(3), loans).write_csv(FOLDER / "facilities.csv")

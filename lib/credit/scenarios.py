@@ -87,7 +87,7 @@ def beyond_history(name: str, variables: Sequence[str], past: Floats, ahead: Flo
     excess = np.maximum(ahead - high, low - ahead) / spread
     parts = [
         f"{variables[j]} reaches {ahead[excess[:, j].argmax(), j]:.3g} against {low[j]:.3g} to {high[j]:.3g}"
-        for j in np.flatnonzero(excess.max(axis=0) > FAR)
+        for j in np.flatnonzero(excess.max(axis=0) > FAR).tolist()
     ]
     text = (
         f"The scenario {quoted(name)} lies more than {FAR:g} standard deviations outside the fitted history: "

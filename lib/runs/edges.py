@@ -45,6 +45,7 @@ def _of_stress(study: Study) -> Idle:
     return {
         "history": link != "history",
         "ratings": link != "ratings",
+        "covariates": study.stress and study.stress.covariates,
         "recovery": not study.inputs.portfolio,
     }
 

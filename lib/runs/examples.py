@@ -42,7 +42,14 @@ def _fill(folder: Path, full: bool) -> None:
         from ..loans.generate import generate_loan_files
         from ..migration.generate import generate_rating_actions
 
-        for name in ("facilities.csv", "fx.csv", "correlation.csv", "curves.csv"):
+        for name in (
+            "facilities.csv",
+            "fx.csv",
+            "correlation.csv",
+            "curves.csv",
+            "economy.csv",
+            "scenarios.csv",
+        ):
             shutil.copyfile(_SHIPPED / name, folder / name)
         generate_rating_actions(years=range(1990, 2026), seed=2).write_csv(folder / "ratings.csv")
         generate_loan_files(folder / "loans", loans=12_000)

@@ -39,11 +39,11 @@ def analyse(settings: StressSettings, context: Context) -> StressResult:
     inputs, recovery = context.inputs, context.result("recovery", FitsLgd)
     name = settings.link or ("ratings" if inputs.history is None and inputs.ratings else "history")
     history = read_history(context.source(name), settings, context.as_of)
-    if inputs.covariates is None:
+    if (economy := settings.covariates or inputs.covariates) is None:
         raise InputError("A stress test needs the history of the economy. Give it with --covariates FILE.")
     book = None if inputs.portfolio is None else read_portfolio(inputs.portfolio)
     law = recovery.lgd_law if recovery else None
-    return stress_test(history, read_covariates(inputs.covariates), book, settings, context, law)
+    return stress_test(history, read_covariates(economy), book, settings, context, law)
 
 
 def stress_test(

@@ -153,10 +153,10 @@ class StressedBook:
             lost = np.where(share < runs, losses[loan, period] / np.maximum(runs, 1e-300), 0.0)
             total[part.start : part.stop] = np.bincount(path, lost, len(part))
         rng = seeded_rng(self.projector.seed, "pools")
-        for loan in pools:
-            chance = cumulative[:, -1, self.loans.grade[loan]].clip(1e-300, 1)
-            expected = marginal_pd[:, :, self.loans.grade[loan]] @ losses[loan]
-            total += rng.binomial(accounts[loan], chance) / accounts[loan] * expected / chance
+        for pool in pools:
+            chance = cumulative[:, -1, self.loans.grade[pool]].clip(1e-300, 1)
+            expected = marginal_pd[:, :, self.loans.grade[pool]] @ losses[pool]
+            total += rng.binomial(accounts[pool], chance) / accounts[pool] * expected / chance
         return LossDistribution.from_samples(total, block=1)
 
 

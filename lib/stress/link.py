@@ -127,8 +127,8 @@ def fit_link(
     past = driver_values(drivers, covariates, history.periods, history.unit)
     for j in np.flatnonzero(np.ptp(past, axis=0) < 1e-9 * np.abs(past).max(axis=0) + 1e-300):
         raise InputError(
-            f"{quoted(describe(drivers[j]))} does not vary over the history. Choose others with --drivers "
-            "NAME."
+            f"{quoted(describe(drivers[int(j)]))} does not vary over the history. Choose others with "
+            "--drivers NAME."
         )
     signs = np.array([-1.0 if driver.sign == "negative" else 1.0 for driver in drivers])
     standard, signed = (

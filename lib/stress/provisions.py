@@ -123,7 +123,7 @@ class Accounts:
         outlook = outlook[: self.longest]
         if self.book.migrates:
             return marginal_pds_of(outlook)
-        return np.diff(1 - (1 - outlook.T).cumprod(axis=1), axis=1, prepend=0.0)
+        return np.asarray(np.diff(1 - (1 - outlook.T).cumprod(axis=1), axis=1, prepend=0.0))
 
     @cached_property
     def _staging(self) -> Staging:

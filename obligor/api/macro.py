@@ -73,7 +73,9 @@ def stress(
 ) -> StressResult:
     """Link a history to the economy, and project its rates and a book's provisions along scenarios."""
     tables = () if scenario is None else scenario if isinstance(scenario, list | tuple) else [scenario]
-    settings = settings_from(StressSettings, locals(), scenario=[source_of(t, "scenario") for t in tables])
+    settings = settings_from(
+        StressSettings, locals(), covariates=None, scenario=[source_of(t, "scenario") for t in tables]
+    )
     require(recovery, (LgdLaw, type(None)), "recovery", "the lgd_law of a fit")
     with running(locals()) as context:
         if isinstance(history, DefaultHistory | MigrationHistory):

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from .base import Fraction, Frequency, Levels, Settings, Sources
+from .base import Fraction, Frequency, Levels, Settings, Source, Sources
 from .valuation import EclSettings
 
 Transform = Literal["level", "change", "growth", "average"]
@@ -55,6 +55,8 @@ class Driver(Settings):
 class StressSettings(EclSettings):
     scenario: Sources = ()
     """Files of scenarios. By default the rows of the covariates that come after the history."""
+    covariates: Source | None = None
+    """The history of the economy, where the fits of other sections should not take it from `[inputs]`."""
     periods: int | None = Field(default=None, ge=1, le=360)
     """How many of the history's periods to project. By default the whole scenario, or else three years."""
     link: Literal["history", "ratings"] | None = None

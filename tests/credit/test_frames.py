@@ -168,6 +168,7 @@ def test_public_functions_list_explicit_arguments():
         ("calibrate", "calibrate read_migrations", set()),
         ("concentration", "measure_concentration", set()),
         ("valuation", "valuation", set()),
+        ("stress", "stress", {"link"}),
         ("recovery", "fit_recovery", set()),
         ("dependence", "fit_dependence", set()),
         ("sst", "sst", set()),

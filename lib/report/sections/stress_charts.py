@@ -35,7 +35,7 @@ def _panels(figure: Figure, titles: list[str]) -> list[Axes]:
     columns = math.ceil(len(titles) / rows)
     for position, title in enumerate(titles, 1):
         found.append(axes := figure.add_subplot(rows, columns, position, title=fill(title, 100 // columns)))
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         axes.ticklabel_format(useOffset=False)
         axes.grid(axis="y")
     return found
@@ -53,9 +53,14 @@ def _times(result: StressResult, periods: Ints) -> Floats:
 def draw_rates(result: StressResult, figure: Figure) -> None:
     history, ahead = result.link.history, _times(result, result.periods)
     size, panels = 1 if history.kind == "counts" else 100, _panels(figure, list(result.segments))
+    recent = history.periods >= result.periods[0] - 2 * max(len(ahead), 3)  # more would squeeze the fans
     for i, axes in enumerate(panels):
         past = size * history.rates[:, i] * history.scale[i]
-        axes.plot(_times(result, history.periods), past, color=MUTED, linewidth=0.9, label="History")
+        axes.axhline(
+            float(np.nanmax(past, initial=0)), color=MUTED, linewidth=0.9, linestyle=":", label="Past peak"
+        )
+        if recent.any():
+            axes.plot(_times(result, history.periods[recent]), past[recent], color=MUTED, label="History")
         for colour, (name, found) in enumerate(result.scenarios.items()):
             mean, low, high = (size * values[:, i] for values in vars(found.projection.rates).values())
             axes.plot(ahead, mean, color=f"C{colour}", label=name, marker="." * (len(ahead) == 1))
