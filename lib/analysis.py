@@ -63,6 +63,10 @@ class Result(ABC):
         """Tables to write beside the report as `<name>.csv` and `<name>.xlsx`."""
         return {}
 
+    def attachments(self) -> Mapping[str, bytes]:
+        """Further files of a stored run, by what follows the section's name in theirs."""
+        return {}
+
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
         """Its tables by name, as polars frames."""

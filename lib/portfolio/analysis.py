@@ -131,6 +131,8 @@ def capital(
 
     return CapitalResult(
         settings=settings,
+        specification=specification,
+        seed=context.seed,
         model=specification.model.name,
         model_title=specification.model.title,
         pds=specification.pds,

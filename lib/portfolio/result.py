@@ -14,10 +14,13 @@ from ...schemas.settings.capital import CapitalSettings
 from ..analysis import Result
 from ..credit.distribution import MEASURES, LossDistribution
 from ..credit.irb import RWA_PER_CAPITAL
+from ..errors import InputError
 from ..formats import level_key
 from ..notes import Notes
 from .engine import ScenarioPlan
 from .model_risk import ModelRisk
+from .snapshot import SUFFIX, Snapshot, factor_draws, packed
+from .specification import Specification
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,6 +65,8 @@ class CaseFigures:
 @dataclass(frozen=True)
 class CapitalResult(Result):
     settings: CapitalSettings
+    specification: Specification
+    seed: int
     model: str
     model_title: str
     pds: str  # where the simulated PDs come from, in words
@@ -165,6 +170,25 @@ class CapitalResult(Result):
                 variables[f"stressed_{name}"] = (("stress", "level"), rows)
         about = {"model": self.model, "method": self.method, "period": self.period, "block": law.block}
         return xr.Dataset(variables, coordinates, about | {"contribution_level": self.contribution_level})
+
+    def snapshot(self) -> Snapshot:
+        if (table := self.facilities) is None:
+            raise InputError('This needs the capital of a book. Add portfolio = "FILE" under [inputs].')
+        return Snapshot(
+            self.specification,
+            self.settings,
+            self.seed,
+            self.contribution_level,
+            self.distribution,
+            self.expected_loss,
+            table["rwa"].to_numpy(),
+            table["capital"].to_numpy() if self.contributions else None,
+            self.plan and factor_draws(self.plan),
+        )
+
+    def attachments(self) -> Mapping[str, bytes]:
+        content = self.book and packed(self.snapshot())
+        return {SUFFIX: content} if content else {}
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:

@@ -11,7 +11,7 @@ from math import comb
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import betainc, ndtr, ndtri
 
 from ..credit.lgd import BetaLgd, LgdLaw
 from ..numerics.arrays import Bools, Floats
@@ -21,6 +21,7 @@ from .kernels import Indices
 from .tallies import draw_levels, look_up
 
 Draw = Callable[[Indices, Indices], Floats]  # (obligors, scenarios) -> losses
+_ATOMS = 16
 
 
 class Severity(Protocol):
@@ -46,6 +47,9 @@ class Severity(Protocol):
         """(4, obligors): the raw moments of the loss in default."""
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw: ...
+
+    def atoms(self, owner: int) -> tuple[Floats, Floats]:
+        """A few losses in default that stand for an obligor's law, and their (states, losses) chances."""
 
 
 def size_of(severity: Severity) -> Floats:
@@ -76,6 +80,9 @@ class FixedSeverity(_OneState):
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
         return lambda owner, _: look_up(self.given_default, owner)
 
+    def atoms(self, owner: int) -> tuple[Floats, Floats]:
+        return self.given_default[owner : owner + 1], np.ones((1, 1))
+
 
 @dataclass(frozen=True)
 class _BetaSeverity(_OneState):
@@ -100,6 +107,13 @@ class _BetaSeverity(_OneState):
             return look_up(self.exposure, owner) * drawn
 
         return draw
+
+    def atoms(self, owner: int) -> tuple[Floats, Floats]:
+        """The means of equal stretches of the exposure."""
+        (a, b), edges = self.shapes[:, owner], np.linspace(0, 1, _ATOMS + 1)
+        chances, parts = np.diff(betainc(a, b, edges)), np.diff(betainc(a + 1, b, edges)) * a / (a + b)
+        means = np.clip(parts / np.maximum(chances, 1e-300), edges[:-1], edges[1:])
+        return self.exposure[owner] * means, chances[None]
 
 
 @dataclass(frozen=True)
@@ -143,6 +157,14 @@ class _LawSeverity:
             return look_up(self.intercept, owner) + look_up(self.slope, owner) * drawn
 
         return draw
+
+    def atoms(self, owner: int) -> tuple[Floats, Floats]:
+        values, chances = self.law.values, self.law.probabilities
+        if len(values) > 2 * _ATOMS:  # each is shared between its neighbours on a grid, which keeps the mean
+            grid = np.linspace(values.min(), values.max(), 2 * _ATOMS)
+            shares = np.maximum(1 - np.abs(values[:, None] - grid) / (grid[1] - grid[0]), 0.0)
+            values, chances = grid, chances @ shares
+        return self.intercept[owner] + self.slope[owner] * values, chances
 
 
 def severity_of(

@@ -7,14 +7,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-import xarray as xr
 import zarr
 
 from ...schemas.manifest import FORMAT_VERSION, Manifest
 from ..analysis import Result
 from ..errors import InputError
 from ..io.atomic import atomic_folder, scratch_folder, storage_errors
+from ..io.codec import storable
 from ..io.export import write_table
 from ..io.plain import plain
 from ..io.results import (
@@ -62,6 +61,8 @@ def publish(
             for stem, frame in result.exports().items():
                 taken = (folder / f"{folder_name(stem)}.csv").exists()
                 write_table(frame, folder / folder_name(f"{name}_{stem}" if taken else stem))
+            for suffix, content in result.attachments().items():
+                (folder / folder_name(name + suffix)).write_bytes(content)
         manifest = manifest.model_copy(update={"files": tuple(sorted(f.name for f in folder.iterdir()))})
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
     return Published(StoredResult(address(*locate(location)), manifest), report)
@@ -73,16 +74,6 @@ def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], 
         dataset = storable(result.to_dataset())
         dataset.attrs |= {"format_version": FORMAT_VERSION, "summary": summary[name]}
         dataset.to_zarr(path, group=name, mode="w", consolidated=False)
-
-
-def storable(dataset: xr.Dataset) -> xr.Dataset:
-    """Zarr 3 has no settled type for fixed-width strings, and its attributes are JSON."""
-    dataset = dataset.copy()
-    for name, variable in list(dataset.variables.items()):
-        if variable.dtype.kind in "UT":
-            dataset[name] = (variable.dims, np.asarray(variable.values, dtype=object), variable.attrs)
-    dataset.attrs = plain(dataset.attrs)
-    return dataset
 
 
 @contextmanager

@@ -101,6 +101,7 @@ class Fitted:
     floor: Floor = 0.0  # on the asset correlation
     keeps_variance: bool = False  # when the cycle is split into sectors
     unused: int = 0  # as in `FittedFactors`
+    stretch: float | None = None  # that keeps the variance, where it must not follow the book
 
     @classmethod
     def of(
@@ -185,7 +186,9 @@ class Fitted:
         factors, driver = self.factors, segment
         if self.correlation is not None and column != "sector":
             sector = obligors.codes("sector", self.correlation.sectors, self.correlation.name)
-            stretch = _stretch(self.correlation, obligors, sector) if self.keeps_variance else 1.0
+            stretch = self.stretch or (
+                _stretch(self.correlation, obligors, sector) if self.keeps_variance else 1.0
+            )
             factors = replace(factors, correlation=self.correlation, stretch=stretch)
             driver = segment + count * sector
 
