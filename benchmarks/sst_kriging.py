@@ -40,8 +40,9 @@ def measure(folder: Path, method: str, every: int) -> dict[str, float]:
             list(sample_minima(sampler, anomalies, some[:1], None, ""))
         start = time.process_time()
         yield from sample_minima(sampler, anomalies, some, executor, label)
-        spent[label] = time.process_time() - start
-        scaled[label] = spent[label] * len(queries) / len(some)
+        seconds = time.process_time() - start
+        spent[label] += seconds
+        scaled[label] += seconds * len(queries) / len(some)
 
     def timed_learning(*given):
         start, model = time.process_time(), learn(*given)

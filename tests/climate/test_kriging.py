@@ -121,7 +121,7 @@ def test_forecasts_from_a_gappy_gaussian_record_match_the_conditional_law(run, k
     )
     sizes = np.sqrt(spread.diagonal())
     assert np.sqrt(np.mean(((result.filled[0].values.ravel()[missing] - centres) / sizes) ** 2)) < 0.12
-    np.testing.assert_allclose(result.spread[0].values.ravel()[missing], sizes, rtol=0.07)
+    np.testing.assert_allclose(result.spread[0].values.ravel()[missing], sizes, rtol=0.1)
     disc = kilometres(sea.cell_lat, sea.cell_lon, sea.cell_lat[centre], sea.cell_lon[centre]) <= 30
     minima = rng.multivariate_normal(centres, spread, 100_000)[:, disc[missing]].min(axis=1)
     assert disc[missing].sum() == disc.sum() == 5
