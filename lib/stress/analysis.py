@@ -79,6 +79,8 @@ def stress_test(
     ):
         notes.append(Note("idle-setting", f"With no portfolio, these have no effect: {', '.join(idle)}."))
     if not scenarios and settings.reverse is None:
+        text = "A backtest alone does not use the book. Give --scenario FILE to project it."
+        notes += [Note("idle-setting", text)] * (portfolio is not None)
         return StressResult(given, link, periods[:0], periods[:0], {}, None, backtests, None, tuple(notes))
 
     notes += _about_the_start(history, int(periods[0]))

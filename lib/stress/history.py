@@ -27,6 +27,7 @@ from ..numerics.arrays import Floats, Ints
 
 MOST_PERIODS = 1200
 _NOMINAL_COHORT = 100  # times the greatest count, for counts that come without their cohorts
+_FRACTIONAL, _THOUSANDS = r"%$|^-?\d*[.,]0*[1-9]\d*$|\d[eE]-\d", r"^[1-9]\d{0,2}[.,]\d{3}$"
 _DOUBTFUL_RATE = 0.25  # a year, on average
 
 
@@ -106,7 +107,9 @@ def _holds_rates(cells: Cells, settings: StressSettings) -> bool:
     if settings.annualised or settings.rates or cells.source.percent or cells.source.fraction:
         return True
     others = cells.frame.drop(str(cells.find(*names["period"])))
-    return any(column.str.contains(r"%$|^-?\d*[.,]0*[1-9]\d*$").any() for column in others)
+    return any(
+        (column.str.contains(_FRACTIONAL) & ~column.str.contains(_THOUSANDS)).any() for column in others
+    )
 
 
 def rates_from(cells: Cells, annualised: bool = False) -> RateHistory:

@@ -27,7 +27,7 @@ from ..numerics.arrays import Floats
 from .collateral import log_price_mean, log_price_variance
 from .ecl import TermStructures, imposed_prices, marginal_pds_of
 
-_YEAR = re.compile(r"(?:y|years?)?_?(\d{1,3})_?(?:y|years?)?")
+_YEAR = re.compile(r"(?:y|years?)?_?(\d{1,3})(?:_0)?_?(?:y|years?)?")
 _LABELS = ("rating", "grade", "segment", "from")
 
 

@@ -26,6 +26,11 @@ def test_every_layout_of_rates_is_one_history(world):
         read_history(source_of(in_percent), StressSettings())
 
 
+def test_counts_with_thousands_separators_are_no_rates():
+    counts = pl.DataFrame({"year": [2020, 2021], "cards": ["1,204", "980"]})
+    assert read_history(source_of(counts, decimal="point"), StressSettings()).kind == "counts"
+
+
 def test_the_default_drivers_and_their_values():
     names = ("Nominal GDP growth", "Real GDP growth", "Unemployment rate", "HPI", "Prime rate", "VIX", "oil")
     steps = np.arange(8.0)

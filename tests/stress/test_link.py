@@ -130,7 +130,7 @@ def test_the_federal_reserves_files(cli, shared_data):
         folder / "2026_Final_Historic_Domestic.csv",
     ]
     command = ["stress", *files, "--annualised", "--percent", "all", "--json"]
-    past = cli(*command, "--backtest", "2007Q4").json["backtest"]["2007Q4"]
+    past = cli(*command, "--backtest", "2007Q4", "--out", "o").json["backtest"]["2007Q4"]
     assert past["error"] <= 0.7 and past["inside"] >= 6
     assert past["error_unchanged"] == pytest.approx(1.57, abs=0.01)
 
