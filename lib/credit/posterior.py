@@ -27,7 +27,7 @@ from .predictive import SCORES, FactorLaw, Predictive, SegmentErrors
 
 FAINTEST_LOADING = 1e-3  # added to a fit's loadings, so that one which found no cycle still has a direction
 _LEVEL_PRIOR, _CYCLE_PRIOR = 5.0, 2.5  # standard deviations so wide that they only keep the posterior proper
-_LOADING_PRIOR = 0.7  # the standard deviation of a segment's own loading, as a share of the typical one
+_LOADING_PRIOR = 0.4  # the standard deviation of a segment's own loading, as a share of the typical one
 _VOLATILITIES, _STEEPEST = (0.002, 6.0), float(np.arcsin(0.995))
 _NEGLIGIBLE = 15.0  # in log density below the peak
 _MOST_ERROR_DRAWS = 12
@@ -212,9 +212,13 @@ def _segment_errors(evidence: Evidence) -> SegmentErrors:
     information = np.tensordot(weights.T, squares[:, :size, :size], 1)
     # Half a default more gives a lognormal rate the variance of the gamma law that it stands for.
     prior = np.diag(np.append(0.5, 1 / (_LOADING_PRIOR * units) ** 2)[:size])
-    covariances = np.linalg.inv(information + evidence.steepness[:, None, None] ** 2 * prior)
+    precisions = evidence.steepness[:, None, None] ** 2 * prior
+    covariances = np.linalg.inv(information + precisions)
     totals, segments = weights.sum(axis=0), len(loadings)
-    bias = -evidence.steepness * (covariances * information).sum(axis=(1, 2)) / np.maximum(2 * totals, 1e-300)
+    # The prior pulls a loading towards the typical one, and the level's posterior is skewed to the left.
+    pull = np.column_stack([np.zeros(segments), totals @ loadings / totals.sum() - loadings])[:, :size, None]
+    bias = (covariances @ precisions @ pull)[..., 0]
+    bias[:, 0] -= evidence.steepness * (covariances * information).sum(axis=(1, 2)) / (2 * totals + 1e-300)
     shares = totals[:, None] * loadings / units
     shares = shares @ np.linalg.pinv(evidence.information.sum(axis=0) / np.outer(units, units)) / units
     frame = np.eye(segments)

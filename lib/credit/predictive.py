@@ -1,7 +1,7 @@
 """The posterior predictive law of a fitted model, as a function of independent standard normal draws.
 
     factor[j] = mean[j](v[j]) + sd[j](v[j]) * (root z)[j]
-    error[i]  = sqrt((1, factors) V[i] (1, factors)') * e[i] + bias[i],    less the part common to all i
+    error[i]  = sqrt((1, factors) V[i] (1, factors)') * e[i] + bias[i] . (1, factors),  less its common part
 
 z are the cycle's own draws. v[j] says how volatile factor j truly is, and e[i] how far segment i's default
 signal is from its estimate. Parameters are thus further factors: an engine aims at them like any other, and
@@ -40,7 +40,7 @@ class SegmentErrors:
     """What the common factors leave of the error in each segment's default signal."""
 
     covariances: Floats  # (segments, terms, terms), of its level and, if they are its own, its loadings
-    bias: Floats  # (segments,): the posterior mean of the signal less its mode
+    bias: Floats  # (segments, terms): their posterior mean less the estimate
     frame: Floats  # (draws, segments), with columns of length 1
     shares: Floats  # (segments, factors): how an error passes for a move of the factors
     loadings: Floats  # (segments, factors)
@@ -51,7 +51,7 @@ class SegmentErrors:
         terms = np.column_stack([np.ones(len(factors)), factors])[:, : self.covariances.shape[1]]
         products = (terms[:, :, None] * terms[:, None, :]).reshape(len(terms), -1)
         variances = products @ self.covariances.reshape(len(self.bias), -1).T
-        errors = np.sqrt(variances) * (normals @ self.frame) + self.bias
+        errors = np.sqrt(variances) * (normals @ self.frame) + terms @ self.bias.T
         return np.asarray(errors - errors @ self.shares @ self.loadings.T)
 
 

@@ -119,7 +119,7 @@ def test_a_long_history_leaves_the_estimates_law(model, factors):
     ).model
     plain, sizes = forecast.with_uncertainty(False), np.full(7, 3000.0)
     assert 1 < forecast.total_defaults(sizes).var(0.999) / plain.total_defaults(sizes).var(0.999) < 1.07
-    assert forecast.expected_matrix() == pytest.approx(plain.expected_matrix(), rel=0.05, abs=2e-5)
+    assert forecast.expected_matrix() == pytest.approx(plain.expected_matrix(), rel=0.08, abs=2e-5)
 
 
 def test_many_segments_share_a_few_draws():
@@ -146,3 +146,19 @@ def test_the_cohort_interval_covers_the_long_run_pd_under_a_persistent_cycle():
     defaults = rng.binomial(2000, pd)
     found = [cohort_estimate(np.stack([2000.0 - each, each], axis=-1)) for each in defaults]
     assert 0.9 < np.mean([each.lower[0, 1] < 0.05 < each.upper[0, 1] for each in found]) < 0.99
+
+
+@pytest.mark.parametrize("with_covariate", [False, True])
+def test_few_defaults_leave_todays_factor_unsure_in_the_forecast(with_covariate):
+    rng = np.random.default_rng(2)
+    path = Autoregression.stationary(0.9).simulate(rng.standard_normal((190, 1)))
+    history = history_of(rng.binomial(100, ndtr(-2.1 + 0.3 * path)) / 100, 100)
+    growth = pl.DataFrame({"period": 1999 + np.arange(191), "growth": rng.standard_normal(191)})
+    result = obligor.calibrate(history, growth if with_covariate else None, method="laplace")
+    fit, forecast = result.fit, result.model
+    persistence, unsure = fit.model.autocorrelation[0], fit.cycle_covariance[-1, 0, 0]
+    spread = fit.loadings[0] * np.sqrt(1 - persistence**2 * (1 - unsure))
+    assert spread > 1.3 * fit.loadings[0] * np.sqrt(1 - persistence**2)
+    for model, error in ((forecast, 1e-6), (forecast.with_uncertainty(True), 0.1)):
+        calm, bad = ndtri(model.conditional_pd(np.eye(2, len(model.factor_names), -1))[:, 0])
+        assert bad - calm == pytest.approx(spread, rel=error)

@@ -215,8 +215,8 @@ def test_a_faulty_history_is_refused(read, text, message):
         read(text)
 
 
-def test_cohort_intervals_are_the_exact_binomial_ones():
-    found = cohort_estimate(np.array([[[90.0, 4, 0], [2, 30, 5]], [[40, 3, 0], [1, 10, 2]]]))
+def test_one_periods_cohort_intervals_are_the_exact_binomial_ones():
+    found = cohort_estimate(np.array([[[130.0, 7, 0], [3, 40, 7]]]))
     for (row, column), (moved, size) in {(0, 2): (0, 137), (1, 2): (7, 50), (0, 0): (130, 137)}.items():
         interval = binomtest(moved, size).proportion_ci()
         assert (found.lower[row, column], found.upper[row, column]) == pytest.approx(interval)

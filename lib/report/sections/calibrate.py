@@ -218,7 +218,7 @@ def _assumptions(result: Calibration, fit: Fit) -> list[str]:
     ]
     if settings.uncertainty:
         stated.append(
-            "Capital and the backtest carry the parameters' uncertainty, which raises their mean PDs a "
+            "Capital and the backtest carry the parameters' uncertainty, which moves their mean PDs a "
             "little. Valuation is at the estimates."
         )
     if result.duration is not None:

@@ -17,9 +17,7 @@ def model_risk_table(result: CapitalResult) -> list[Table]:
     for name, rival in rivals.items():
         figures, gap = rival.figures, rival.figures["var_gap"][key]
         sums = figures["el"], figures["var"][key], figures["economic_capital"][key]
-        rows.append(
-            [TITLES[name], *map(amount, sums), "" if gap is None else "+" * (gap > 0) + percent(gap, 0)]
-        )
+        rows.append([TITLES[name], *map(amount, sums), "" if gap is None else f"{gap:+z.0%}"])
     worst = max(r.figures["var_se"][key] / max(r.figures["var"][key], 1e-300) for r in rivals.values())
     note = (
         f"Each row changes one thing, in a shorter run whose VaR has an error of up to {percent(worst, 1)}."
