@@ -5,7 +5,7 @@ import pytest
 
 import obligor
 from obligor.lib.notes import Note, spelled
-from obligor.tasks import codec
+from obligor.tasks.services import codec
 
 
 @pytest.mark.parametrize(
