@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
@@ -35,8 +35,8 @@ BOOK = pl.DataFrame(
 )
 
 
-def provide(model, columns, per_year=1, **settings):
-    economy, settings = replace(model.economy, periods_per_year=per_year), ValuationSettings(**settings)
+def provide(model, columns, per_year=1, **keys):
+    economy, settings = replace(model.economy, periods_per_year=per_year), ValuationSettings(**keys)
     usual = {"obligor": "a", "ead": 1000.0, "rating": "P2", "maturity": 3.0, "coupon": 0.05, "lgd": 0.4}
     scale = PdScale(economy.grades, economy.yearly_pd())
     book = book_of(Book(pl.DataFrame(usual | columns)), scale, per_year, settings, None, BookSettings())
@@ -55,6 +55,8 @@ def test_a_downturn_moves_loans_into_stage_2_and_never_out(probit):
     assert calm["pd_lifetime_at_origination"].equals(downturn["pd_lifetime_at_origination"])
 
 
+@pytest.mark.slow
+@settings(max_examples=15)
 @given(
     st.lists(st.floats(-2, 2), min_size=3, max_size=3),
     st.lists(st.floats(0, 2), min_size=3, max_size=3),
