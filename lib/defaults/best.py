@@ -21,7 +21,7 @@ from scipy.special import gammaln, softmax
 from ..credit.counts import cohort_total, poisson_total
 from ..credit.distribution import LossDistribution
 from ..credit.history import DefaultHistory
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Singles
 
 # In standard deviations of the window's log rates:
 _STATES = np.linspace(-6.0, 6.0, 61)
@@ -93,7 +93,7 @@ def best_forecast(history: DefaultHistory, exposure: Floats, unobserved: int = 0
     return BestForecast(total, {name: float(value) for name, value in parameters.items()})
 
 
-def _heights(defaults: Floats, expected: Floats, grid: Floats, step: float) -> Floats:
+def _heights(defaults: Floats, expected: Floats, grid: Floats, step: float) -> Singles:
     """(periods, noises, grid): the likelihood, relative to each period's highest."""
     heights = np.empty((len(defaults), len(_NOISES), len(grid)), dtype=np.float32)
     for period, (counts, means) in enumerate(zip(defaults, expected, strict=True)):

@@ -47,7 +47,7 @@ class DefaultForecast:
 
     @property
     def parameter_draws(self) -> int:
-        return len(self.factor_names) - self._root.shape[1]
+        return len(self.factor_names) - int(self._root.shape[1])
 
     def conditional_pd(self, normals: Floats) -> Floats:
         model, latent, macro, errors = self._drawn(normals)

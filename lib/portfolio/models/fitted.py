@@ -82,7 +82,7 @@ class FittedFactors:
         """Standard normal draws, one per factor of the model -> those of any one sector."""
         if self.stretch == 1:
             return draws
-        return draws * np.repeat([self.stretch, 1.0], [draws.shape[1] - self.shared, self.shared])
+        return np.asarray(draws * np.repeat([self.stretch, 1.0], [draws.shape[1] - self.shared, self.shared]))
 
     def drivers(self, normals: Floats) -> Drivers:
         values = np.vstack([_log_hazards(self.model, draws).T for draws in self.by_sector(normals)])
