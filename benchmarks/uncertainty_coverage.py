@@ -12,8 +12,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import polars as pl
 from harness import print_table
 
+import obligor
 from obligor.lib.credit.counts import cohort_total
 from obligor.lib.credit.cycle import Cycle, Normal
 from obligor.lib.credit.distribution import LossDistribution
@@ -137,6 +139,33 @@ def row(world: str, histories: int) -> list[object]:
     ]
 
 
+def errors_against_spread(seeds: int = 30) -> None:
+    """With uncertainty, the stated standard errors over the spread of the figures between seeds."""
+    rng = np.random.default_rng(1)
+    counts = true_model("default-only", rng).simulate(OBLIGORS, YEARS, rng)[0]
+    history = DefaultHistory(2000 + np.arange(YEARS), "year", GRADES, counts[..., 1], counts.sum(axis=2))
+    columns = {"ead": rng.lognormal(0, 0.5, 300), "lgd": 0.45, "rating": np.resize(GRADES, 300)}
+    book = pl.DataFrame({"obligor": [f"o{i}" for i in range(300)], **columns})
+    fits = {
+        "Poisson": obligor.PoissonFactorModel(1, "ar1", uncertainty=True, exposure="time-at-risk"),
+        "default-only": None,
+    }
+    rows = []
+    for name, model in fits.items():
+        figures = []
+        for seed in range(seeds):
+            fit = (
+                model.fit(history, seed=seed)
+                if model
+                else obligor.calibrate(history, None, seed, method="laplace", uncertainty=True)
+            )
+            law = obligor.simulate(book, fit, 10_000, seed)
+            figures.append([at(0.999) for at in (law.var, law.es, law.var_se, law.es_se)])
+        ratios = np.mean(figures, axis=0)[2:] / np.std(figures, axis=0, ddof=1)[:2]
+        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
+    print_table(f"Stated error over the spread of {seeds} seeds", ["Model", "99.9% VaR", "ES"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--histories", type=int, default=500)
@@ -148,6 +177,7 @@ def main() -> None:
         [*header, "Asset correlation covered", "Cohort PD covered, worst grade", "CPU seconds"],
         [row(world, given.histories) for world in WORLDS if given.only in world],
     )
+    errors_against_spread()
 
 
 if __name__ == "__main__":

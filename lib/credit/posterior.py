@@ -136,8 +136,7 @@ class _LinearModel:
             volatility = np.tile(self.volatility[:, None], logs.size)
             autocorrelation = np.tile(self.autocorrelation[:, None], logs.size)
             volatility[factor], autocorrelation[factor] = np.exp(logs.ravel()), np.sin(angles.ravel())
-            # Without the factors' correlation: taken as known, it would lend each the other's precision.
-            found = self.filter(volatility, autocorrelation, np.eye(self.factors)[..., None])
+            found = self.filter(volatility, autocorrelation, self.correlation[..., None])
             density = found.loglik + np.log(np.cos(angles.ravel()))
             density -= np.log1p(self.noise[factor] / volatility[factor] ** 2) / 2
             density -= found.stationary[factor, factor] / (2 * _CYCLE_PRIOR**2)
@@ -151,8 +150,6 @@ class _LinearModel:
             if zoom and (np.ptp(closer, axis=1) >= 0.6 * np.ptp(bounds, axis=1)).all():
                 break
             bounds = closer
-        if self.evidence.correlated:
-            found = self.filter(volatility, autocorrelation, self.correlation[..., None])
         return softmax(density), found
 
     def filter(self, volatility: Floats, autocorrelation: Floats, correlation: Floats) -> _Filtered:
