@@ -179,6 +179,8 @@ def test_every_model_agrees_with_counted_defaults(wide, correlation, linked_law,
         "group": np.where(first, "family", None).tolist(),
         "accounts": np.where(np.arange(3000) == 50, 40, 1),
     }
+    covered = np.arange(3000) == 1
+    tied |= {"guarantor": np.where(covered, "o60", None).tolist(), "guaranteed": 40.0 * covered}
     book, options = {
         "t": (wide, {"model": "t"}),
         "beta": (wide, {"lgd": BetaLgd()}),

@@ -95,10 +95,9 @@ def contributions(
             _add(sums[batch], terms.owner, found)
 
     masses, (floor, ceiling) = np.add.reduceat(weights, edges[:-1]), _bounds(model)
-    for batch, mass in zip(sums, masses, strict=True):
-        certain = job.counted[floor[job.counted] != 0]
-        batch[certain] -= floor[certain, None] * mass
-        batch[ceiling == floor] = 0.0
+    certain = job.counted[floor[job.counted] != 0]
+    sums[:, certain] -= floor[certain, None] * masses[:, None]
+    sums[:, ceiling == floor] = 0.0
     return reconciled(sums, masses, edges, law, level, floor, ceiling)
 
 

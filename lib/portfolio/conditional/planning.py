@@ -46,7 +46,9 @@ class _Sketch:
         pools = hazards.pooled(amounts)
         depths = np.append(_DEPTHS * ndtri(level), -ndtri((1 - level) / np.e))
         by_pool = pools.hazards.conditional_pd(hazards.factors.drivers(np.outer(depths, pools.downturn())))
-        pd = np.array([np.bincount(hazards.owner, row[pools.pool], len(amounts)) for row in by_pool.T[:-1]])
+        pd = np.array(
+            [np.bincount(hazards.owner, row[pools.pool], len(amounts)) for row in by_pool.T[:-1]], np.float64
+        )
         size, (loss, further) = size_of(risk.severity), (pools.amounts[:, None] * by_pool[:, -2:]).sum(axis=0)
         spread = float(np.sqrt((pd[-1] * np.maximum(1 - pd[-1], 0) * size**2)[~risk.joint].sum()))
         return cls(pd, size, float(loss), max(float(further - loss), spread / 4))

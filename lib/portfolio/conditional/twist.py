@@ -31,7 +31,7 @@ class Twisted:
     def of(cls, terms: Hazards, severity: Severity) -> "Twisted":
         amounts = severity.given_default[terms.owner]
         unit, coefficients = float(amounts.max()) or 1.0, np.zeros((len(amounts), COEFFICIENTS), np.float32)
-        for column, values in polynomials(np.cumprod([amounts / unit] * 4, axis=0), False).items():
+        for column, values in polynomials((amounts / unit) ** np.arange(1, 5)[:, None], False).items():
             coefficients[:, column] = values
         return cls(Ladders.of(terms, severity.given_default), coefficients, unit, severity)
 
