@@ -5,6 +5,7 @@ Times are CPU times of whole runs, set-up included. `--large` runs large books, 
 
 import argparse
 import multiprocessing
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -26,7 +27,7 @@ def by_name(result):
 
 
 def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
+    return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
 
 
 def noise(seeds, thread):
@@ -141,9 +142,10 @@ def large():
         "100,000 on 50 factors, conditional": ("weights", {}),
     }
     found = []
-    for case in cases.values():
+    for label, case in cases.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             found.append(fresh.submit(large_run, *case).result())
+            print(label, *found[-1][1], file=sys.stderr)
     whole = found[0][0] + 10 * (found[0][0] - found[1][0])
     rows = [
         [label, *cells, f"{seconds / whole:.3f}"]

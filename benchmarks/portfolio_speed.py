@@ -128,8 +128,8 @@ def one_core(name, book, correlation):
         },
         "Migration": {
             "NumPy": lambda: numpy_migration(bonds, correlation, matrix, losses, BASELINE_SCENARIOS),
-            "obligor, plain": ours(20_000, bonds, **moving),
-            "obligor, plain, every loading distinct": ours(20_000, uneven, **moving),
+            "obligor, plain": ours(50_000, bonds, **moving),
+            "obligor, plain, every loading distinct": ours(50_000, uneven, **moving),
         },
     }
     rows = []

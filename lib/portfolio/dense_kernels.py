@@ -252,35 +252,40 @@ def draw_states(
     """Draw each probit row's noise. Put the steps that it passes in `states`, and add its loss to `totals`.
 
     A row's noise depends on `key` and its number alone, so rows can be drawn again without the others.
+    `states` may be empty.
     """
-    count, steps = len(totals), rows.threshold.shape[1]
+    count, last = len(totals), rows.threshold.shape[1] - 1
     pairs, per_scale = (count + 1) // 2, _F(1.0) / rows.scale
-    falls, passed = np.empty(2 * pairs, _F), np.empty(count, np.uint32)
-    for row in range(len(losses)):
-        fill_normal(key, (first_row + row) * pairs, falls)
-        values, slope, table, state = (
-            rows.values[rows.driver[row, 0]],
-            rows.slope[row],
-            losses[row],
-            states[row],
-        )
-        cut = -rows.threshold[row, 0]
-        for s in range(count):
-            falls[s] = (falls[s] + slope * values[s]) * per_scale[s]
-            passed[s] = falls[s] > cut
-        for step in range(1, steps):
-            cut = -rows.threshold[row, step]
-            for s in range(count):
-                passed[s] += falls[s] > cut
-        for s in range(count):
-            state[s] = passed[s]
-        if steps == 1:
-            low, high = table[0], table[1]
-            for s in range(count):
-                totals[s] += high if passed[s] else low
-        else:
-            for s in range(count):
-                totals[s] += table[passed[s]]
+    room, loss = np.empty(_STRETCH, _F), np.empty(_STRETCH)
+    for start in range(0, count, _STRETCH):
+        size = min(_STRETCH, count - start)
+        falls, sums, scaled = room[: size + size % 2], totals[start:], per_scale[start:]
+        for row in range(len(losses)):
+            fill_normal(key, (first_row + row) * pairs + start // 2, falls)
+            values, slope = rows.values[rows.driver[row, 0], start:], rows.slope[row]
+            table, cuts, best = losses[row, 1:], rows.threshold[row], losses[row, 0]
+            for s in range(size):
+                falls[s] = -(falls[s] + slope * values[s]) * scaled[s]
+                loss[s] = best
+            # Four steps at a time, by selection: looking the loss up in the table would not be vectorised.
+            for i in range(0, last + 1, 4):
+                j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+                cut_i, cut_j, cut_k, cut_m = cuts[i], cuts[j], cuts[k], cuts[m]
+                at_i, at_j, at_k, at_m = table[i], table[j], table[k], table[m]
+                for s in range(size):
+                    fall, found = falls[s], loss[s]
+                    found = at_i if fall < cut_i else found
+                    found = at_j if fall < cut_j else found
+                    found = at_k if fall < cut_k else found
+                    loss[s] = at_m if fall < cut_m else found
+            for s in range(size):
+                sums[s] += loss[s]
+            if states.size:
+                state = states[row, start : start + size]
+                state[:] = 0
+                for cut in cuts:
+                    for s in range(size):
+                        state[s] += falls[s] < cut
 
 
 @njit(nogil=True, cache=True, fastmath=_FUSED, error_model="numpy")

@@ -99,7 +99,7 @@ class LadderSampler:
 
     def totals(self, normals: Floats, rng: np.random.Generator) -> Floats:
         totals = np.zeros(len(normals))
-        for _, _, (_, scenario, extra) in self._drawn(normals, rng, totals):
+        for _, _, (_, scenario, extra) in self._drawn(normals, rng, totals, False):
             add_by_scenario(totals, scenario, extra)
         return totals
 
@@ -108,7 +108,7 @@ class LadderSampler:
 
     def events_of(self, wanted: Bools, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
         last = np.flatnonzero(wanted[self.ladders.owner]).max(initial=-1)
-        for part, states, extras in self._drawn(normals, rng, np.zeros(len(normals))):
+        for part, states, extras in self._drawn(normals, rng, np.zeros(len(normals)), True):
             row, scenario = cells_apart(states, self.usual[part], 0)
             state = states[row, scenario].astype(np.uint32)
             yield Events(
@@ -119,15 +119,16 @@ class LadderSampler:
                 break
 
     def _drawn(
-        self, normals: Floats, rng: np.random.Generator, totals: Floats
+        self, normals: Floats, rng: np.random.Generator, totals: Floats, listed: bool
     ) -> Iterator[tuple[slice, States, Events]]:
-        """Each tile's states, and what random LGDs add to the losses that have gone into `totals`."""
+        """Each tile's states if `listed`, and what random LGDs add to the losses put in `totals`."""
         draw_loss, key = self.severity.drawer(normals, rng.spawn(1)[0]), rng.integers(2**64, dtype=np.uint64)
         extras = Events(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))
+        is_random = not isinstance(self.severity, FixedSeverity)
         for part, rows in self.ladders.tiles(normals):
-            states = np.empty((len(rows.slope), len(normals)), np.uint8)
+            states = np.empty((len(rows.slope) * (listed or is_random), len(normals)), np.uint8)
             draw_states(rows, self.ladders.losses[part], key, part.start, states, totals)
-            if not isinstance(self.severity, FixedSeverity):
+            if is_random:
                 row, scenario = cells_apart(states, self.usual[part], rows.threshold.shape[1])
                 owner = self._owners(part, row)
                 mean = look_up(self.severity.given_default, owner)
