@@ -23,6 +23,8 @@ from .polynomial import Polynomial
 from .projection import BayesianProjection, Projection
 from .surrogate import Surrogate
 
+_STORE = "grid.zarr"
+
 
 def grid_path(plan: GridPlan, workspace: Path) -> Path:
     """The book, its rates and the level of collateral prices play no part, so they may change."""
@@ -52,7 +54,7 @@ def _write(plan: GridPlan, grid: ValuationGrid, folder: Path) -> None:
     methods = [_describe(name, fitted, grid.pd_errors[name]) for name, fitted in grid.surrogates.items()]
     coordinates = {"grade": np.array(plan.horizon.economy.grades, dtype=object)}
     attributes = plain({"methods": methods, "warnings": [(note.code, note) for note in grid.warnings]})
-    xr.Dataset(arrays, coordinates, attributes).to_zarr(folder, mode="w", consolidated=False)
+    xr.Dataset(arrays, coordinates, attributes).to_zarr(folder / _STORE, mode="w", consolidated=False)
 
 
 def _describe(name: str, fitted: Surrogate, pd_error: Floats) -> dict[str, Any]:
@@ -70,7 +72,7 @@ def _describe(name: str, fitted: Surrogate, pd_error: Floats) -> dict[str, Any]:
 def _read(plan: GridPlan, path: Path) -> ValuationGrid:
     import xarray as xr
 
-    with xr.open_zarr(path, consolidated=False, chunks=None) as dataset:
+    with xr.open_zarr(path / _STORE, consolidated=False, chunks=None) as dataset:
         about = dataset.attrs
         arrays = {name: dataset[name].to_numpy() for name in dataset.data_vars}
     curves, truth = (

@@ -152,7 +152,7 @@ def test_a_stored_grid_is_reused_exactly_and_rebuilt_if_damaged(paper, tmp_path,
         ours, theirs = surrogate(built.points), reused.surrogates[method](built.points)
         assert (ours.marginal_pd == theirs.marginal_pd).all() and (ours.tilts == theirs.tilts).all()
 
-    shutil.rmtree(store.grid_path(plan, tmp_path) / "held_out_marginal_pd" / "c")
+    shutil.rmtree(store.grid_path(plan, tmp_path) / "grid.zarr/held_out_marginal_pd/c")
     assert (store.stored_grid(plan, tmp_path).truth.marginal_pd == built.truth.marginal_pd).all()
     assert len(builds) == 2
 
