@@ -75,7 +75,7 @@ class FixedSeverity(_OneState):
         return self.given_default
 
     def moments(self, state: int) -> Floats:
-        return np.cumprod([self.given_default] * 4, axis=0)
+        return np.cumprod([self.given_default] * 4, axis=0, dtype=np.float64)
 
     def drawer(self, normals: Floats, rng: np.random.Generator) -> Draw:
         return lambda owner, _: look_up(self.given_default, owner)
@@ -127,9 +127,8 @@ class _LawSeverity:
 
     @property
     def most(self) -> Floats:
-        return self.intercept + np.maximum(
-            self.slope * self.law.values.max(), self.slope * self.law.values.min()
-        )
+        ends = np.outer([self.law.values.min(), self.law.values.max()], self.slope)
+        return np.asarray(self.intercept + ends.max(axis=0))
 
     @property
     def state_count(self) -> int:

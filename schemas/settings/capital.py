@@ -51,7 +51,7 @@ class CapitalSettings(Settings):
     model: Literal["gaussian", "t", "creditrisk-plus", "calibrate", "defaults"] | None = None
     """By default the study's fitted model that fits the book, `calibrate` first; without one, `gaussian`."""
     scenarios: Scenarios | None = None
-    """By default 200,000, a million for up to 300 obligors, or 50,000 for over 5,000 sets of weights."""
+    """By default 200,000, a million for up to 300 obligors, or 32,768 for over 5,000 sets of weights."""
     levels: Levels = (0.99, 0.999)
     """The confidence levels of VaR and ES."""
     plain: bool = False
