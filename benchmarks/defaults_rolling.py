@@ -59,12 +59,12 @@ def main() -> None:
                 name,
                 f"{models[name].fit(history).loglik:.2f}" if name in models else "",
                 *(f"{end.sample.breaches} ({end.expected_breaches:.1f})" for end in ends),
-                f"{min(battery.tests['uc'].p_value_exact for battery in record.batteries):.3f}",
+                f"{ends[1].tests['uc'].p_value_exact:.3f}",
                 f"{result.ranking.mean_quantile_loss[name]:.3f}",
                 len(record.failures),
             ]
         )
-    header = ["Model", "Log-likelihood", "Breaches at 90% (due)", "at 98% (due)", "Least exact UC p"]
+    header = ["Model", "Log-likelihood", "Breaches at 90% (due)", "at 98% (due)", "Exact UC p at 98%"]
     print_table(
         f"{result.ranking.periods} forecasts", [*header, "Mean quantile loss", "Failed windows"], rows
     )
