@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from obligor.lib.migration.generate import DEMO_YEARS, demo_world
+
 FOLDER = Path(__file__).resolve().parents[1] / "data" / "demo"
 RATINGS = ["A", "BBB", "BB", "B", "CCC"]
 SECTORS = ["energy", "finance", "industry", "retail", "technology"]
@@ -12,15 +14,11 @@ FX = {"EUR": 1.0, "USD": 0.92, "GBP": 1.17, "JPY": 0.0061}
 
 
 def default_history(rng: np.random.Generator) -> pl.DataFrame:
-    """Fifty years from the Poisson model with one AR(1) factor."""
-    years = np.arange(1976, 2026)
-    rates = np.array([0.0006, 0.002, 0.008, 0.035, 0.15])
-    loadings = np.array([0.65, 0.6, 0.55, 0.5, 0.35])
-    autocorrelation, cycle = 0.7, [rng.standard_normal()]
-    for _ in years[1:]:
-        cycle.append(autocorrelation * cycle[-1] + np.sqrt(1 - autocorrelation**2) * rng.standard_normal())
+    """Fifty years of the cycle that also moves the demo's ratings."""
+    years, (model, cycle) = np.array(DEMO_YEARS), demo_world()
+    rates = model.matrices(cycle)[:, [model.grades.index(name) for name in RATINGS], -1]
     obligors = rng.poisson(np.outer(np.linspace(0.8, 1.2, len(years)), [1100, 1000, 650, 600, 90]))
-    defaults = rng.poisson(obligors * rates * np.exp(np.outer(cycle, loadings)))
+    defaults = rng.binomial(obligors, rates)
     return pl.DataFrame(
         {
             "year": np.repeat(years, len(RATINGS)),

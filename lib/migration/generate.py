@@ -1,5 +1,7 @@
 """Rating actions generated from a known model, for tests and demonstrations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -10,19 +12,33 @@ from ..numerics.chunks import seeded_rng
 from ..numerics.statespace import Autoregression
 from .models import ProbitModel, TransitionModel
 
+DEMO_YEARS = range(1976, 2026)
 _WITHDRAWAL_RATE = 0.04
 _RERATING_RATE = 0.3
 
 
-def example_model() -> ProbitModel:
+def example_model(
+    loadings: Sequence[float] = (0.3, 0.18), persistence: Sequence[float] = (0.6, 0.5)
+) -> ProbitModel:
     """An invented two-factor model of corporate ratings from AAA to CCC."""
     steps = np.arange(len(LETTERS)) - np.arange(len(LETTERS))[:, None]
     moves = np.where(steps > 0, 0.075, 0.05) * 0.12 ** (np.abs(steps) - 1.0) * (steps != 0)
     moves[-1] *= 3
     moves += np.diag(1 - moves.sum(axis=1))
-    dynamics = Autoregression.stationary([0.6, 0.5], np.array([[1, 0.6], [0.6, 1]]))
+    dynamics = Autoregression.stationary([*persistence], np.array([[1, 0.6], [0.6, 1]]))
     pd = [0.0002, 0.0004, 0.001, 0.003, 0.011, 0.045, 0.22]
-    return ProbitModel.from_averages(LETTERS, pd, [0.3, 0.18], dynamics, moves)
+    return ProbitModel.from_averages(LETTERS, pd, [*loadings], dynamics, moves)
+
+
+def demo_world() -> tuple[ProbitModel, Floats]:
+    """The model and the cycle, over `DEMO_YEARS`, behind both the demo's default history and its ratings.
+
+    The asset correlation is 15%, within Basel's range for corporates. The seed gives a typical cycle, which
+    ends in an ordinary year.
+    """
+    model = example_model((0.42, 0.2), (0.4, 0.4))
+    draws = seeded_rng(39, "demo cycle").standard_normal((len(DEMO_YEARS), model.dynamics.factors))
+    return model, model.dynamics.simulate(draws)
 
 
 def generate_rating_actions(

@@ -10,6 +10,7 @@ from ..io.faults import listing
 from ..io.workspace import WORKSPACE, kept_entry
 
 _SHIPPED = Path(__file__).parents[2] / "data" / "demo"
+_RATED_YEARS = 36
 
 
 def write_example(folder: Path, full: bool = False) -> list[Path]:
@@ -26,7 +27,7 @@ def demo_study(full: bool) -> Path:
     """The example's study file. The full one's larger inputs are generated once, in the workspace."""
     if not full:
         return _SHIPPED / "study.toml"
-    folder = kept_entry(WORKSPACE, "demo", "full", file_digest(_SHIPPED / "full.toml"))
+    folder = kept_entry(WORKSPACE, "demo", "full", *(file_digest(_SHIPPED / name) for name in ("full.toml", "defaults.csv")))
     if not folder.exists():
         with atomic_folder(folder) as scratch:
             _fill(scratch, full)
@@ -40,7 +41,7 @@ def _fill(folder: Path, full: bool) -> None:
     if full:
         from ..climate.generated import write_demo
         from ..loans.generate import generate_loan_files
-        from ..migration.generate import generate_rating_actions
+        from ..migration.generate import DEMO_YEARS, demo_world, generate_rating_actions
 
         for name in (
             "facilities.csv",
@@ -51,6 +52,8 @@ def _fill(folder: Path, full: bool) -> None:
             "scenarios.csv",
         ):
             shutil.copyfile(_SHIPPED / name, folder / name)
-        generate_rating_actions(years=range(1990, 2026), seed=2).write_csv(folder / "ratings.csv")
+        model, cycle = demo_world()
+        actions = generate_rating_actions(2000, DEMO_YEARS[-_RATED_YEARS:], 2, model, cycle[-_RATED_YEARS:])
+        actions.write_csv(folder / "ratings.csv")
         generate_loan_files(folder / "loans", loans=12_000)
         write_demo(folder)
