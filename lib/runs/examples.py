@@ -27,7 +27,9 @@ def demo_study(full: bool) -> Path:
     """The example's study file. The full one's larger inputs are generated once, in the workspace."""
     if not full:
         return _SHIPPED / "study.toml"
-    folder = kept_entry(WORKSPACE, "demo", "full", *(file_digest(_SHIPPED / name) for name in ("full.toml", "defaults.csv")))
+    folder = kept_entry(
+        WORKSPACE, "demo", "full", *(file_digest(_SHIPPED / name) for name in ("full.toml", "defaults.csv"))
+    )
     if not folder.exists():
         with atomic_folder(folder) as scratch:
             _fill(scratch, full)

@@ -120,6 +120,13 @@ def test_a_split_into_sectors_can_keep_the_fitted_variance(probit, uncertainty):
     assert kept.sd == pytest.approx(whole.distribution.sd, rel=0.08) and copies.sd < 0.8 * kept.sd
 
 
+def test_a_pool_among_single_names_leaves_the_kept_variance_alone(probit):
+    split = {"correlation": SECTORS, "sector_split": "keep-variance", **ALONE}
+    pooled = cohort(accounts=pl.Series([50_000, *[None] * 999]))
+    names, mixed = (obligor.capital(book, probit, **split).distribution for book in (cohort(), pooled))
+    assert mixed.sd == pytest.approx(names.sd, rel=0.05)
+
+
 def test_sectors_share_the_draws_of_the_parameters(probit):
     stress = [{"name": "unsure", "fix": {"parameter uncertainty": 3}}]
     apart = SectorCorrelation(tuple("abcd"), np.eye(4))

@@ -186,9 +186,7 @@ class Fitted:
         factors, driver = self.factors, segment
         if self.correlation is not None and column != "sector":
             sector = obligors.codes("sector", self.correlation.sectors, self.correlation.name)
-            stretch = self.stretch or (
-                _stretch(self.correlation, obligors, sector) if self.keeps_variance else 1.0
-            )
+            stretch = self.stretch or (_stretch(self.correlation, sector) if self.keeps_variance else 1.0)
             factors = replace(factors, correlation=self.correlation, stretch=stretch)
             driver = segment + count * sector
 
@@ -245,11 +243,12 @@ class Fitted:
         return notes
 
 
-def _stretch(correlation: SectorCorrelation, obligors: Obligors, sector: Ints) -> float:
-    """The history counted obligors, and is taken to have had the book's mix of them."""
-    book = obligors.book
-    heads = obligors.total(book.numbers("accounts")) if book.has("accounts") else np.ones(len(obligors))
-    shares = np.bincount(sector, heads, len(correlation.sectors)) / heads.sum()
+def _stretch(correlation: SectorCorrelation, sector: Ints) -> float:
+    """The history counted obligors, and is taken to have had the book's mix of them.
+
+    A pool counts once, or its thousands of accounts would put the whole history in one sector.
+    """
+    shares = np.bincount(sector, minlength=len(correlation.sectors)) / len(sector)
     variance = float(shares @ correlation.matrix @ shares)
     if variance < _LEAST_VARIANCE:
         raise InputError(
