@@ -15,6 +15,7 @@ from ..io.table import match_labels
 from ..io.units import Unit
 from ..notes import Note, Notes
 from ..numerics.arrays import Bools, Floats, Ints
+from .facility_columns import MONEY_COLUMNS
 from .scales import match_ratings
 
 
@@ -38,6 +39,8 @@ class Book:
     needs_as_of: bool = False  # the column named as its maturity holds dates
     ledger: Ledger | None = None  # once the book is restated
     money: Unit = field(default_factory=Unit)  # as the header of the amounts states it
+    # Column -> the currency, or its sign, that its header or cells state. Empty once the book is restated.
+    stated: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Book({len(self):,} loans from {self.path.name}, with {', '.join(self.frame.columns)})"
@@ -80,7 +83,7 @@ class Book:
         else:
             return self
         converted = self
-        for column in filter(self.has, ("ead", "drawn", "undrawn", "collateral", "guaranteed")):
+        for column in filter(self.has, MONEY_COLUMNS):
             converted = converted.with_numbers(column, ours.convert(self.numbers(column), theirs))
         return replace(converted, money=theirs, warnings=(*self.warnings, note.about(self.path.name)))
 

@@ -15,9 +15,10 @@ from ..io.held import read_once
 from ..io.settings import source_of
 from ..io.table import Table, open_cells
 from .book import Book
+from .book_hints import warn_of_doubts
 from .book_rows import loans_only
 from .default_status import default_reasons
-from .facility_columns import DUE, FACILITY_COLUMNS, facility_table
+from .facility_columns import DUE, FACILITY_COLUMNS, facility_table, stated_currencies
 from .sector_weights import sector_weights
 
 
@@ -33,6 +34,7 @@ def book_in(cells: Cells) -> Book:
 
 def portfolio_from(table: Table) -> Book:
     table = loans_only(table)
+    warn_of_doubts(table)
     frame, cells, weights = _with_terms_filled(table), table.cells, sector_weights(table)
     # A book that describes its claims may leave the LGD to the foundation approach.
     if "lgd" in frame.columns and not {"seniority", "asset_class", "collateral_type"} & {*frame.columns}:
@@ -57,6 +59,7 @@ def portfolio_from(table: Table) -> Book:
         tuple(table.warnings),
         needs_as_of=dated,
         money=table.money,
+        stated=stated_currencies(table),
     )
 
 

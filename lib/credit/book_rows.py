@@ -170,6 +170,8 @@ def _is_identifier(column: pl.Series) -> bool:
     sample = column.head(200)
     if sample.str.contains(r"^\d+$").all():
         numbers = sample.cast(pl.Float64).sort().to_numpy()
+        if numbers[0] > 1800 and numbers[-1] < 2100 and numbers[-1] - numbers[0] >= 2 * len(column):
+            return False  # years
         return bool(
             numbers[-1] - numbers[0] < max(2 * len(column), 0.2 * numbers[0]) and (numbers % 10).any()
         )

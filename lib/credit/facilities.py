@@ -18,10 +18,14 @@ from ..notes import Note
 from ..numerics.arrays import Bools, Floats
 from .asset_classes import kinds_in
 from .book import Book, Ledger
-from .facility_columns import DUE, EAD_SOURCE, USUAL_CCF
+from .facility_columns import DUE, EAD_SOURCE, MONEY_COLUMNS, USUAL_CCF
 from .fx import FxRates, currency_codes
 
-_AMOUNTS = ("ead", "drawn", "undrawn", "collateral", "guaranteed")
+# The currencies that share a sign. It means the first, unless the book's only currency is one of them.
+_SIGNS = {
+    "$": ["USD", "CAD", "AUD", "NZD", "SGD", "HKD", "TWD", "MXN", "CLP", "COP", "ARS", "BRL"],
+    "¥": ["JPY", "CNY", "RMB"],
+}
 # The standard conversion factors (CRE20), with other names for each kind.
 _COMMITMENTS = {
     "credit-substitute": (1.0, "direct credit substitute, financial guarantee, standby letter of credit"),
@@ -37,15 +41,25 @@ def restated(book: Book, rules: BookSettings, as_of: date | None = None, fx: FxR
     if book.ledger is not None:
         return book
     notes: list[Note] = []
+    stated = _stated(book, rules)
+    codes = _currencies(book, stated.get("ead"), notes)
+    currency, rate, rates = _rates(book, codes, rules, fx, notes)
+    for name, code in stated.items():
+        if "ead" not in stated and rates:  # into each row's currency, like the amounts beside it
+            if code not in rates:
+                raise InputError(
+                    f"{book.path} has its {name} in {code}, which has no exchange rate. Add one."
+                )
+            book = book.with_numbers(name, book.numbers(name) * rates[code] / rate)
     book = _with_maturities(_with_exposures(book, rules, notes), as_of, notes)
     if rules.pd is not None:
         book = book.with_numbers("pd", np.where(book.numbers("pd", 0.0) == 1, 1.0, rules.pd))
-    currency, rate = _rates(book, rules, fx, notes)
-    ledger = Ledger(currency, _lines(book, rate))
+    ledger = Ledger(currency, _lines(book, codes, rate))
     if (rate != 1).any():
-        for name in filter(book.has, _AMOUNTS):
+        for name in filter(book.has, MONEY_COLUMNS):
             book = book.with_numbers(name, book.numbers(name) * rate)
-    return replace(book, ledger=ledger, warnings=(*book.warnings, *notes))
+        book = replace(book, money=replace(book.money, currency=currency))
+    return replace(book, ledger=ledger, stated={}, warnings=(*book.warnings, *notes))
 
 
 def standard_ccf(book: Book) -> tuple[Floats, Bools, list[Note]]:
@@ -106,21 +120,43 @@ def _years_until(dates: pl.Series, start: date) -> Floats:
     return (months(dates) - months(pl.Series([start]))) / 12
 
 
+def _stated(book: Book, rules: BookSettings) -> dict[str, str]:
+    """The columns of amounts that state their currency."""
+    own = {*filter(None, [rules.currency])}
+    if book.has("currency"):
+        own = {*currency_codes(book.frame["currency"]).drop_nulls()}
+    shared = {sign for sign, codes in _SIGNS.items() if len(own) <= 1 and own <= {*codes}}
+    return {name: _SIGNS.get(code, [code])[0] for name, code in book.stated.items() if code not in shared}
+
+
+def _currencies(book: Book, stated: str | None, notes: list[Note]) -> pl.Series | None:
+    """Of each row's amounts. Beside `EAD (EUR)`, a currency column only says in what a loan was made."""
+    codes = currency_codes(book.frame["currency"]) if book.has("currency") else None
+    if stated is None:
+        return codes
+    if codes is not None and (codes != stated).any():
+        text = (
+            f"The exposures are marked as {stated}, so all amounts count as {stated}, and the currency "
+            "column is only a label. If each row is in its own currency, remove the mark."
+        )
+        notes.append(Note("currency-stated", text).about(book.path.name))
+    return pl.repeat(stated, len(book), eager=True)
+
+
 def _rates(
-    book: Book, rules: BookSettings, fx: FxRates | None, notes: list[Note]
-) -> tuple[str | None, Floats]:
-    """The reporting currency if it is known, and each row's rate into it."""
+    book: Book, codes: pl.Series | None, rules: BookSettings, fx: FxRates | None, notes: list[Note]
+) -> tuple[str | None, Floats, dict[str, float]]:
+    """The reporting currency if it is known, each row's rate into it, and the rates in use."""
     wanted, ones = rules.currency, np.ones(len(book))
-    if not book.has("currency"):
+    if codes is None:
         if fx is not None:
             text = "The exchange rates are not used, since the book has no currency column."
             notes.append(Note("idle-setting", f"{text} --columns currency=NAME names it."))
-        return wanted, ones
-    codes = currency_codes(book.frame["currency"])
+        return wanted, ones, {}
     found = codes.drop_nulls().unique(maintain_order=True).to_list()
     if fx is None:
         if len({*found, *filter(None, [wanted])}) <= 1:
-            return wanted or next(iter(found), None), ones
+            return wanted or next(iter(found), None), ones, {}
         remedy = "Give a table of currency and rate with --fx FILE"
         if wanted or _is_drawn(book).any():
             into = f"converted into {wanted}" if wanted else "added up"
@@ -133,21 +169,23 @@ def _rates(
             f"{remedy}, unless ead is converted already."
         )
         notes.append(Note("several-currencies", text).about(book.path.name))
-        return None, ones
+        return None, ones, {}
     currency, rates, about_rates = fx.into(wanted)
     notes += about_rates
     rate = codes.replace_strict(rates, default=None, return_dtype=pl.Float64).to_numpy()
-    lacking = np.isnan(rate) & (sum(np.nan_to_num(book.numbers(name, 0.0)) for name in _AMOUNTS) > 0)
+    lacking = np.isnan(rate) & (sum(np.nan_to_num(book.numbers(name, 0.0)) for name in MONEY_COLUMNS) > 0)
+    if lacking.any() and not (book.has("currency") and codes.equals(currency_codes(book.frame["currency"]))):
+        raise InputError(f"{book.path} is in {found[0]}, and {fx.path.name} has no rate for it. Add one.")
     book.refuse("currency", lacking & codes.is_null().to_numpy(), "the currency is missing. Fill it in.")
     book.refuse(
         "currency",
         lacking,
         f"{fx.path.name} has no rate for it. Add one, or name it with --currency if you report in it.",
     )
-    return currency, np.nan_to_num(rate, nan=1.0)
+    return currency, np.nan_to_num(rate, nan=1.0), rates
 
 
-def _lines(book: Book, rate: Floats) -> tuple[dict[str, Any], ...]:
+def _lines(book: Book, codes: pl.Series | None, rate: Floats) -> tuple[dict[str, Any], ...]:
     """From the file's totals to the exposure, a line for each currency."""
     derived, ead = _is_drawn(book), book.numbers("ead")
     drawn, undrawn = (np.nan_to_num(book.numbers(name, 0.0)) * derived for name in ("drawn", "undrawn"))
@@ -158,8 +196,8 @@ def _lines(book: Book, rate: Floats) -> tuple[dict[str, Any], ...]:
         "converted_undrawn": (ead - drawn) * derived,
     }
     groups = [("", np.ones(len(book), dtype=bool))]
-    if book.has("currency"):
-        codes = currency_codes(book.frame["currency"]).fill_null("")
+    if codes is not None:
+        codes = codes.fill_null("")
         groups = [(code, (codes == code).to_numpy()) for code in codes.unique().sort()]
     return tuple(
         {"currency": code or None, "facilities": int(rows.sum())}

@@ -4,6 +4,7 @@ A book may have a column such as `collateral` or `margin` for its owner's own pu
 hold what the schema expects stays a label, with a warning.
 """
 
+import re
 from dataclasses import replace
 
 import polars as pl
@@ -11,13 +12,16 @@ import polars as pl
 from ...schemas.tables.portfolio import PortfolioSchema
 from ..formats import amount
 from ..io.cells import Cells, name_key
-from ..io.faults import TableError
-from ..io.numbers import parse_numbers, without_missing
+from ..io.columns import candidates
+from ..io.faults import Fault, TableError
+from ..io.numbers import currency_shown, parse_numbers, without_missing
 from ..io.table import Table, column_names, read_table
+from ..io.units import amount_unit, rate_unit
 from ..numerics.sums import deterministic_total
 
 DUE = 1 / 365  # years: the maturity of a loan that has none left
 USUAL_CCF = 0.4  # Basel's for commitments
+MONEY_COLUMNS = ("ead", "drawn", "undrawn", "collateral", "guaranteed")
 EAD_SOURCE = "ead_source"  # a column of a book with drawn amounts: "ead" or "drawn"
 
 _NAMES = column_names(PortfolioSchema)
@@ -41,7 +45,8 @@ def facility_table(given: Cells) -> Table:
     if derived.any():
         ead = pl.when(derived).then(pl.lit("0")).otherwise(pl.col(own) if own else None)
         cells = replace(cells, frame=cells.frame.with_columns(ead.alias(own or "ead")))
-    table = _read_leniently(cells, _AMOUNTS if derived.any() else ())
+    needed = _AMOUNTS if derived.any() else ()
+    table = _read_leniently(_without_shares(cells, needed), needed)
     if drawn is None or not derived.any():
         return replace(table, cells=given)
 
@@ -61,6 +66,31 @@ def facility_table(given: Cells) -> Table:
         pl.when(derived).then(pl.lit("drawn")).otherwise(pl.lit("ead")).alias(EAD_SOURCE),
     )
     return replace(table, frame=frame, cells=given, headers=table.headers | {"ead": own or drawn})
+
+
+def stated_currencies(table: Table) -> dict[str, str]:
+    """For each column of amounts that says so, its currency. $ and ¥ stay signs, since several share them."""
+    stated = {}
+    for name in (name for name in MONEY_COLUMNS if name in table.headers):
+        header = table.headers[name]
+        text = f"{header} {currency_shown(table.cells.frame[header]) or ''}"
+        if code := amount_unit(re.sub("[$¥]", " ", text.replace("US$", "USD"))).currency:
+            stated[name] = code
+        elif sign := re.search("[$¥]", text):
+            stated[name] = sign[0]
+    return stated
+
+
+def _without_shares(cells: Cells, needed: tuple[str, ...]) -> Cells:
+    """A column such as `Guaranteed %` holds no amounts."""
+    for name, (header, *_) in candidates(cells, PortfolioSchema).items():
+        if name in MONEY_COLUMNS[1:] and (rate_unit(header) or cells.frame[header].str.ends_with("%").any()):
+            problem = f"holds shares, and {name} is an amount. Multiply it by the exposure."
+            if name in (*needed, *map(name_key, cells.source.columns)):
+                raise TableError(cells.source.path, [Fault(f"it {problem}", column=header)])
+            cells.warn("unused-column", f"{header!r} is only a label, since it {problem}")
+            cells = replace(cells, frame=cells.frame.drop(header))
+    return cells
 
 
 def _find(cells: Cells, name: str) -> str | None:

@@ -182,6 +182,8 @@ def _are_sizes(pairs: list[tuple[str, str]], values: Columns, named: list[str]) 
 
 def _paired_by_stem(values: Columns, named: list[str]) -> dict[str, tuple[str, str]]:
     """Two families of headers that name the same segments, as Farm_D, Shop_D and N Farm, N Shop do."""
+    if len(values) == 2 and not named and all(header.isalpha() and header.istitle() for header in values):
+        return {}  # Corporate and Consumer share no more than an initial
     families: dict[str, dict[str, tuple[str, str]]] = defaultdict(dict)  # affix -> key -> stem, header
     for header in values:
         families[""][name_key(header)] = header, header

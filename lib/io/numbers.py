@@ -152,6 +152,11 @@ def _parse(cells: Cells, header: str, whole: bool = False, shift: int = 0) -> pl
     return values.alias(header)
 
 
+def currency_shown(column: pl.Series) -> str | None:
+    """The first sign or code that stands beside a figure, as it is written."""
+    return next(iter(column.str.extract(_CURRENCY, 0).drop_nulls().head(1)), None)
+
+
 def _refuse_mixed_currencies(cells: Cells, header: str) -> None:
     currency = cells.frame[header].str.extract(_CURRENCY, 0).replace(_CURRENCY_CODES)
     if len(stated := currency.drop_nulls()):

@@ -59,8 +59,10 @@ class Amounts:
         miss = abs(total - terms.sum())
         if total <= 0 or miss > self.tolerance(total, np.asarray(len(parts))):
             return None
-        # Equal parts, as in a textbook's portfolio, add up to a round figure by design.
-        varied = len(np.unique(terms[terms > 0])) > 1
+        # Parts that are equal or that double, as in a textbook's portfolio, add up by design.
+        sizes = np.unique(terms[terms > 0])
+        doubling = len(sizes) == len(terms) > 3 and np.array_equal(sizes[1:], 2 * sizes[:-1])
+        varied = len(sizes) > 1 and not (doubling and total == 2 * sizes[-1])
         return Sum(at, parts, min(1.0, (self.grid + 2 * miss) / total) if varied else 1.0)
 
     def of_all_others(self, among: Ints) -> Sum | None:
@@ -138,7 +140,9 @@ def column_sums(counts: Floats) -> Iterator[Sum]:
             continue
         if (parts := _adding_up(block, smaller, total)) is not None:
             # In each period, a count of that size would hit the sum about once in its spread.
-            luck = np.exp(-np.log1p(np.sqrt(2 * np.pi * total)).sum())
+            # Periods that only repeat another add no evidence.
+            distinct = np.unique(block[:, parts], axis=0).sum(axis=1)
+            luck = np.exp(-np.log1p(np.sqrt(2 * np.pi * distinct)).sum())
             choices = (
                 1.0 if len(parts) == block.any(axis=0).sum() - 1 else float(len(smaller) + 1) ** len(parts)
             )

@@ -58,7 +58,8 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
         if realised.unit != horizon:
             raise InputError(f"VaR is for a {horizon}, but the realised losses are per {realised.unit}.")
         book = latest.inputs.portfolio
-        return realised if book is None or realised.money == Unit() else _in_unit(realised, book)
+        converted = capital.get("book", {}).get("currency") if latest.inputs.fx else None
+        return realised if book is None or realised.money == Unit() else _in_unit(realised, book, converted)
     history = _whole_history(latest, capital.get("model"))
     if capital.get("unit") == "defaults":
         # A period with a missing segment would understate what happened.
@@ -77,9 +78,10 @@ def what_happened(study: Study, runs: Sequence[Manifest]) -> Realised:
     return Realised(history.unit, losses, basis)
 
 
-def _in_unit(realised: Realised, book: Source) -> Realised:
-    """The losses in the unit that the book's header states, which is that of VaR."""
+def _in_unit(realised: Realised, book: Source, converted: str | None = None) -> Realised:
+    """The losses in the unit of VaR: that of the book's header, in the currency it was `converted` into."""
     ours, theirs = realised.money, read_portfolio(book).money
+    theirs = replace(theirs, currency=converted or theirs.currency)
     if ours.clashes(theirs):
         raise InputError(f"The realised losses are in {ours}, but the book is in {theirs}. Convert them.")
     losses = {period: loss * ours.factor(theirs) for period, loss in realised.losses.items()}

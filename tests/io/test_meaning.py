@@ -291,3 +291,7 @@ def test_the_tenors_of_curves_may_stand_in_any_column(file):
 def test_realised_losses_are_put_in_the_unit_of_the_book(file):
     realised = read_realised(file("year,Loss (EUR m)\n2020,1.5"))
     assert _in_unit(realised, Source(path=file("id,EAD (EUR k)\na,1"))).losses == {2020: 1500}
+    in_dollars = Source(path=file("id,EAD (USD k)\na,1"))
+    assert _in_unit(realised, in_dollars, "EUR").losses == {2020: 1500}
+    with pytest.raises(InputError, match="the book is in thousands of GBP"):
+        _in_unit(realised, in_dollars, "GBP")
