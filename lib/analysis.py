@@ -125,7 +125,7 @@ class Context:
         from .credit.facilities import restated
         from .credit.fx import read_fx
 
-        return restated(book, self.book, self.as_of, self.inputs.fx and read_fx(self.inputs.fx))
+        return restated(book, self.book, self.as_of, read_fx(self.inputs.fx) if self.inputs.fx else None)
 
     def result(self, name: str, kind: Callable[..., Offer]) -> Offer | None:
         """The result of an earlier section, if the study has it. `kind` is a class or a protocol."""

@@ -59,6 +59,7 @@ ANALYSES: Mapping[str, Analysis] = {
         ),
         Analysis("concentration", "concentration.analysis", ("portfolio", "fx", "matrix"), ("calibrate",)),
         Analysis("bridge", "portfolio.bridge.analysis", _BOOK, (*_MODELS, "capital")),
+        Analysis("price", "portfolio.deals.analysis", ("deals", "limits", *_BOOK), (*_MODELS, "capital")),
         Analysis("backtest", "backtest.analysis", ("forecasts",), ("defaults", "calibrate")),
         Analysis("backtest_pd", "backtest.ratings.analysis", ("outcomes",)),
         Analysis("sst", "climate.analysis", ("grid", "points")),

@@ -8,6 +8,8 @@ from .api.capital import capital as capital
 from .api.capital import risk_contributions as risk_contributions
 from .api.capital import simulate as simulate
 from .api.concentration import measure_concentration as measure_concentration
+from .api.deals import explain as explain
+from .api.deals import price as price
 from .api.defaults import PoissonFactorModel as PoissonFactorModel
 from .api.macro import stress as stress
 from .api.migration import calibrate as calibrate

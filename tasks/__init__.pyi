@@ -6,6 +6,7 @@ from .analyses import fit_dependence as fit_dependence
 from .analyses import fit_migration as fit_migration
 from .analyses import fit_recovery as fit_recovery
 from .analyses import measure_concentration as measure_concentration
+from .analyses import price as price
 from .analyses import read_loans as read_loans
 from .analyses import simulate as simulate
 from .analyses import sst as sst

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from ..lib.loans.analysis import LoansResult
     from ..lib.migration.result import Calibration
     from ..lib.portfolio.bridge.result import BridgeResult
+    from ..lib.portfolio.deals.result import PriceResult
     from ..lib.portfolio.result import CapitalResult
     from ..lib.recovery.dependence.analysis import DependenceResult
     from ..lib.recovery.workouts.analysis import RecoveryResult
@@ -248,6 +249,9 @@ measure_concentration: "Task[..., Outcome[Concentration]]" = _task(
 )
 bridge: "Task[..., Outcome[BridgeResult]]" = _task(
     "bridge", "bridge", "Go from IRB capital to the simulated figure, one assumption at a time."
+)
+price: "Task[..., Outcome[PriceResult]]" = _task(
+    "price", "price", "Price new deals against a book's capital, and check limits."
 )
 backtest: Task[..., Outcome[Result]] = _task(
     "backtest", "backtest", "Backtest fitted models in rolling windows, or a file of forecasts."

@@ -114,6 +114,12 @@ class LossDistribution:
         above = len(self) - np.searchsorted(worst_first[::-1], losses, side="right")
         return np.asarray(np.minimum(np.where(above > 0, reached[above - 1], 0.0), 1.0))
 
+    def quantiles(self, tails: Floats) -> Floats:
+        """The VaR for each of these tail probabilities."""
+        worst_first, reached = self._ranked
+        passed = np.searchsorted(reached, np.maximum(tails, 0.0) * (1 + ROUNDING), side="right")
+        return worst_first[np.minimum(passed, len(self) - 1)]
+
     def tail_scenarios(self, level: float) -> float:
         """How many equally likely scenarios those that reach VaR are worth."""
         weights = self.weights[self.losses >= self.var(level)]
@@ -169,9 +175,7 @@ class LossDistribution:
         return self.losses[order], np.cumsum(self.weights[order])
 
     def _exceeded_with(self, probability: float) -> float:
-        worst_first, reached = self._ranked
-        passed = np.searchsorted(reached, max(probability, 0.0) * (1 + ROUNDING), side="right")
-        return float(worst_first[min(int(passed), len(self) - 1)])
+        return float(self.quantiles(np.array([probability]))[0])
 
     def _excess(self, level: float) -> Floats:
         return self.weights * np.maximum(self.losses - self.var(level), 0.0) / (1 - level)

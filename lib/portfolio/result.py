@@ -103,7 +103,7 @@ class CapitalResult(Result):
         return extra | {f"{name}_se": figures[f"{name}_change_se"] for name in MEASURES}
 
     def figures(self) -> dict[str, Any]:
-        summary = self.distribution.summary(self.settings.levels) | {
+        summary: dict[str, Any] = self.distribution.summary(self.settings.levels) | {
             "el_se": self.distribution.mean_se,
             "el_exact": self.expected_loss,
             "economic_capital": {level_key(q): self.economic_capital(q) for q in self.settings.levels},

@@ -14,6 +14,7 @@ from .charts import chart_uri
 _LEADING = (
     "backfill",
     "capital",
+    "explain",
     "backtest",
     "backtest_pd",
     "bridge",

@@ -28,6 +28,16 @@ def _of_capital(study: Study) -> Idle:
     }
 
 
+def _of_price(study: Study) -> Idle:
+    """The result of `[capital]`, or a stored run, has the book and its model."""
+    is_stored = study.price is not None and study.price.run is not None
+    if not is_stored and study.capital is None:
+        return _of_capital(study)
+    price = ANALYSES["price"]
+    kept = ("deals", "limits", "fx", *["capital"] * (not is_stored))
+    return {name: name not in kept for name in (*price.inputs, *price.builds_on)}
+
+
 def _of_valuation(study: Study) -> Idle:
     no_book = study.inputs.portfolio is None
     settings = study.valuation or ValuationSettings()
@@ -57,6 +67,7 @@ _RULES: Mapping[str, Callable[[Study], Idle]] = {
     "calibrate": lambda study: {"history": study.inputs.ratings},
     "capital": _of_capital,
     "bridge": _of_capital,
+    "price": _of_price,
     "valuation": _of_valuation,
     "stress": _of_stress,
     "concentration": lambda study: {

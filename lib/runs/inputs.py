@@ -104,6 +104,14 @@ KINDS: Mapping[str, InputKind] = {
         partial(_whole, "portfolio", "credit.book_file:read_portfolio"),
         _cells("schemas.tables.portfolio:PortfolioSchema"),
     ),
+    "deals": InputKind(
+        partial(_whole, "deals", "credit.book_file:read_portfolio"),
+        _cells("schemas.tables.portfolio:PortfolioSchema"),
+    ),
+    "limits": InputKind(
+        partial(_whole, "limits", "portfolio.deals.limits:read_limits"),
+        _cells("schemas.tables.limits:LimitsSchema"),
+    ),
     "fx": InputKind(partial(_whole, "fx", "credit.fx:read_fx"), _cells("credit.fx:FxSchema")),
     "correlation": InputKind(partial(_whole, "correlation", "credit.correlation:read_correlation"), _cells()),
     "matrix": InputKind(

@@ -20,10 +20,11 @@ _INTERRUPTED = 130  # the exit code after Ctrl-C
 # Panel of the help -> module under `commands` -> its commands.
 _COMMANDS = {
     "Studies": {"study": ["demo", "init", "run"], "schedule": ["backfill", "serve", "ui"]},
-    "Stored runs": {"stored": ["reproduce", "compare"]},
+    "Stored runs": {"stored": ["reproduce", "compare", "explain"]},
     "One question": {
         "check": ["check"],
         "capital": ["capital"],
+        "price": ["price"],
         "defaults": ["defaults"],
         "backtest": ["backtest", "backtest_pd"],
         "calibrate": ["calibrate"],

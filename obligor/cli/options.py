@@ -36,6 +36,7 @@ AsOf = Annotated[
 Seed = Annotated[int | None, Option(min=0, max=2**32, help="The same seed gives the same numbers.")]
 Workers = Annotated[int | None, Option(min=1, max=1024, help="Threads to use. By default, every core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
+Results = Annotated[str, Option(metavar="DIR", help="Where to look for a run id.")]
 Levels = Annotated[str | None, Option(metavar="0.99,0.999", help="Confidence levels.")]
 
 
@@ -64,6 +65,79 @@ class BookOptions:
         """The `[book]` section. `fx` goes under `[inputs]`."""
         given = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "fx"}
         return given | {"performing_ratings": items(self.performing_ratings)}
+
+
+def _model(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="Model")
+
+
+_MODEL_FILES = ("correlation", "matrix", "curves")
+
+
+@dataclass(frozen=True)
+class CapitalOptions:
+    """The model of a book's loss, and how it is simulated."""
+
+    correlation: Annotated[Path | None, _model("The correlation matrix of the sector factors.", "FILE")] = (
+        None
+    )
+    model: Annotated[Literal["gaussian", "t", "creditrisk-plus"] | None, _model("By default gaussian.")] = (
+        None
+    )
+    degrees_of_freedom: Annotated[float | None, _model("Of the t copula. By default 5.", "N")] = None
+    factor_variance: Annotated[
+        float | None, _model("Of each CreditRisk+ sector, in place of pd_sd.", "X")
+    ] = None
+    lgd: Annotated[float | None, _model("The mean LGD of every loan, in place of the book's.", "X")] = None
+    lgd_dispersion: Annotated[
+        float | None, _model("LGD's variance over lgd(1-lgd). By default 0, which fixes it.", "X")
+    ] = None
+    matrix: Annotated[
+        Path | None, _model("A one-year transition matrix, for PDs or for migration.", "FILE")
+    ] = None
+    curves: Annotated[Path | None, _model("Forward curves by rating, which switch migration on.", "FILE")] = (
+        None
+    )
+    irb: Annotated[
+        str | None, _model("The Basel class of loans with no asset_class. By default corporate.", "CLASS")
+    ] = None
+    scenarios: Annotated[
+        int | None, Option(metavar="N", help="By default 200,000; more for a small book.")
+    ] = None
+    levels: Levels = None
+    plain: Annotated[bool, Option("--plain", help="Switch importance sampling off.")] = False
+    conditional: Annotated[
+        bool, Option(help="Use the law given the factors, rather than simulate and count every default.")
+    ] = True
+    relative_error: Annotated[
+        float | None,
+        Option(metavar="X", help="Run until standard errors are below this share, such as 0.001."),
+    ] = None
+    exact: Annotated[bool, Option(help="Compute CreditRisk+ on a lattice rather than simulate it.")] = True
+    contributions: Annotated[bool, Option(help="Allocate VaR and ES to obligors.")] = True
+    by: Annotated[
+        str | None,
+        Option(metavar="COLUMN,...", help="Sum contributions by these columns, or pairs such as a:b."),
+    ] = None
+
+    def inputs(self) -> dict[str, Path | None]:
+        return {name: getattr(self, name) for name in _MODEL_FILES}
+
+    def section(self) -> dict[str, Any]:
+        """The `[capital]` section."""
+        for flag, value, needs, given in (
+            ("--degrees-of-freedom", self.degrees_of_freedom, "--model t", self.model == "t"),
+            (
+                "--factor-variance",
+                self.factor_variance,
+                "--model creditrisk-plus",
+                self.model == "creditrisk-plus",
+            ),
+        ):
+            if value is not None and not given:
+                raise InputError(f"{flag} has no effect without {needs}. Add that, or leave it out.")
+        given = {name: value for name, value in vars(self).items() if name not in _MODEL_FILES}
+        return given | {"levels": items(self.levels), "by": items(self.by)}
 
 
 def _reading(text: str, metavar: str | None = None) -> Any:
@@ -140,11 +214,10 @@ class Output:
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace each `BookOptions`, `Reading` or `Output` parameter of a command by the flags of that class."""
+    """Replace each parameter that is a group of options, such as `Reading`, by the flags of that class."""
     parameters = inspect.signature(command, eval_str=True).parameters
-    groups = {
-        name: p.annotation for name, p in parameters.items() if p.annotation in (BookOptions, Reading, Output)
-    }
+    kinds = (CapitalOptions, BookOptions, Reading, Output)
+    groups = {name: p.annotation for name, p in parameters.items() if p.annotation in kinds}
     flat = [p for name, p in parameters.items() if name not in groups]
     flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
     flat = [p for p in flat if p.annotation is not OtherFiles]

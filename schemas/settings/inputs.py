@@ -12,6 +12,10 @@ class Inputs(Settings):
     """Macro series: a `period` column and one column per series."""
     portfolio: Source | None = None
     """The loan book."""
+    deals: Source | None = None
+    """New loans to price, with the book's columns and `margin`."""
+    limits: Source | None = None
+    """Limits on exposure or capital: `by`, `name`, `measure` and `limit`."""
     fx: Source | None = None
     """Exchange rates: `currency`, and `rate`, the worth of one unit in the reporting currency."""
     correlation: Source | None = None

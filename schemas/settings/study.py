@@ -14,8 +14,10 @@ from .capital import CapitalSettings
 from .concentration import ConcentrationSettings
 from .defaults import DefaultsSettings
 from .dependence import DependenceSettings
+from .explain import ExplainSettings
 from .inputs import Inputs
 from .loans import LoansSettings
+from .price import PriceSettings
 from .recovery import RecoverySettings
 from .sst import SstSettings
 from .stress import StressSettings
@@ -33,6 +35,7 @@ class Study(Settings):
     """Where results go: a folder under the working directory, or an fsspec URL such as `s3://risk/runs`."""
     inputs: Inputs = Field(default_factory=Inputs)
     book: BookSettings = Field(default_factory=BookSettings)
+    explain: ExplainSettings = Field(default_factory=ExplainSettings)
     defaults: DefaultsSettings | None = None
     calibrate: CalibrateSettings | None = None
     capital: CapitalSettings | None = None
@@ -45,6 +48,7 @@ class Study(Settings):
     valuation: ValuationSettings | None = None
     stress: StressSettings | None = None
     bridge: BridgeSettings | None = None
+    price: PriceSettings | None = None
     sst: SstSettings | None = None
 
     @model_validator(mode="before")
@@ -61,6 +65,7 @@ class Study(Settings):
         taken = given.get("calibrate") is not None and not files.get("ratings")
         taken = taken or given.get("stress") is not None
         implied = {"defaults": files.get("history") and not taken, "loans": files.get("loans")}
+        implied["price"] = files.get("deals") or files.get("limits")
         return {section: {} for section, wanted in implied.items() if wanted} | given
 
     @model_validator(mode="before")

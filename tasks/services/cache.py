@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ...lib.analysis import Result
+from ...lib.io import codec
 from ...lib.io.workspace import build, kept_entry, load, mark_used
-from . import codec
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from obligor.lib.climate.references import well_observed
 from obligor.lib.climate.validation import run_trials
 from obligor.lib.credit.covariates import read_covariates
 from obligor.lib.errors import InputError
+from obligor.lib.io import codec
 from obligor.schemas.settings.inputs import Inputs
 from obligor.schemas.settings.sst import SstSettings
-from obligor.tasks.services import codec
 from obligor.tasks.services.cache import Cache
 
 POINTS = [("2003-03-27", 21.0, 38.5), ("2003-03-23", 20.75, 38.0), ("2003-03-27", 21.5, 39.0)]

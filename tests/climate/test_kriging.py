@@ -18,10 +18,10 @@ from obligor.lib.climate.sampling import gap_patches
 from obligor.lib.climate.sea import Sea
 from obligor.lib.climate.tails import exceedances, fit_gev
 from obligor.lib.climate.validation import choose_shares, run_trials
+from obligor.lib.io import codec
 from obligor.lib.report.sections.sst import section
 from obligor.schemas.settings.inputs import Inputs
 from obligor.schemas.settings.sst import SstSettings
-from obligor.tasks.services import codec
 
 POINTS = [("2005-03-15", 21.0, 38.5), ("2005-03-25", 20.75, 38.0)]
 

@@ -32,7 +32,7 @@ def test_the_command_gives_every_method(cli, book_file, model):
 
 
 def test_results_are_stored_and_survive_the_cache(cli, book_file, tmp_path):
-    from obligor.tasks import codec
+    from obligor.lib.io import codec
 
     (tmp_path / "new.csv").write_text("obligor,ead,rating\nUtopia,100,B\nAvalon,50,BB\n")
     answer = cli("concentration", book_file, "--new-loans", "new.csv", "--out", "out", "--json").json

@@ -4,8 +4,8 @@ import polars as pl
 import pytest
 
 import obligor
+from obligor.lib.io import codec
 from obligor.lib.notes import Note, spelled
-from obligor.tasks.services import codec
 
 
 @pytest.mark.parametrize(

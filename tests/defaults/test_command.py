@@ -5,12 +5,12 @@ import pytest
 
 from obligor.lib.analysis import Context
 from obligor.lib.defaults.generate import generate_history
+from obligor.lib.io import codec
 from obligor.lib.io.plain import plain
 from obligor.lib.io.results import open_result
 from obligor.lib.io.settings import validated
 from obligor.lib.registry import run_inline
 from obligor.schemas.settings.study import Study
-from obligor.tasks.services import codec
 
 
 @pytest.mark.slow

@@ -10,13 +10,13 @@ from obligor import calibrate, read_migrations
 from obligor.lib.analysis import Context
 from obligor.lib.credit.matrices import read_transition_matrix
 from obligor.lib.credit.models import CreditModel, MigrationModel
+from obligor.lib.io import codec
 from obligor.lib.io.settings import validated
 from obligor.lib.migration.generate import example_model, generate_rating_actions
 from obligor.lib.registry import run_inline
 from obligor.lib.report.blocks import Chart
 from obligor.lib.report.sections import section_of
 from obligor.schemas.settings.study import Study
-from obligor.tasks.services import codec
 
 
 @pytest.fixture(scope="module")

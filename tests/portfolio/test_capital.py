@@ -245,7 +245,7 @@ def test_the_recovery_law_sets_the_mean_lgd_of_the_loan_files_book_only(capital,
 
 
 def test_the_result_survives_the_cache(capital, mixed_book, tmp_path):
-    from obligor.tasks.services import codec
+    from obligor.lib.io import codec
 
     result = capital(mixed_book, scenarios=2000, stress=[{"lgd_scale": 1.2}])
     (tmp_path / "cache").mkdir()

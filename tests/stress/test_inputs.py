@@ -7,11 +7,11 @@ import pytest
 import obligor
 from obligor.lib.credit.covariates import Covariates
 from obligor.lib.credit.scenarios import read_scenarios
+from obligor.lib.io import codec
 from obligor.lib.io.settings import source_of
 from obligor.lib.stress.drivers import chosen_drivers, describe, driver_values
 from obligor.lib.stress.history import read_history
 from obligor.schemas.settings.stress import Driver, StressSettings
-from obligor.tasks.services import codec
 
 
 def test_every_layout_of_rates_is_one_history(world):

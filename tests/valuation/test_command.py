@@ -2,8 +2,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from obligor.lib.io import codec
 from obligor.lib.io.results import open_result
-from obligor.tasks.services import codec
 
 STUDY = """
 name = "book"

@@ -27,8 +27,9 @@ from ..models.fitted import Fitted, segment_column
 from ..result import CapitalResult
 from ..specification import DefaultRisk, LossModel, Specification
 from ..study import specification_of
+from ..walk import Figure, walk
 from .granular import GranularBook
-from .result import BridgeResult, Figure, Step
+from .result import BridgeResult, Step
 
 
 def analyse(settings: BridgeSettings, context: Context) -> BridgeResult:
@@ -54,17 +55,14 @@ def bridge(
         )
     plan = _plan(model, settings, capital, context)
 
-    steps, previous = _basel_steps(model.default_risk, level)
-    for key, stage in _stages(final, model.default_risk, level):
+    def solve(key: str, stage: LossDistribution | GranularBook | LossModel) -> LossDistribution:
         if isinstance(stage, LossDistribution):
-            distribution = stage
-        else:
-            sampler = focused(stage, plan.focus) if isinstance(stage, LossModel) else stage
-            distribution = run(sampler, plan, context.executor, f"Bridge: {key.replace('_', ' ')}")
-        steps.append(
-            Step(key, *(Figure.of(distribution, previous, measure, level) for measure in ("var", "es")))
-        )
-        previous = distribution
+            return stage
+        sampler = focused(stage, plan.focus) if isinstance(stage, LossModel) else stage
+        return run(sampler, plan, context.executor, f"Bridge: {key.replace('_', ' ')}")
+
+    steps, basel = _basel_steps(model.default_risk, level)
+    steps += [Step(*step) for step in walk(basel, _stages(final, model.default_risk, level), solve, level)]
 
     if final.period != "year":
         warnings.append(

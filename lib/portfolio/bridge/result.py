@@ -9,27 +9,12 @@ import numpy as np
 import polars as pl
 
 from ...analysis import Result
-from ...credit.distribution import MEASURES, LossDistribution, Measure
+from ...credit.distribution import MEASURES
 from ...notes import Notes
+from ..walk import Figure
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-@dataclass(frozen=True)
-class Figure:
-    """VaR or ES after a step. `change` is None where the measure first appears."""
-
-    value: float
-    error: float = 0.0
-    change: float | None = None
-    change_error: float = 0.0
-
-    @classmethod
-    def of(cls, after: LossDistribution, before: LossDistribution, measure: Measure, level: float) -> Figure:
-        value, error = getattr(after, measure)(level), getattr(after, f"{measure}_se")(level)
-        change, change_error = after.change_from(before, measure, level)
-        return cls(value, error, change if abs(change) > 1e-9 * abs(value) else 0.0, change_error)
 
 
 @dataclass(frozen=True)

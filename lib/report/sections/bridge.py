@@ -7,14 +7,14 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from ...formats import amount, level_label
-from ...portfolio.bridge.result import BridgeResult, Figure
-from ..blocks import ALERT, GOOD, MUTED, PRIMARY, Chart, Headline, Section, Table
+from ...portfolio.bridge.result import BridgeResult
+from ...portfolio.walk import Figure
+from ..blocks import Chart, Headline, Section, Table
 from .capital import with_error
-from .capital_charts import label_amounts
+from .waterfall import draw_waterfall
 
 if TYPE_CHECKING:
     from matplotlib import figure as mpl
-    from matplotlib.axes import Axes
 
 # Key -> the step's name, and what changes in it.
 _STEPS = {
@@ -115,27 +115,9 @@ def _draw(result: BridgeResult, names: Sequence[str], figure: mpl.Figure) -> Non
         (es, "ES", [s.es for s in result.steps]),
     ):
         assert figures[-1] is not None
-        _waterfall(axes, [*figures, Figure(figures[-1].value)])
+        draw_waterfall(axes, [*figures, Figure(figures[-1].value)])
         axes.set_title(f"{title} {level_label(result.level)}")
     top = max(shown.value for step in result.steps for shown in (step.var, step.es) if shown)
     var.set_xlim(right=1.3 * top or 1.0)
     var.set_yticks(range(len(names) + 1), [*names, "Final figure"])
     var.invert_yaxis()
-
-
-def _waterfall(axes: Axes, figures: Sequence[Figure | None]) -> None:
-    for row, figure in enumerate(figures):
-        if figure is None:
-            continue
-        if figure.change is None:
-            start, colour, text = 0.0, PRIMARY, amount(figure.value)
-        else:
-            start, colour = figure.value - figure.change, ALERT if figure.change > 0 else GOOD
-            text = with_error(figure.change, 0.0, signed=True)
-        axes.barh(row, figure.value - start, 0.64, left=start, color=colour)
-        if row < len(figures) - 1:
-            axes.plot([figure.value] * 2, [row - 0.32, row + 1.32], color=MUTED, linewidth=0.7)
-        place = (max(start, figure.value), row)
-        axes.annotate(text, place, (4, 0), textcoords="offset points", va="center", fontsize="small")
-    axes.grid(visible=False, axis="y")
-    label_amounts(axes.xaxis)

@@ -1,0 +1,1 @@
+"""Why capital, RWA and ECL moved between two runs."""

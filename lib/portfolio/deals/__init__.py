@@ -1,0 +1,1 @@
+"""What a new deal adds to a book, and whether it fits the limits."""

@@ -1,0 +1,33 @@
+"""The waterfall chart."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ...formats import amount
+from ...portfolio.walk import Figure
+from ..blocks import ALERT, GOOD, MUTED, PRIMARY
+from .capital import with_error
+from .capital_charts import label_amounts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_waterfall(axes: Axes, figures: Sequence[Figure | None]) -> None:
+    for row, figure in enumerate(figures):
+        if figure is None:
+            continue
+        if figure.change is None:
+            start, colour, text = 0.0, PRIMARY, amount(figure.value)
+        else:
+            start, colour = figure.value - figure.change, ALERT if figure.change > 0 else GOOD
+            text = with_error(figure.change, 0.0, signed=True)
+        axes.barh(row, figure.value - start, 0.64, left=start, color=colour)
+        if row < len(figures) - 1:
+            axes.plot([figure.value] * 2, [row - 0.32, row + 1.32], color=MUTED, linewidth=0.7)
+        place = (max(start, figure.value), row)
+        axes.annotate(text, place, (4, 0), textcoords="offset points", va="center", fontsize="small")
+    axes.grid(visible=False, axis="y")
+    label_amounts(axes.xaxis)
