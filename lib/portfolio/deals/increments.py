@@ -7,7 +7,7 @@ law is multiplied by
 
     1 + E_G[(Y_new - Y_old) O] / E_G[Y_old O].
 
-The divisor is inverted on a lattice, and the result corrected so that its mean and variance are exact.
+The divisor is inverted on a lattice by the fast Fourier transform.
 """
 
 from collections.abc import Hashable, Iterator
@@ -31,8 +31,9 @@ from .tail_table import LossBins, TailTable
 
 _MOST_COUNTS = 64  # of a pool's defaults that are told apart
 _POISSON_COUNTS = 12
-_DAMPING = 1e-4  # where the divisor vanishes, as it does at a conditional PD of one half
-_SMALL = 0.05  # of ES less VaR: such a name's mean and variance are all that matter
+_NEGLIGIBLE = 1e-4  # of the tail's probability
+_DAMPING = 1e-3  # where the divisor vanishes, as it does at a conditional PD of one half
+_SMALL = 0.05  # of ES less VaR: a coarse lattice does for such a name
 
 
 class _Law(NamedTuple):
@@ -184,6 +185,7 @@ def increments(
                 cells.law(old, owner, shared) if owner < known else None,
                 [cells.law(old, other, shared) for other in others],
                 small,
+                table.all_above[0] / (1 - level),
             )
             found[deal] = table.added(*change)
     return found
@@ -231,8 +233,13 @@ def _pool(law: _Law, accounts: float, is_binomial: bool) -> _Law:
     return _Law(grid, np.maximum(1 - gaps, 0.0).mean(axis=0)[None])
 
 
-def _change(new: _Law, old: _Law | None, others: list[_Law], small: float) -> tuple[Floats, Floats]:
-    """The shifts, and their (shifts, cells) weights, by which the law of the book's loss changes."""
+def _change(
+    new: _Law, old: _Law | None, others: list[_Law], small: float, mass: Floats
+) -> tuple[Floats, Floats]:
+    """The shifts, and their (shifts, cells) weights, by which the law of the book's loss changes.
+
+    `mass` is each cell's probability, in units of the tail's.
+    """
     before = old or _Law(np.zeros(1), np.ones_like(new.chances[:, :1]))
     shifts = np.concatenate([new.losses, before.losses])
     weights = np.concatenate([new.chances, -before.chances], axis=1)
@@ -244,29 +251,30 @@ def _change(new: _Law, old: _Law | None, others: list[_Law], small: float) -> tu
         shifts, weights = shifts[1:], weights[:, 1:]
 
     is_plain = not others and len(before.losses) == 2
-    size, step = (4, span) if span < small else (16, span) if is_plain else (64, span / 12)
-    offsets = np.fft.fftfreq(size, 1 / size)
-    own = _transform(before, step, size)
+    size, step = (32, span) if span < small else (128, span) if is_plain else (512, span / 16)
+    offsets, taper = _lattice(size)
+    divisor = _transform(before, step, size)
     if others:
-        fellows = np.prod([_transform(law, step, size) for law in others], axis=0)
-        fellows *= _group_terms()[1][:, None, None]
+        fellows = _group_terms()[1][:, None, None]
+        for law in others:
+            fellows = fellows * _transform(law, step, size)
         numerators = weights.transpose(2, 1, 0) @ fellows.transpose(1, 0, 2)  # (cells, shifts, frequencies)
-        joint = np.fft.irfft(numerators, size)
-        divisor = (own * fellows).sum(axis=0)
+        inverse = _reciprocal((divisor * fellows).sum(axis=0))
+        kernel = (np.fft.irfft(numerators * inverse[:, None]) * taper).transpose(1, 2, 0)
+        kept = np.abs(kernel).max(axis=0) @ mass > _NEGLIGIBLE * 1e-4
+        kernel = kernel[:, kept]
     else:
-        divisor = own[0]
-    inverse = _inverse(divisor, offsets, size)
-    if others:
-        # Products are taken on a lattice twice as long, so that nothing wraps around.
-        ahead = np.where(offsets >= -size // 4, offsets, offsets + size).astype(np.int64)
-        padded = [np.zeros((*part.shape[:-1], 2 * size)) for part in (joint, inverse[:, None])]
-        padded[0][..., ahead], padded[1][..., offsets.astype(np.int64)] = joint, inverse[:, None]
-        kernel = np.fft.irfft(np.fft.rfft(padded[0]) * np.fft.rfft(padded[1])).transpose(1, 2, 0)
-        offsets = np.arange(2.0 * size)
-        offsets[offsets >= 5 * size // 4] -= 2 * size
-    else:
-        kernel = weights[0][:, None] * inverse.T
-    return np.add.outer(shifts, step * offsets).ravel(), kernel.reshape(-1, kernel.shape[-1])
+        inverse = (np.fft.irfft(_reciprocal(divisor[0])) * taper).T
+        kept = np.abs(inverse) @ mass > _NEGLIGIBLE
+        kernel = weights[0][:, None] * inverse[kept]
+    return np.add.outer(shifts, step * offsets[kept]).ravel(), kernel.reshape(-1, kernel.shape[-1])
+
+
+@cache
+def _lattice(size: int) -> tuple[Floats, Floats]:
+    """Offsets in the FFT's order, and a taper that sums an alternating series which has not yet died out."""
+    offsets = np.fft.fftfreq(size, 1 / size)
+    return offsets, np.sin(np.pi / 2 * np.minimum(2 - 4 * np.abs(offsets) / size, 1.0)) ** 2
 
 
 def _transform(law: _Law, step: float, size: int) -> np.ndarray:
@@ -276,13 +284,5 @@ def _transform(law: _Law, step: float, size: int) -> np.ndarray:
     return np.asarray(law.chances.transpose(0, 2, 1) @ (turn**lower * (1 + (place - lower) * (turn - 1))))
 
 
-def _inverse(divisor: np.ndarray, offsets: Floats, size: int) -> Floats:
-    """(cells, offsets): the signed law whose convolution with the divisor's is nearly no loss at all."""
-    inverse = np.fft.irfft(divisor.conj() * (1 + _DAMPING) / (np.abs(divisor) ** 2 + _DAMPING), size)
-    masses, ahead = np.fft.irfft(divisor, size), np.where(offsets >= -size // 4, offsets, offsets + size)
-    mean, square = masses @ ahead, masses @ ahead**2
-    first, second = -mean - inverse @ offsets, 2 * mean**2 - square - inverse @ offsets**2
-    inverse[:, 1] += (second + first) / 2
-    inverse[:, -1] += (second - first) / 2
-    inverse[:, 0] -= second
-    return inverse
+def _reciprocal(divisor: np.ndarray) -> np.ndarray:
+    return np.asarray(divisor.conj() / np.maximum(divisor.real**2 + divisor.imag**2, _DAMPING))
