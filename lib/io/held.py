@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 from pydantic import PrivateAttr
 
@@ -32,7 +32,7 @@ class HeldSource(Source):
 
 def held(source: Value) -> Value:
     """Anything but a plain source stays as it is."""
-    return HeldSource(**dict(source)) if type(source) is Source else source  # type: ignore[return-value]
+    return cast(Value, HeldSource(**vars(source))) if type(source) is Source else source
 
 
 def all_held(inputs: Inputs) -> Inputs:
