@@ -1,6 +1,22 @@
 """Figures as text."""
 
 import math
+from typing import Self
+
+SCALES = {"bn": 1e9, "m": 1e6}
+
+
+class Amount(str):
+    """Text that keeps its value, so that a table can put a whole column on one scale."""
+
+    value: float
+    error: float
+
+    @classmethod
+    def of(cls, text: str, value: float, error: float = 0.0) -> Self:
+        made = cls(text)
+        made.value, made.error = value, error
+        return made
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -16,11 +32,12 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def amount(value: float | None) -> str:
     """A sum of money or a count, in millions or billions where that is easier to read."""
-    if value is not None and math.isfinite(value):
-        for size, suffix in ((1e9, "bn"), (1e6, "m")):
-            if abs(value) >= size:
-                return f"{number(value / size)} {suffix}"
-    return number(value)
+    if value is None or not math.isfinite(value):
+        return number(value)
+    for suffix, size in SCALES.items():
+        if abs(value) >= size:
+            return Amount.of(f"{number(value / size)} {suffix}", value)
+    return Amount.of(number(value), value)
 
 
 def percent(fraction: float | None, decimals: int = 2) -> str:

@@ -1,6 +1,8 @@
 """Tables for spreadsheets, in which users' text stays text."""
 
 import io
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import polars as pl
@@ -16,10 +18,10 @@ def write_table(frame: pl.DataFrame, stem: Path) -> None:
     safe = safe.rename({name: f"'{name}" for name in frame.columns if name.startswith(tuple("=+-@"))})
     safe.write_csv(stem.with_name(f"{stem.name}.csv"))
     if frame.height <= _XLSX_ROWS:
-        _write_workbook(frame, stem.with_name(f"{stem.name}.xlsx"))
+        write_workbook({"Sheet1": frame}, stem.with_name(f"{stem.name}.xlsx"))
 
 
-def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
+def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
     from xlsxwriter import Workbook
 
     options = {
@@ -31,12 +33,29 @@ def _write_workbook(frame: pl.DataFrame, path: Path) -> None:
     }
     content = io.BytesIO()
     with Workbook(content, options) as book:
-        sheet = book.add_worksheet()
-        # `write` would take "{=...}" for an array formula whatever the options say.
-        sheet.add_write_handler(str, lambda target, *cell: target.write_string(*cell))
-        sheet.write_row(0, 0, frame.columns, book.add_format({"bold": True}))
-        for number, row in enumerate(frame.fill_nan(None).iter_rows(), start=1):
-            sheet.write_row(number, 0, row)
-        sheet.freeze_panes(1, 0)
-        sheet.set_column(0, frame.width - 1, 16)
+        for name, frame in zip(_sheet_names(sheets), sheets.values(), strict=True):
+            sheet = book.add_worksheet(name)
+            # `write` would take "{=...}" for an array formula whatever the options say.
+            sheet.add_write_handler(str, lambda target, *cell: target.write_string(*cell))
+            sheet.write_row(0, 0, frame.columns, book.add_format({"bold": True}))
+            for number, row in enumerate(frame.fill_nan(None).iter_rows(), start=1):
+                sheet.write_row(number, 0, row)
+            sheet.freeze_panes(1, 0)
+            for column, values in enumerate(frame):
+                longest = (
+                    values.str.len_chars().fill_null(0).to_numpy().max(initial=0)
+                    if values.dtype == pl.String
+                    else 0
+                )
+                sheet.set_column(column, column, min(max(16, int(longest) + 2), 60))
     path.write_bytes(content.getvalue())
+
+
+def _sheet_names(names: Iterable[str]) -> list[str]:
+    """Excel wants at most 31 plain characters, distinct whatever their case."""
+    found: dict[str, str] = {}
+    for name in names:
+        short = re.sub(r"\W", "_", name)[:31]
+        short = f"{short[:26]}~{len(found)}" if short.lower() in found else short
+        found[short.lower()] = short
+    return [*found.values()]

@@ -32,7 +32,7 @@ class Headline:
 
 @dataclass(frozen=True)
 class Verdict:
-    """A conclusion in plain words, repeated on the report's first screen."""
+    """A conclusion in plain words. The report's summary repeats those that matter to the whole run."""
 
     text: str
     tone: Literal["good", "bad", "neutral"] = "neutral"
@@ -40,13 +40,14 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Table:
-    """Formatted cells. A `detail` table appears in the report but not in the terminal."""
+    """Formatted cells. A `detail` table is folded in the report, and left out of the terminal."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
     detail: bool = False
+    export: str = ""  # the exported table that has all the rows, where these are only the first
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Section:
-    """One analysis. The first few headlines reach the report's first screen; a `str` is a paragraph."""
+    """One analysis. The first headline reaches the report's summary; a `str` is a paragraph."""
 
     title: str
     headlines: Sequence[Headline] = ()
@@ -70,7 +71,24 @@ class Section:
     assumptions: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Lead:
+    """The one figure of a run, with what a reader needs in order to act on it."""
+
+    label: str
+    value: str
+    note: str
+    facts: list[Headline]
+    verdicts: list[Verdict]
+    tables: list[Table]
+
+
 def numeric_columns(table: Table) -> list[bool]:
     """Which columns hold mostly figures, and so are aligned to the right."""
     figures = [[bool(re.match(r"[-+<(±]?\s?\d|-?$", cell)) for cell in row] for row in table.rows]
     return [i > 0 and 2 * sum(row[i] for row in figures) > len(figures) for i in range(len(table.header))]
+
+
+def markdown_text(content: str) -> str:
+    """Plain text on one line, safe in the Markdown that Prefect and MLflow render."""
+    return re.sub(r"([\\`*_\[\]<>|#&~])", r"\\\1", " ".join(content.split()))

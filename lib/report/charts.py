@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogFormatter, NullFormatter
 from .blocks import ACCENT, ALERT, GOOD, MUTED, PRIMARY, Chart
 
 _WIDTH = 8.5  # inches
+_LETTERS = 140  # that fit in that width
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -37,9 +38,26 @@ def chart_uri(chart: Chart) -> str:
         figure = Figure(figsize=(_WIDTH, chart.height), layout="constrained")
         chart.draw(figure)
         _plain_log_ticks(figure)
+        _lift_legends(figure)
         image = io.BytesIO()
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _lift_legends(figure: Figure) -> None:
+    """A legend that was given no place of its own goes above its axes, where it hides no data."""
+    for axes in figure.axes:
+        legend = axes.get_legend()
+        if legend is None or legend.get_bbox_to_anchor() is not axes.bbox or not legend.get_texts():
+            continue
+        labels = [text.get_text() for text in legend.get_texts()]
+        room = _LETTERS * axes.get_position().width
+        columns = max(1, min(len(labels), int(room // (max(map(len, labels)) + 7))))
+        handles: list[Any] = legend.legend_handles
+        axes.legend(
+            handles, labels, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2
+        )
+        axes.set_title(axes.get_title(), pad=10 + 14 * -(-len(labels) // columns))
 
 
 def _plain_log_ticks(figure: Figure) -> None:

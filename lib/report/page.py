@@ -1,14 +1,16 @@
 """The HTML report: one self-contained file, with no script and no link to anything outside it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 
 from ...schemas.manifest import Manifest
 from ..io.plain import given_settings, metrics
-from .blocks import Section, Verdict, numeric_columns
+from .blocks import Lead, Section, Verdict, numeric_columns
 from .charts import chart_uri
+from .downloads import Download
+from .scales import on_one_scale
 
 # A committee reads capital and whether to trust it first, and the models behind it after.
 _LEADING = (
@@ -25,7 +27,13 @@ _LEADING = (
 )
 
 
-def render_report(manifest: Manifest, sections: Mapping[str, Section], previous: Manifest | None) -> str:
+def render_report(
+    manifest: Manifest,
+    sections: Mapping[str, Section],
+    previous: Manifest | None,
+    lead: Lead | None = None,
+    downloads: Sequence[Download] = (),
+) -> str:
     # A one-question command names its study after the section that it was asked for.
     sections = {name: sections[name] for name in (manifest.name, *_LEADING, *sections) if name in sections}
     return _template("report.html.j2").render(
@@ -33,7 +41,9 @@ def render_report(manifest: Manifest, sections: Mapping[str, Section], previous:
         previous=previous,
         sections=sections,
         changes=_changes(manifest, previous) if previous else {},
-        verdicts=[(s.title, b) for s in sections.values() for b in s.blocks if isinstance(b, Verdict)],
+        lead=lead,
+        downloads=downloads,
+        verdicts=_verdicts(sections, lead),
         warnings=_by_section({section.title: list(section.warnings) for section in sections.values()}),
         assumptions=_by_section({section.title: list(section.assumptions) for section in sections.values()}),
         settings=given_settings(manifest.study),
@@ -56,9 +66,21 @@ def _template(name: str) -> Template:
     helpers = {
         "kind": lambda block: type(block).__name__,
         "chart_uri": chart_uri,
+        "on_one_scale": on_one_scale,
         "numeric_columns": numeric_columns,
     }
     return environment.get_template(name, globals=helpers)
+
+
+def _verdicts(sections: Mapping[str, Section], lead: Lead | None) -> list[tuple[str, Verdict]]:
+    """Beside a leading figure, which has its own verdicts, only the others' bad news reaches the summary."""
+    found = [
+        (name, b) for name, section in sections.items() for b in section.blocks if isinstance(b, Verdict)
+    ]
+    if lead is None:
+        return found
+    said = " ".join(verdict.text for verdict in lead.verdicts)
+    return [(name, verdict) for name, verdict in found if verdict.tone == "bad" and verdict.text not in said]
 
 
 def _changes(manifest: Manifest, previous: Manifest) -> dict[str, str]:

@@ -10,7 +10,6 @@ from ..io.faults import listing
 from ..io.workspace import WORKSPACE, kept_entry
 
 _SHIPPED = Path(__file__).parents[2] / "data" / "demo"
-_RATED_YEARS = 36
 
 
 def write_example(folder: Path, full: bool = False) -> list[Path]:
@@ -55,7 +54,7 @@ def _fill(folder: Path, full: bool) -> None:
         ):
             shutil.copyfile(_SHIPPED / name, folder / name)
         model, cycle = demo_world()
-        actions = generate_rating_actions(2000, DEMO_YEARS[-_RATED_YEARS:], 2, model, cycle[-_RATED_YEARS:])
+        actions = generate_rating_actions(2000, DEMO_YEARS, 2, model, cycle)
         actions.write_csv(folder / "ratings.csv")
         generate_loan_files(folder / "loans", loans=12_000)
         write_demo(folder)

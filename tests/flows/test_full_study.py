@@ -17,7 +17,7 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     study.write_text(study.read_text().replace("100_000", "10_000"))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json
     assert set(first) == {"run_id", "output", "warnings", *ANALYSES}
-    assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 29)
+    assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 43)
     assert first["capital"]["wrong_way"]
 
     again = cli("run", study, "--as-of", "2018-12-31", "--json")

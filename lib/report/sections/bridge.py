@@ -45,8 +45,12 @@ _WOULD_NEED = {
 }
 _ORDER = (
     "The steps depend on their order: each is measured with those above it already taken. Another order "
-    "would split the same total differently."
+    "would split the same total differently. Capital's wrong-way risk, for one, is measured last of all."
 )
+
+
+def step_name(key: str) -> str:
+    return _STEPS[key][0]
 
 
 def section(result: BridgeResult) -> Section:
@@ -54,6 +58,8 @@ def section(result: BridgeResult) -> Section:
     renamed = {} if result.fitted else {"cycle": "Model's correlations"}
     renamed |= {} if result.has_sectors else {"sectors": "Further factors"}
     keys = [step.key for step in steps]
+    if "wrong_way" in keys[:-1]:  # capital measures it with the later steps taken, so its figure is another
+        renamed["wrong_way"] = "LGD tied to the cycle"
     names = [renamed.get(key, _STEPS[key][0]) for key in keys]
     first, last = steps[0].var, steps[-1].var
     largest = max(range(keys.index("cycle"), len(steps)), key=lambda i: abs(steps[i].var.change or 0.0))

@@ -1,13 +1,14 @@
 """What the terminal and the report show of `[capital]`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
 
 from ....schemas.settings.capital import Stress
 from ...credit.irb import IRB_LEVEL, RWA_PER_CAPITAL
-from ...formats import amount, level_key, level_label, number, percent
+from ...formats import SCALES, Amount, amount, level_key, level_label, number, percent
 from ...numerics.sums import deterministic_total
 from ...portfolio.result import CapitalResult, performing
 from ..blocks import Chart, Headline, Section, Table
@@ -47,7 +48,7 @@ def with_error(value: float, error: float, signed: bool = False) -> str:
         value = round(value, 1 - math.floor(math.log10(error)))
     text = ("+" if signed and value > 0 else "") + amount(value)
     margin = _margin(value, error)
-    return f"{text.split()[0]} {margin}" if margin else text
+    return Amount.of(f"{text.split()[0]} {margin}", value, error) if margin else Amount.of(text, value)
 
 
 def _margin(value: float, error: float) -> str:
@@ -55,7 +56,7 @@ def _margin(value: float, error: float) -> str:
     if not error > 1e-9 * abs(value):
         return ""
     _, space, unit = amount(value).partition(" ")
-    scaled = float(f"{error / {'bn': 1e9, 'm': 1e6}.get(unit, 1.0):.2g}")
+    scaled = float(f"{error / SCALES.get(unit, 1.0):.2g}")
     return f"± {number(scaled, 2)}{space}{unit}"
 
 
@@ -75,22 +76,22 @@ def _headlines(result: CapitalResult) -> list[Headline]:
     basis = f"{result.model_title} on {result.pds}"
     about_var = "; ".join(filter(None, [note(law.var(level), law.var_se(level)), basis]))
     headlines = [
-        Headline(f"VaR {label}{over}", amount(law.var(level)), about_var, f"var.{key}"),
-        Headline(
-            f"ES {label}{over}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"
-        ),
-        Headline("Expected loss", amount(law.mean), f"exact: {amount(result.expected_loss)}", "el"),
         Headline(
             f"Economic capital {label}{over}",
             amount(result.economic_capital(level)),
             "VaR less the exact EL",
             f"economic_capital.{key}",
         ),
+        Headline(f"VaR {label}{over}", amount(law.var(level)), about_var, f"var.{key}"),
+        Headline(
+            f"ES {label}{over}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"
+        ),
+        Headline("Expected loss", amount(law.mean), f"exact: {amount(result.expected_loss)}", "el"),
     ]
     if book:
         beside = f"{book.formula} formula on {book.irb_pds}; RWA {amount(RWA_PER_CAPITAL * book.irb_capital)}"
         if IRB_LEVEL in result.settings.levels:
-            beside += f"; VaR 99.9% less EL is {amount(result.economic_capital(IRB_LEVEL))}"
+            beside += f"; economic capital at 99.9% is {amount(result.economic_capital(IRB_LEVEL))}"
             beside += "" if result.pds == book.irb_pds else f" on {result.pds}"
             beside += "" if result.period == "year" else f" over one {result.period}"
         headlines.append(Headline("Basel IRB capital", amount(book.irb_capital), beside, "irb_capital"))
@@ -134,7 +135,7 @@ def _measures(result: CapitalResult) -> Table:
         for level in result.settings.levels
     ]
     note = "" if law.exact else "± is one standard error of the simulation."
-    return Table("Risk measures", ["Level", "VaR", "ES", "VaR less EL"], rows, note)
+    return Table("Risk measures", ["Level", "VaR", "ES", "Economic capital"], rows, note)
 
 
 def _allocation(result: CapitalResult) -> list[Table | Chart]:
@@ -143,7 +144,10 @@ def _allocation(result: CapitalResult) -> list[Table | Chart]:
     groups = [name for name in result.contributions if name != "obligor"]
     for name, table in result.contributions.items():
         title = "Largest names" if name == "obligor" else f"Contributions by {name.replace('_', ' ')}"
-        blocks.append(_contributions(f"{title}, at {label}", table, _NAMES if name == "obligor" else _GROUPS))
+        most = _NAMES if name == "obligor" else _GROUPS
+        export = next(stem for stem, frame in result.exports().items() if frame is table)
+        shown_rows = _contributions(f"{title}, at {label}", table, most)
+        blocks.append(replace(shown_rows, export=export * (table.height > most)))
     if result.book and result.contributions and result.book.exposure > 0:
         shown = {name: performing(result.contributions[name]) for name in ("obligor", *groups[:1])}
         if shown["obligor"]["ead"].gt(0).any():

@@ -46,7 +46,7 @@ def draw_distribution(law: LossDistribution, levels: Sequence[float], label: str
     for name, value, colour in [*marks, (f"ES {level_label(level)}", law.es(level), ALERT)]:
         body.axvline(value, color=colour, linewidth=1.4, label=f"{name}: {amount(value)}")
         tail.axvline(value, color=colour, linewidth=1.0)
-    body.legend(loc="upper center", framealpha=0.9, frameon=True, edgecolor="none")
+    figure.legend(loc="outside upper center", ncols=3)
     body.set_ylabel("Probability")
     body.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
 

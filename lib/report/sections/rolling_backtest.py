@@ -28,7 +28,7 @@ _MOST_LINES, _MOST_PAIRS = 8, 6
 
 def section(result: ComparisonResult) -> Section:
     blocks: list[Table | Chart | Verdict] = [
-        _verdict(result, name) for name in (result.chosen, *result.also_used)
+        verdict_on(result, name) for name in (result.chosen, *result.also_used)
     ]
     blocks += [_var_table(result), _es_table(result), _overall_table(result)]
     if len(result.ranking.mean_quantile_loss) > 1:
@@ -87,7 +87,7 @@ def _headlines(result: ComparisonResult) -> list[Headline]:
     return headlines
 
 
-def _verdict(result: ComparisonResult, model: str) -> Verdict:
+def verdict_on(result: ComparisonResult, model: str) -> Verdict:
     record, ranking, subject = result.models[model], result.ranking, f"The {model} model"
     if not record.batteries:
         return Verdict(f"{subject} could not be fitted in any window, so it is untested.", "bad")

@@ -59,13 +59,13 @@ def section(result: ValuationResult) -> Section:
 def _headlines(book: BookValuation, level: float, years: int) -> list[Headline]:
     total = book.losses.total
     return [
+        *ecl_headlines(book.provisions),
         Headline(
-            f"Capital {level_label(level)}, with migration",
+            f"Lifetime-value capital {level_label(level)}",
             amount(total.var(level) - total.mean),
-            f"VaR less expected loss, {years}-year horizon",
+            f"a cross-check: VaR less expected loss, {years}-year horizon",
             f"capital.{level_key(level)}",
         ),
-        *ecl_headlines(book.provisions),
     ]
 
 
