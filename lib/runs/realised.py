@@ -16,6 +16,7 @@ from ..analysis import Context
 from ..credit.book_file import read_portfolio
 from ..credit.default_counts import read_default_counts
 from ..credit.history import DefaultHistory
+from ..credit.segments import SEGMENT_COLUMNS, segment_positions
 from ..errors import InputError
 from ..io.periods import PeriodUnit, last_known
 from ..io.settings import source_of
@@ -23,7 +24,6 @@ from ..io.study_file import dated
 from ..io.table import read_table
 from ..io.units import Unit
 from ..migration.analysis import read_history
-from ..portfolio.models.fitted import SEGMENT_COLUMNS, segment_positions
 
 _ADVICE = 'Add realised = "FILE" under [inputs], with the columns period and loss.'
 

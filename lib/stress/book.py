@@ -16,10 +16,10 @@ from ..credit.distribution import LossDistribution
 from ..credit.lgd import LgdLaw
 from ..credit.models import compounded
 from ..credit.resolution import PdScale
-from ..credit.scales import match_ratings, notch
+from ..credit.scales import notch
+from ..credit.segments import best_column
 from ..errors import InputError
 from ..io.faults import listing, quoted
-from ..io.table import match_labels
 from ..notes import Note, Notes
 from ..numerics.arrays import Floats, Ints
 from ..numerics.chunks import seeded_rng, split
@@ -227,12 +227,9 @@ def stressed_book(
 
 def _with_segments(book: Book, segments: tuple[str, ...]) -> tuple[Book, str]:
     """The column that names most loans' segments. A history's only segment serves all."""
-    matched = {
-        column: (match_labels if column == "sector" else match_ratings)(book.frame[column], segments).count()
-        for column in filter(book.has, ("rating", "segment", "sector"))
-    }
-    if any(matched.values()):
-        return book, max(matched, key=lambda column: matched[column])
+    column, _ = best_column(book, segments)
+    if column is not None:
+        return book, column
     if len(segments) > 1:
         raise InputError(
             f"{book.path} has no rating, segment or sector column with the history's segments, "

@@ -10,12 +10,10 @@ fitted, the copies are widened by 1 / sqrt(w' C w), with w the sectors' shares o
 The draws that stand for parameters are never copied.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 from scipy.linalg import block_diag
 
 from ....schemas.settings.capital import CapitalSettings
@@ -24,19 +22,17 @@ from ...credit.correlation import SectorCorrelation
 from ...credit.models import CountModel, CreditModel, Estimated, compounded, parameter_draws, period_of_model
 from ...credit.obligors import Obligors
 from ...credit.resolution import PdScale
-from ...credit.scales import match_ratings
+from ...credit.segments import best_column
 from ...errors import FitError, InputError
 from ...formats import percent
 from ...io.faults import listing
 from ...io.periods import PER_YEAR
-from ...io.table import match_labels
 from ...numerics.arrays import Floats, Ints
 from ...numerics.quadrature import normal_nodes
 from ..hazards import CERTAIN, Hazards
 from ..kernels import Drivers
 from .floored import Floor, Floored, floored
 
-SEGMENT_COLUMNS = ("rating", "segment", "sector")
 _LEAST_VARIANCE = 0.1  # of the average of the sectors' copies
 
 
@@ -260,11 +256,10 @@ def _stretch(correlation: SectorCorrelation, sector: Ints) -> float:
 
 def segment_column(book: Book, model: CreditModel) -> str | None:
     """The column that fits the model's segments best; None if one segment must serve the whole book."""
-    matches = _matched_shares(book, model)
-    best = max(matches, key=lambda column: matches[column], default=None)
-    if len(model.segments) == 1 and book.has("pd") and (best is None or matches[best] < 1):
+    best, share = best_column(book, model.segments)
+    if len(model.segments) == 1 and book.has("pd") and share < 1:
         return None
-    if best is None or matches[best] == 0:
+    if best is None:
         raise InputError(
             f"{book.path} has no rating, segment or sector column with the fitted model's segments, "
             f'{listing(model.segments, 25)}. Add one, or set model = "gaussian" under [capital] to use '
@@ -275,22 +270,7 @@ def segment_column(book: Book, model: CreditModel) -> str | None:
 
 def fit_to(book: Book, model: CreditModel) -> float:
     """The share of the loans that have one of the model's segments."""
-    return max(_matched_shares(book, model).values(), default=0.0)
-
-
-def segment_positions(book: Book, column: str, segments: Sequence[str]) -> pl.Series:
-    """Each loan's segment; `len(segments)` for a default rating; null where there is none.
-
-    A sector must match by name: D is also the letter of an industry.
-    """
-    return (match_labels if column == "sector" else match_ratings)(book.frame[column], segments)
-
-
-def _matched_shares(book: Book, model: CreditModel) -> dict[str, float]:
-    return {
-        column: segment_positions(book, column, model.segments).count() / len(book)
-        for column in filter(book.has, SEGMENT_COLUMNS)
-    }
+    return best_column(book, model.segments)[1]
 
 
 def _has_pds(model: CreditModel) -> bool:
