@@ -16,7 +16,7 @@ from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR, PeriodUnit, last_known, period_label
 from ..io.settings import source_of
 from ..io.table import open_cells, read_table
-from ..notes import Notes
+from ..notes import Note, Notes
 from ..numerics.arrays import Floats, Ints
 from .default_counts import series_headers
 
@@ -42,6 +42,18 @@ class Covariates:
         """How many of `periods` come too early for every series to have begun."""
         begun = self.periods[np.isfinite(self.values).all(axis=1)]
         return int(((periods - lag) * self.parts_of(unit) < begun[0]).sum()) if len(begun) else len(periods)
+
+    def unused_after(self, period: int, unit: PeriodUnit) -> Notes:
+        """For a fit that reads no further than that period of its history."""
+        known = self.periods[np.isfinite(self.values).any(axis=1)]
+        later = known[known >= (period + 1) * self.parts_of(unit)]
+        if not len(later):
+            return ()
+        text = (
+            f"The covariates from {period_label(int(later[0]), self.unit)} on ({len(later):,} row(s)) do not "
+            "enter this fit or its forecast. To project along them, use obligor stress."
+        )
+        return (Note("future-covariates", text),)
 
     def parts_of(self, unit: PeriodUnit) -> int:
         """How many of our periods make one of `unit`."""

@@ -116,7 +116,9 @@ class PoissonFactorModel:
             covariate_variance=float(effects[:-1][history.observed.any(axis=1)].var()),
         ).with_uncertainty(self.uncertainty)
         understated = _understated(history) if self.exposure == "opening" else ()
-        return replace(fit, warnings=(*stale, *_diagnostics(fit), *understated))
+        today = int(history.periods[-1]) + unobserved
+        unused = covariates.unused_after(today, history.unit) if covariates else ()
+        return replace(fit, warnings=(*stale, *unused, *_diagnostics(fit), *understated))
 
     def _select(self, panel: Panel, periods: int) -> _Selection:
         """Fit each number of factors in question, and keep the one with the least BIC."""

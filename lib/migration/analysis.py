@@ -66,6 +66,7 @@ def calibrate_history(
     warnings += covariates.warnings if covariates else ()
     unobserved, stale = unobserved_periods(history.periods[-1], unit, context.as_of)
     warnings += stale
+    warnings += covariates.unused_after(int(history.periods[-1]) + unobserved, unit) if covariates else ()
     macro = macro_for(covariates, history.periods, unit, settings.lag, unobserved)
     fit = fit_counts(counts, grades, settings, macro, context.seed, context.executor)
     modelled = counts if fit.model.has_migrations else probit_rows(counts, migrations=False)
