@@ -1,6 +1,7 @@
 """Whether the link to the economy recovers its coefficients and its bands cover, on generated histories.
 
-Each has two segments over 80 quarters, and is projected over the 12 that follow.
+Each has two segments over 80 quarters, and is projected over the 12 that follow. The segments are shown
+apart, since pooling moves the strong one down and the weak one up.
 """
 
 import argparse
@@ -17,7 +18,7 @@ EFFECTS = np.array([0.12, 0.06])  # on the probit, per point of unemployment
 FITTED, AHEAD, COHORT = 80, 12, 3000
 
 
-def trial(seed: int, inertia: float, counted: bool) -> np.ndarray:
+def trial(seed: int, inertia: float, counted: bool, pooling: bool) -> np.ndarray:
     """By segment: the estimate over the truth, and whether the coefficient's and the loss's bands hold it."""
     rng, quarter = np.random.default_rng(seed), np.arange(FITTED + AHEAD)
     gap = lfilter([0.6], [1, -0.85], rng.standard_normal(len(quarter)))
@@ -33,7 +34,7 @@ def trial(seed: int, inertia: float, counted: bool) -> np.ndarray:
     else:
         actual, history = rates[FITTED:].sum(axis=0), economy.select("period", a=rates[:, 0], b=rates[:, 1])
     found = obligor.stress(
-        history.head(FITTED), economy, drivers=["unemployment"], paths=1200, seed=seed
+        history.head(FITTED), economy, drivers=["unemployment"], paths=1200, pooling=pooling, seed=seed
     ).summary()
     rows = []
     for name, effect, loss in zip("ab", EFFECTS, actual, strict=True):
@@ -52,11 +53,10 @@ if __name__ == "__main__":
     parser.add_argument("--histories", type=int, default=30)
     count = parser.parse_args().histories
     warnings.simplefilter("ignore", obligor.ObligorWarning)
-    print("history  inertia  estimate/truth (sd)  coefficient covered  loss covered")
+    print("history  inertia  pooling  estimate/truth (se): strong, weak   b covered     loss covered")
     for case, (counted, inertia) in enumerate([(False, 0.0), (False, 0.5), (True, 0.0), (True, 0.5)]):
-        ratio, *covered = np.vstack([trial(1000 * case + i, inertia, counted) for i in range(count)]).T
-        shares = "".join(f"{share.mean():17.0%}" for share in covered)
-        print(
-            f"{'counts' if counted else 'rates':8} {inertia:7} {ratio.mean():12.2f} "
-            f"({ratio.std():.2f}){shares}"
-        )
+        for pooling in (True, False):
+            found = np.array([trial(1000 * case + i, inertia, counted, pooling) for i in range(count)])
+            ratios = "".join(f"{r.mean():8.2f} ({r.std() / np.sqrt(count):.2f})" for r in found[..., 0].T)
+            shares = "".join(f"{share:17.0%}" for share in found[..., 1:].mean(axis=(0, 1)))
+            print(f"{'counts' if counted else 'rates':8} {inertia:7} {pooling!s:>8}{ratios}{shares}")

@@ -25,7 +25,7 @@ from .link import fit_link
 from .projection import USUAL_YEARS, Projector, project
 from .provisions import Accounts
 from .result import ScenarioResult, StressResult
-from .reverse import NAME, EconomyLaw, Reverse, nearest_point
+from .reverse import NAME, NORMAL_SHOCKS, EconomyLaw, Reverse, nearest_point
 
 _MOST_CELLS = 100_000_000
 _MOST_SHOCKS = 400  # of a reverse stress
@@ -98,6 +98,7 @@ def stress_test(
         scenario, distance = _reversed(settings.reverse, law, size, covariates, projector, book)
         scenarios, reverse = [*scenarios, scenario], Reverse(settings.reverse, distance)
         economies[NAME] = scenario.after(covariates, ())
+        notes.append(NORMAL_SHOCKS)
 
     accounts, found = book and Accounts(book, today), {}
     for scenario in scenarios:

@@ -19,12 +19,18 @@ from ..credit.scenarios import Scenario
 from ..errors import FitError, InputError
 from ..formats import number
 from ..io.faults import listing
+from ..notes import Note
 from ..numerics.arrays import Bools, Floats
 from ..numerics.statespace import Autoregression
 
 NAME = "reverse"
 _FARTHEST = 40.0  # standard deviations
 _FEWEST_PERIODS, _MOST_TURNS = 8, 15
+NORMAL_SHOCKS = Note(
+    "normal-shocks",
+    "The probability of the reverse stress assumes normal shocks to the economy. Real ones have heavier "
+    "tails, so a small probability is too small.",
+)
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,7 @@ def test_reverse_stress_of_one_period_is_a_quantile_of_the_economy(world):
     assert result.summary()["reverse"] == pytest.approx(
         {"target": 0.02, "distance": distance, "probability": ndtr(-distance)}
     )
+    assert "normal-shocks" in [note.code for note in result.warnings]
 
 
 def test_the_reverse_scenario_run_forward_gives_its_loss(world):

@@ -154,6 +154,8 @@ def _link(result: StressResult) -> Table:
         ]
         header = ["Driver", "Sign", "Effect"]
     note = "The lasting shift of the probit for one standard deviation. The summary has it by segment."
+    if result.settings.pooling and link.cutoffs is None and len(link.series) > 1:
+        note += " Pooling draws the segments together, so they may differ by more than this."
     return Table(
         "The link to the economy" + ", as chosen by default" * (not result.settings.drivers),
         header,
