@@ -58,6 +58,7 @@ class Chart:
     draw: Callable[[Figure], None]
     note: str = ""
     height: float = 3.2  # inches, at a width of 8.5
+    detail: bool = False  # folded in the report
 
 
 @dataclass(frozen=True)

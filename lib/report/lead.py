@@ -156,7 +156,8 @@ def _cross_checks(run: _Run) -> Iterator[Table]:
     if (value := summary.get("valuation", {}).get("capital", {}).get(key)) is not None:
         why = (
             "Reprices each loan's lifetime cash flows with its collateral, where the headline takes the "
-            "book's LGDs. It leaves out groups, guarantees and parameter uncertainty."
+            "book's LGDs. It leaves out groups, guarantees and parameter uncertainty, and never widens "
+            "the cycle for sectors."
         )
         rows.append(["Lifetime-value capital", amount(value), _gap(value, run.value), why])
     if found := summary.get("concentration"):

@@ -23,7 +23,7 @@ def _column(cells: Sequence[str]) -> Sequence[str]:
     decimals = min(max(1, *digits), 3)
 
     def shown(cell: Amount) -> str:
-        error = f" ± {number(float(f'{cell.error / scale:.2g}'), 2)}" if cell.error else ""
+        error = f" ± {number(float(f'{cell.error / scale:.2g}'), 2)}" if cell.error > 1e-9 * scale else ""
         return f"{'+' * cell.startswith('+')}{cell.value / scale:z,.{decimals}f}{error} {unit}"
 
     return [shown(cell) if isinstance(cell, Amount) else cell for cell in cells]

@@ -1,6 +1,7 @@
 """Against rugarch, GAS, ExactVaRTest, quantreg and esback."""
 
 import json
+from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -8,6 +9,7 @@ from pytest import approx
 from obligor.lib.backtest.forecasts import read_forecasts
 from obligor.lib.backtest.single import backtest
 
+PEERS = Path(__file__).parent / "peers"  # generated series, and what the R packages say of them
 CASES = [
     "well_specified_n1000",
     "well_specified_b_n1000",
@@ -20,9 +22,9 @@ CASES = [
 
 
 @pytest.fixture(scope="module", params=CASES)
-def answers(request, shared_data):
-    case = json.loads((shared_data / "backtests" / "expected.json").read_text())["cases"][request.param]
-    forecasts = read_forecasts(shared_data / "backtests" / case["file"])
+def answers(request):
+    case = json.loads((PEERS / "expected.json").read_text())["cases"][request.param]
+    forecasts = read_forecasts(PEERS / case["file"])
     loss, var, es, sd = map(forecasts.column, ("loss", "var", "es", "sd"))
     return backtest(loss, var, 1 - case["alpha"], es, sd).summary(), case["tests"]
 

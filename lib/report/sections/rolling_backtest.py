@@ -41,12 +41,14 @@ def section(result: ComparisonResult) -> Section:
         if groups:
             draw = partial(_draw_parameters, groups, record)
             note = f"Only the first {_MOST_LINES} are drawn." * (max(map(len, groups.values())) > _MOST_LINES)
-            blocks.append(Chart(f"Rolling parameters: {name}", draw, note, 0.4 + 1.5 * len(groups)))
+            blocks.append(
+                Chart(f"Rolling parameters: {name}", draw, note, 0.4 + 1.5 * len(groups), detail=True)
+            )
         if implied and name == result.chosen:
             note = "Between segments' default counts in each window, for the most correlated pairs."
             draw = partial(_draw_correlations, implied, observed, record)
             height = 2.4 if len(implied) <= 3 else 4.0
-            blocks.append(Chart(f"Rolling default correlations: {name}", draw, note, height))
+            blocks.append(Chart(f"Rolling default correlations: {name}", draw, note, height, detail=True))
     blocks.append(_asymptotic_table(result))
     failures = [
         [name, ", ".join(period for period, cause in record.failures.items() if cause == why), why]

@@ -126,7 +126,7 @@ def _capital(book: BookValuation, levels: tuple[float, ...]) -> Table:
         [f"Contribution to ES {level_label(top)}", *(amount(float(tail @ law.losses)) for law in laws)],
     ]
     note = "VaR and capital are those of each loss alone, so they do not add up. The contributions do."
-    return Table("Economic capital", ["", "Default", "Migration", "Total"], rows, note)
+    return Table("Lifetime-value capital", ["", "Default", "Migration", "Total"], rows, note)
 
 
 def _model_line(result: ValuationResult) -> str:
