@@ -1,8 +1,8 @@
 """One run per past date, under a parent run that charts them and tests them against what happened."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import date
-from pathlib import Path
 
 from prefect import flow
 
@@ -13,6 +13,7 @@ from ..lib.runs.outcome import DatedRun, Run, describe
 from ..lib.runs.plan import RunPlan, manifest_of, plan_run
 from ..lib.runs.timeline import build_timeline
 from ..schemas.settings.study import Study
+from ..schemas.urls import as_path
 from ..tasks import Outcome, publish
 from ..tasks.nodes import Sealed
 from ..tasks.publication import OpenRun
@@ -35,7 +36,7 @@ def backfill_flow(
     sealed: Sealed[Study], dates: list[date], force: bool, on_date: Sealed[Listener]
 ) -> Sealed[Run]:
     study, session = sealed.value, current_session()
-    with session.tracking.run(study.name, _run_name(dates)) as parent:
+    with session.tracking.run(study.name, _run_name(dates), optional=True) as parent:
         runs: list[DatedRun] = []
         for as_of in dates:
             report_progress("Backfill", len(runs), len(dates))
@@ -44,7 +45,7 @@ def backfill_flow(
         report_progress("Backfill", len(runs), len(dates))
         stored = [open_result(run.output).manifest for run in runs if run.output and run.status != "failed"]
         timeline = build_timeline(study, runs, stored, session.executor)
-        inputs = {Path(path): digest for manifest in stored for path, digest in manifest.inputs.items()}
+        inputs = {as_path(path): digest for manifest in stored for path, digest in manifest.inputs.items()}
         manifest = manifest_of(parent, study, None, inputs, [manifest.fingerprint for manifest in stored])
         location = f"{dated_folder(study.results, study.name, 'backfill')}/{parent}"
         published = publish(
@@ -56,7 +57,8 @@ def backfill_flow(
         run = Run(parent, published.output, {"backfill": timeline}, failures)
         if failures:
             raise PartlyFailedError(run)
-    return Sealed(run)
+    faults = map(session.tracking.fault, [parent, *(dated.run_id or "" for dated in runs)])
+    return Sealed(replace(run, untracked=next(filter(None, faults), "")))
 
 
 def _run_name(dates: Sequence[date]) -> str:

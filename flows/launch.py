@@ -5,11 +5,12 @@ from datetime import date
 from pathlib import Path
 
 from ..lib.errors import InputError
-from ..lib.io.results import check_writable
+from ..lib.io.placing import check_out, check_writable
 from ..lib.io.study_file import input_paths
 from ..lib.runs.outcome import DatedRun, Run
 from ..lib.runs.plan import RunPlan, plan_run
 from ..schemas.settings.study import Study
+from ..schemas.urls import is_url
 from ..tasks.services.session import open_session
 
 
@@ -53,9 +54,12 @@ def run_backfill(
 
 def _check_places(study: Study, out: str | None) -> None:
     for path in input_paths(study):
-        if Path.cwd().is_relative_to(path.resolve()):
+        if not is_url(path) and Path.cwd().is_relative_to(path.resolve()):
             raise InputError(
                 f"The input folder {path} holds the working directory, so every run would change it. "
                 "Run from another folder, or name the files with a pattern such as *.zip."
             )
-    check_writable(out or study.results)
+    if out:
+        check_out(out)
+    else:
+        check_writable(study.results)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from prefect import flow
@@ -13,6 +14,7 @@ from ..lib.registry import ANALYSES, planned
 from ..lib.runs.edges import inputs_used, sections_used
 from ..lib.runs.outcome import NotRunError, Run, describe
 from ..lib.runs.plan import RunPlan, manifest_of
+from ..schemas.urls import concealed
 from ..tasks import Outcome, ingest, publish, task_for, validate
 from ..tasks.nodes import Sealed
 from ..tasks.publication import OpenRun, run_name
@@ -44,7 +46,9 @@ def study_flow(sealed: Sealed[RunPlan], parent: str | None = None, out: str | No
     plan, study, as_of = sealed.value, sealed.value.study, sealed.value.as_of
     with (
         adjusted_session(force=not plan.use_cache, spelling=plan.spelling),
-        current_session().tracking.run(study.name, run_name(study.name, as_of), parent) as run_id,
+        current_session().tracking.run(
+            study.name, run_name(study.name, as_of), parent, optional=True
+        ) as run_id,
     ):
         outcomes, failures = _analysed(plan, _validated(plan))
         run = Run(run_id, "", {}, failures)
@@ -55,7 +59,7 @@ def study_flow(sealed: Sealed[RunPlan], parent: str | None = None, out: str | No
             run = publish(OpenRun(manifest, out, failures), *outcomes)
         if failures:
             raise PartlyFailedError(run)
-    return Sealed(run)
+    return Sealed(replace(run, untracked=current_session().tracking.fault(run_id)))
 
 
 def run_plan(plan: RunPlan, name: str = "study", parent: str | None = None, out: str | None = None) -> Run:
@@ -63,7 +67,7 @@ def run_plan(plan: RunPlan, name: str = "study", parent: str | None = None, out:
     # A function, because Prefect would read a plain string as a template.
     named = study_flow.with_options(name=name, flow_run_name=lambda: run_name(plan.study.name, plan.as_of))
     try:
-        return named(Sealed(plan), parent, out).value
+        return named(Sealed(plan), parent, out and concealed(out)).value
     except PartlyFailedError as error:
         return error.run
 

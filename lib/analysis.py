@@ -14,9 +14,11 @@ from ..schemas.settings.base import Source
 from ..schemas.settings.book import BookSettings
 from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
+from ..schemas.urls import is_url
 from .errors import InputError
 from .io.plain import metrics
-from .io.workspace import WORKSPACE
+from .io.study_file import with_paths
+from .io.workspace import WORKSPACE, local_copy
 from .notes import Notes, Spelling, spelled_notes
 
 if TYPE_CHECKING:
@@ -111,7 +113,12 @@ class Context:
     def of(
         cls, study: Study, as_of: date | None, executor: Executor | None, workspace: Path = WORKSPACE
     ) -> Context:
-        return cls(study.inputs, study.seed, as_of, executor, {}, workspace, study.book)
+        # Tables are read from a URL as they are. Loan files and grids need a disk.
+        large = {kind: getattr(study.inputs, kind) for kind in ("loans", "grid")}
+        inputs = study.inputs
+        if any(is_url(source.path) for sources in large.values() for source in sources):
+            inputs = inputs.model_copy(update=with_paths(large, lambda path: local_copy(path, workspace)))
+        return cls(inputs, study.seed, as_of, executor, {}, workspace, study.book)
 
     def source(self, name: str) -> Source:
         """The `[inputs]` entry that the analysis cannot do without."""

@@ -2,11 +2,16 @@
 
 from numbers import Integral
 
+from ..schemas.urls import scrubbed
+
 
 class ObligorError(Exception):
     """A failure with a known cause. The command line prints it and exits with `exit_code`."""
 
     exit_code = 1
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(scrubbed(part) if type(part) is str and "://" in part else part for part in args))
 
 
 class InputError(ObligorError, ValueError):
@@ -21,6 +26,10 @@ class FitError(ObligorError, RuntimeError):
 
 class StorageError(ObligorError):
     """A result could not be written or opened."""
+
+
+class OutageError(StorageError):
+    """A server did not answer, though it was tried again."""
 
 
 class ObligorWarning(UserWarning):

@@ -18,7 +18,7 @@ class Manifest(BaseModel):
     created: datetime
     as_of: date | None
     study: dict[str, Any]  # every setting, defaults and seed included
-    inputs: dict[str, str]  # absolute path -> SHA-256
+    inputs: dict[str, str]  # absolute path or URL -> SHA-256
     code: str
     packages: dict[str, str]
     fingerprint: str  # equal for runs that must give equal numbers
@@ -29,6 +29,7 @@ class Manifest(BaseModel):
     # Of a user's flow that no one study describes: name -> its section, its own study, and what it builds on.
     steps: dict[str, dict[str, Any]] = Field(default_factory=dict)
     files: tuple[str, ...] = ()
+    checksums: dict[str, dict[str, int]] = Field(default_factory=dict)  # section -> file of its arrays -> CRC
 
     @property
     def name(self) -> str:

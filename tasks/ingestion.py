@@ -17,6 +17,7 @@ from ..lib.runs.inputs import KINDS, source_digest, sources_of
 from ..schemas.settings.base import ReadOptions, Source
 from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
+from ..schemas.urls import as_path
 from .nodes import Input
 from .services.session import current_session
 from .steps import log, node_value, step
@@ -26,7 +27,7 @@ def _run_name(parameters: dict[str, Any]) -> str:
     given = parameters["path"]
     files = given if isinstance(given, list | tuple) else [given]
     paths = [file.path if isinstance(file, Source) else file for file in files]
-    names = [Path(path).name for path in paths if isinstance(path, str | PathLike)]
+    names = [as_path(Path(path)).name for path in paths if isinstance(path, str | PathLike)]
     return f"ingest {', '.join(names[:3]) or parameters['kind']}"
 
 

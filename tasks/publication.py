@@ -3,7 +3,8 @@
 import re
 import uuid
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from datetime import date
 from itertools import count
 from pathlib import Path
@@ -13,9 +14,10 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.context import FlowRunContext
 
 from ..lib.analysis import Result
-from ..lib.errors import InputError, require
+from ..lib.errors import InputError, StorageError, require
 from ..lib.io.digest import digest_of
-from ..lib.io.results import REPORT, UNDATED, check_writable, dated_folder, previous_run
+from ..lib.io.placing import check_writable
+from ..lib.io.results import REPORT, UNDATED, dated_folder, previous_run
 from ..lib.io.settings import validated
 from ..lib.registry import ANALYSES
 from ..lib.report.sections import section_of
@@ -73,12 +75,14 @@ def publish(name: str | OpenRun, *given: Outcome[Result], out: str | Path | None
     check_writable(str(out or study.results))
     digests = {path: sha for outcome in outcomes.values() for path, sha in outcome.digests.items()}
     keys, tracker = {key: outcome.key for key, outcome in outcomes.items()}, current_session().tracker
-    with tracker.run(name, run_name(name, as_of)) if tracker else nullcontext(uuid.uuid4().hex) as run_id:
+    opened = tracker.run(name, run_name(name, as_of), optional=True) if tracker else None
+    with opened or nullcontext(uuid.uuid4().hex) as run_id:
         manifest = manifest_of(run_id, study, as_of, digests, keys)
         manifest = manifest.model_copy(
             update={"steps": {} if _is_plain(study, outcomes) else _steps(outcomes)}
         )
-        return _store(OpenRun(manifest, str(out) if out else None), outcomes)
+        run = _store(OpenRun(manifest, str(out) if out else None), outcomes)
+    return replace(run, untracked=tracker.fault(run_id)) if tracker else run
 
 
 def run_name(study: str, as_of: date | None) -> str:
@@ -96,7 +100,9 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
         else results
     )
     location = run.location or f"{dated_folder(folder, manifest.name, manifest.as_of)}/{manifest.run_id}"
-    previous = previous_run(folder, manifest.name, manifest.as_of) if run.compare else None
+    previous = None
+    with suppress(StorageError):  # with `out`, the usual place need not be within reach
+        previous = previous_run(folder, manifest.name, manifest.as_of) if run.compare else None
     published = stoppable(
         lambda: stores.publish(manifest, stored, location, previous.manifest if previous else None)
     )
@@ -104,13 +110,14 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
         tracker.log_result(published.stored, published.report)
     output, page = (
         published.stored.location,
-        tracker.page(manifest.name, manifest.run_id) if tracker else None,
+        tracker.page(manifest.run_id) if tracker else None,
     )
     log(f"Stored {', '.join(results)}. Report: {output}/{REPORT}" + (f" MLflow: {page}" if page else ""))
     if FlowRunContext.get():
         create_markdown_artifact(_overview(results, reasons, output, page), description="Headline figures")
     cached = tuple(name for name, outcome in outcomes.items() if outcome.cached)
-    return Run(manifest.run_id, output, results, run.failures, cached)
+    untracked = tracker.fault(manifest.run_id) if tracker else ""
+    return Run(manifest.run_id, output, results, run.failures, cached, untracked)
 
 
 def _overview(

@@ -12,8 +12,9 @@ from prefect.context import FlowRunContext, TaskRunContext
 from prefect.logging.handlers import APILogHandler
 from prefect.transactions import Transaction, get_transaction
 
-from ..lib.errors import InputError, ObligorError
+from ..lib.errors import InputError, ObligorError, OutageError
 from ..lib.io.access import TRANSIENT, is_transient_io
+from ..lib.io.remote import RETRY_SECONDS
 from ..lib.notes import spelled
 from ..lib.numerics.imports import import_one_at_a_time
 from ..lib.runs.inputs import require_unchanged
@@ -59,8 +60,8 @@ def step(
             task_run_name=named,
             cache_policy=NO_CACHE,  # Prefect's result store would pickle the fitted models
             persist_result=False,
-            retries=3,
-            retry_delay_seconds=[0.5, 3, 15],
+            retries=len(RETRY_SECONDS),
+            retry_delay_seconds=RETRY_SECONDS,
             retry_condition_fn=_should_retry,
         )
 
@@ -69,11 +70,11 @@ def step(
 
 def is_transient(error: BaseException | None) -> bool:
     """Whether a fault may be gone on another try: a flaky disk or network, never bad input."""
-    if error is None:
+    if error is None or isinstance(error, OutageError):  # which has had its tries
         return False
     if isinstance(error, InputError):  # a reader may have taken such a fault for a damaged file
         return isinstance(error.__context__, OSError) and error.__context__.errno in TRANSIENT
-    return is_transient_io(error) or "database is locked" in str(error) or is_transient(error.__cause__)
+    return is_transient_io(error) or is_transient(error.__cause__)
 
 
 def _should_retry(_task: Any, _run: Any, state: Any) -> bool:

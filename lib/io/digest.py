@@ -7,9 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ...schemas.urls import UrlPath
 from .access import reading_errors
 from .patterns import matching
 from .plain import plain
+from .remote import remote_digests
 
 _NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "polars", "scikit-learn", "arch", "xarray")
 _OTHER_PACKAGES = ("obligor", "zarr", "pandera", "dask", "prefect", "mlflow")
@@ -23,6 +25,9 @@ def digest_of(*values: Any) -> str:
 
 def file_digest(path: Path) -> str:
     """The SHA-256 of a file, or a hash of all the files in a folder or matching a `*` pattern."""
+    if isinstance(path, UrlPath):
+        found = remote_digests(path)
+        return found.get("") or digest_of([*found.items()])
     with reading_errors(path):
         if path.is_dir():
             files = sorted(file.relative_to(path) for file in path.rglob("*") if file.is_file())

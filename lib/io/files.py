@@ -6,11 +6,13 @@ import zlib
 from pathlib import Path
 
 from ...schemas.settings.base import Source
+from ...schemas.urls import UrlPath
 from ..errors import InputError
 from .access import reading_errors
 from .frames import FrameSource
 from .parquet import open_parquet
 from .raw import MAX_BYTES, RawFile, check_limit
+from .remote import remote_bytes
 from .text import open_text
 from .workbooks import open_workbook
 
@@ -27,6 +29,14 @@ def open_file(source: Source) -> RawFile:
 
 
 def _read_bytes(path: Path) -> bytes:
+    if isinstance(path, UrlPath):
+        content = remote_bytes(path, lambda size: check_limit(path, size, MAX_BYTES, "bytes"))
+    else:
+        content = _local_bytes(path)
+    return _gunzip(content, path) if content.startswith(b"\x1f\x8b") else content
+
+
+def _local_bytes(path: Path) -> bytes:
     with reading_errors(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a table file: CSV, TSV, xlsx or Parquet.")
@@ -34,8 +44,7 @@ def _read_bytes(path: Path) -> bytes:
         with path.open("rb") as file, io.BytesIO() as held:
             while piece := file.read(_PIECE):  # a pipe has no size to ask for
                 check_limit(path, held.tell() + held.write(piece), MAX_BYTES, "bytes")
-            content = held.getvalue()
-    return _gunzip(content, path) if content.startswith(b"\x1f\x8b") else content
+            return held.getvalue()
 
 
 def _gunzip(content: bytes, path: Path) -> bytes:

@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-import errno
+import ftplib
 import json
-import os
 import re
-import shutil
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from glob import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import fsspec
-from fsspec.implementations.local import LocalFileSystem
-
 from ...schemas.manifest import FORMAT_VERSION, Manifest
+from ...schemas.urls import concealed, is_url, scrubbed
 from ..errors import InputError
-from .atomic import scratch_folder, storage_errors
 from .digest import digest_of
 from .faults import listing
+from .remote import address, reach
+from .remote import locate as locate
+from .seals import checked_store
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MANIFEST, ARRAYS, REPORT = "manifest.json", "result.zarr", "report.html"
-_LEAST_FREE_BYTES = 10_000_000  # what even a small run needs, with its databases
 UNDATED = "latest"  # in place of the as-of date, for a run on all the data
 
 
@@ -47,36 +44,9 @@ class StoredResult:
 
         if section not in self.summary:
             raise InputError(f"{self.location} has no {section} result. It has {listing([*self.summary])}.")
-        dataset: xr.Dataset = xr.open_zarr(
-            f"{self.location}/{ARRAYS}", group=section, consolidated=False, chunks=None
-        )
+        store = checked_store(f"{self.location}/{ARRAYS}/{section}", self.manifest.checksums.get(section))
+        dataset: xr.Dataset = xr.open_zarr(store, consolidated=False, chunks=None)
         return dataset
-
-
-def locate(location: str | Path) -> tuple[Any, str]:
-    """The fsspec filesystem of a folder or URL, and the path on it."""
-    try:
-        filesystem, path = fsspec.core.url_to_fs(str(location))
-    except (ImportError, ValueError) as error:
-        raise InputError(f"Results cannot be kept at {location}: {error}") from None
-    return filesystem, path.rstrip("/")
-
-
-def is_local(filesystem: Any) -> bool:
-    return isinstance(filesystem, LocalFileSystem)
-
-
-def address(filesystem: Any, path: str) -> str:
-    return path if is_local(filesystem) else str(filesystem.unstrip_protocol(path))
-
-
-def check_writable(location: str) -> None:
-    """Fail before the work rather than after it."""
-    filesystem, path = locate(location)
-    if is_local(filesystem):
-        with scratch_folder(Path(path)) as folder, storage_errors(path):
-            if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def folder_name(name: str) -> str:
@@ -91,24 +61,57 @@ def dated_folder(root: str, study: str, label: date | str | None) -> str:
 
 def open_result(run: str | Path, results: str | Path = "results") -> StoredResult:
     """Open a stored run, given its folder or URL, or the start of its run id under `results`."""
-    filesystem, path = locate(run)
-    path = re.sub(f"/({ARRAYS}|{MANIFEST}|{REPORT})$", "", path)
-    if filesystem.exists(f"{path}/{MANIFEST}"):
-        return _load(filesystem, path)
+    location = re.sub(f"/({ARRAYS}|{MANIFEST}|{REPORT})$", "", address(run))
+    if found := _load(location):
+        return found
     if re.fullmatch("[0-9a-f]{4,32}", str(run)):
-        filesystem, root = locate(results)
-        found = filesystem.glob(f"{escape(root)}/*/*/{run}*/{MANIFEST}")
-        if len(found) > 1:
-            raise InputError(f"{len(found)} runs start with {run}. Give more of the run id.")
-        if found:
-            return _load(filesystem, found[0].rpartition("/")[0])
-    raise InputError(f"{run} is neither a folder with a {MANIFEST} nor the id of a run under {results}.")
+        dates = [dated for study in _under(address(results)) for dated in _under(study)]
+        folders = [f for dated in dates for f in _under(dated) if f.rpartition("/")[2].startswith(str(run))]
+        runs = [*filter(None, map(_load, folders))]
+        if len(runs) > 1:
+            raise InputError(f"{len(runs)} runs start with {run}. Give more of the run id.")
+        if runs:
+            return runs[0]
+    raise InputError(
+        f"{concealed(str(run))} is neither a folder with a {MANIFEST} nor the id of a run under {results}."
+    )
 
 
-def _load(filesystem: Any, path: str) -> StoredResult:
-    location = address(filesystem, path)
+def names_in(filesystem: Any, path: str) -> list[str]:
+    """Nothing for a file or an absent folder. A glob would read a meaning into a folder's name."""
     try:
-        content = json.loads(filesystem.cat_file(f"{path}/{MANIFEST}"))
+        listed = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except ftplib.error_perm as error:
+        if not str(error).startswith(("550", "501")):  # its words for an absent folder
+            raise
+        return []
+    return sorted(entry.rpartition("/")[2] for entry in listed if entry != path)
+
+
+def _under(location: str) -> list[str]:
+    try:
+        return [f"{location}/{name}" for name in reach(location, names_in) if not name.startswith(".")]
+    except PermissionError:  # someone else's folder among ours
+        return []
+
+
+def _load(location: str) -> StoredResult | None:
+    def read(filesystem: Any, path: str) -> bytes | None:
+        try:
+            return bytes(filesystem.cat_file(f"{path}/{MANIFEST}"))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except Exception:  # FTP, for one, has an error of its own for an absent file
+            if MANIFEST in names_in(filesystem, path):
+                raise
+            return None
+
+    if (text := reach(location, read)) is None:
+        return None
+    try:
+        content = json.loads(text)
         newer = content["format_version"] > FORMAT_VERSION
         manifest = None if newer else Manifest.model_validate(content)
     except (ValueError, KeyError, TypeError):
@@ -117,28 +120,24 @@ def _load(filesystem: Any, path: str) -> StoredResult:
         raise InputError(
             f"{location} has format version {content['format_version']}. Upgrade obligor to open it."
         )
+    if is_url(manifest.study.get("results")):  # the first release stored it with its password
+        manifest.study["results"] = scrubbed(manifest.study["results"])
     return StoredResult(location, manifest)
 
 
 def stored_runs(root: str, study: str, as_of: date | str | None) -> list[StoredResult]:
     """A study's readable runs for one date, newest first."""
-    filesystem, path = locate(dated_folder(root, study, as_of))
-    filesystem.invalidate_cache()
     runs = []
-    for manifest in filesystem.glob(f"{escape(path)}/*/{MANIFEST}"):
-        folder = manifest.rpartition("/")[0]
-        if not folder.rpartition("/")[2].startswith("."):
-            try:
-                runs.append(_load(filesystem, folder))
-            except InputError:
-                continue  # one damaged old run must not stop new ones
-    return sorted(runs, key=lambda run: run.manifest.created, reverse=True)
+    for folder in _under(address(dated_folder(root, study, as_of))):
+        with suppress(InputError, PermissionError):  # one damaged old run must not stop new ones
+            runs.append(_load(folder))
+    return sorted(filter(None, runs), key=lambda run: run.manifest.created, reverse=True)
 
 
 def previous_run(root: str, study: str, as_of: date | None) -> StoredResult | None:
     """The run to compare with: the newest of the latest earlier date, or else of the same date."""
-    filesystem, path = locate(f"{root}/{folder_name(study)}")
-    labels = [name.rpartition("/")[2] for name in filesystem.glob(f"{escape(path)}/????-??-??")]
+    names = [folder.rpartition("/")[2] for folder in _under(f"{root.rstrip('/')}/{folder_name(study)}")]
+    labels = [name for name in names if re.fullmatch(r"\d{4}-\d\d-\d\d", name)]
     earlier = sorted((label for label in labels if as_of is None or label < str(as_of)), reverse=True)
     for label in [*earlier, as_of] if as_of else [None, *earlier]:
         for run in stored_runs(root, study, label):

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from ...schemas.settings.base import Settings, Source
 from ...schemas.settings.study import Study
+from ...schemas.urls import UrlPath, as_path
 from ..errors import InputError
 from .faults import quoted
 from .settings import validated
@@ -37,6 +38,8 @@ def read_study(path: str | Path, seed: int | None = None) -> Study:
     def absolute(file: Path) -> Path:
         if re.search(r"[\x00-\x1f]", str(file)):  # as from "data\new.csv"
             raise InputError(f"{path}: the path {quoted(str(file))} holds a control character. {_SLASHES}")
+        if isinstance(file, UrlPath):
+            return file
         with suppress(RuntimeError):  # a name such as ~$book.xlsx has no home folder
             file = file.expanduser()
         return (path.parent / file).absolute()
@@ -104,7 +107,7 @@ def dated(study: Study, as_of: date | None) -> Study:
         if as_of is None:
             raise InputError(f"{path} holds a date pattern, so the run needs --as-of DATE.")
         quarter = str((as_of.month + 2) // 3)
-        return Path(
+        return as_path(
             _DATE_PATTERN.sub(
                 lambda m: as_of.strftime((m[1] or "%Y-%m-%d").replace("%q", quarter)), str(path)
             )

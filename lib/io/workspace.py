@@ -11,9 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeVar, get_args
 
+from ...schemas.urls import UrlPath
 from ..errors import InputError, StorageError
 from .atomic import atomic_folder, scratch_folder
-from .digest import code_digest, digest_of
+from .digest import code_digest, digest_of, file_digest
+from .remote import download
 
 WORKSPACE = Path(".obligor")
 MOST_BYTES = 20 << 30
@@ -22,7 +24,7 @@ _DAY = 86_400  # seconds
 _SEAL = "checksums.json"
 _log = logging.getLogger(__name__)
 Value = TypeVar("Value")
-Shelf = Literal["cache", "demo", "loans", "sst", "valuation"]
+Shelf = Literal["cache", "demo", "downloads", "loans", "sst", "valuation"]
 
 
 def kept_entry(workspace: Path, shelf: Shelf, name: str, *key: object) -> Path:
@@ -30,6 +32,14 @@ def kept_entry(workspace: Path, shelf: Shelf, name: str, *key: object) -> Path:
     entry = workspace.absolute() / shelf / f"{name}-{digest_of(key, code_digest())[:24]}"
     mark_used(entry)
     return entry
+
+
+def local_copy(path: Path, workspace: Path = WORKSPACE) -> Path:
+    """For a reader that needs files on a disk. What is at a URL is fetched once for each content."""
+    if not isinstance(path, UrlPath):
+        return path
+    entry = kept_entry(workspace, "downloads", "input", path.name, file_digest(path))
+    return load_or_build(entry, lambda folder: folder / path.name, lambda folder: download(path, folder))
 
 
 def load_or_build(entry: Path, read: Callable[[Path], Value], write: Callable[[Path], object]) -> Value:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any, Literal
 
+from ...schemas.urls import scrubbed
 from ..analysis import Result
-from ..errors import InputError, ObligorError
-from ..notes import Notes
+from ..errors import InputError, ObligorError, StorageError
+from ..notes import Note, Notes
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,12 @@ class Run:
     results: Mapping[str, Result]
     failures: Mapping[str, BaseException]
     cached: tuple[str, ...] = ()  # the sections that did not have to be computed
+    untracked: str = ""  # why MLflow lacks a run that is stored all the same
 
     @property
     def warnings(self) -> Notes:
-        return tuple(dict.fromkeys(note for result in self.results.values() for note in result.warnings))
+        notes = [note for result in self.results.values() for note in result.warnings]
+        return tuple(dict.fromkeys(notes + [Note("untracked", self.untracked)] * bool(self.untracked)))
 
     def summary(self) -> dict[str, Any]:
         """The object that `obligor run --json` prints."""
@@ -33,15 +36,18 @@ class Run:
         )
 
     def raise_failure(self) -> None:
-        """Raise if any section failed. An unexpected error comes first, with its traceback."""
+        """Raise if a section or the logging failed. An unexpected error comes first, with its traceback."""
         causes = {name: error for name, error in self.failures.items() if not isinstance(error, NotRunError)}
         for error in causes.values():
             if not isinstance(error, ObligorError):
                 raise error
         if causes:
-            kind = InputError if all(isinstance(e, InputError) for e in causes.values()) else ObligorError
+            kinds = (InputError, StorageError, ObligorError)
+            kind = next(k for k in kinds if all(isinstance(error, k) for error in causes.values()))
             once = {str(error): name for name, error in reversed(causes.items())}
             raise kind("\n".join(f"[{name}] {text}" for text, name in reversed(once.items())))
+        if self.untracked:
+            raise StorageError(f"The figures are stored in {self.output}, but {self.untracked}")
 
 
 class NotRunError(ObligorError):
@@ -60,4 +66,4 @@ class DatedRun:
 
 
 def describe(error: BaseException) -> str:
-    return str(error) if isinstance(error, ObligorError) else f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, ObligorError) else scrubbed(f"{type(error).__name__}: {error}")

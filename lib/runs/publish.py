@@ -1,9 +1,6 @@
 """Writes any set of results: `result.zarr`, the report, the exports and, last, the manifest."""
 
-import shutil
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,22 +8,13 @@ import zarr
 
 from ...schemas.manifest import FORMAT_VERSION, Manifest
 from ..analysis import Result
-from ..errors import InputError
-from ..io.atomic import atomic_folder, scratch_folder, storage_errors
 from ..io.codec import storable
 from ..io.export import write_table
+from ..io.placing import staged
 from ..io.plain import plain
-from ..io.results import (
-    ARRAYS,
-    MANIFEST,
-    REPORT,
-    StoredResult,
-    address,
-    folder_name,
-    is_local,
-    locate,
-    open_result,
-)
+from ..io.remote import address
+from ..io.results import ARRAYS, MANIFEST, REPORT, StoredResult, folder_name
+from ..io.seals import seals_of
 from ..numerics.blas import one_blas_thread
 from ..report.page import render_report
 from ..report.sections import section_of
@@ -54,7 +42,7 @@ def publish(
     warnings = tuple(dict.fromkeys(text for section in sections.values() for text in section.warnings))
     manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines, "warnings": warnings})
     report = render_report(manifest, sections, previous)
-    with _staged(location) as folder:
+    with staged(location) as folder:
         _write_arrays(results, summary, folder / ARRAYS)
         (folder / REPORT).write_text(report, encoding="utf-8")
         for name, result in results.items():
@@ -63,9 +51,10 @@ def publish(
                 write_table(frame, folder / folder_name(f"{name}_{stem}" if taken else stem))
             for suffix, content in result.attachments().items():
                 (folder / folder_name(name + suffix)).write_bytes(content)
-        manifest = manifest.model_copy(update={"files": tuple(sorted(f.name for f in folder.iterdir()))})
+        files = tuple(sorted(file.name for file in folder.iterdir()))
+        manifest = manifest.model_copy(update={"files": files, "checksums": seals_of(folder / ARRAYS)})
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
-    return Published(StoredResult(address(*locate(location)), manifest), report)
+    return Published(StoredResult(address(location), manifest), report)
 
 
 def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], path: Path) -> None:
@@ -74,36 +63,3 @@ def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], 
         dataset = storable(result.to_dataset())
         dataset.attrs |= {"format_version": FORMAT_VERSION, "summary": summary[name]}
         dataset.to_zarr(path, group=name, mode="w", consolidated=False)
-
-
-@contextmanager
-def _staged(location: str) -> Iterator[Path]:
-    filesystem, path = locate(location)
-    target = Path(path)
-    if is_local(filesystem) and not target.exists():
-        with atomic_folder(target) as folder:
-            yield folder
-        return
-    # A folder in use or an object store cannot be swapped at once. The manifest goes first and
-    # comes back last, so in between nothing passes for a result.
-    parent = target if is_local(filesystem) else Path(tempfile.gettempdir())
-    with scratch_folder(parent) as folder, storage_errors(location):
-        yield folder
-        names = sorted((file.name for file in folder.iterdir()), key=lambda name: name == MANIFEST)
-        earlier: tuple[str, ...] = ()
-        with suppress(InputError):
-            earlier = (MANIFEST, *map(folder_name, open_result(location).manifest.files))
-        for name in names:
-            if name not in earlier and name not in (ARRAYS, REPORT) and filesystem.exists(f"{path}/{name}"):
-                raise InputError(
-                    f"{location}/{name} is not from an earlier run. Move it, or choose another folder."
-                )
-        for name in dict.fromkeys([*earlier, *names]):
-            if filesystem.exists(f"{path}/{name}"):
-                filesystem.rm(f"{path}/{name}", recursive=True)
-        filesystem.makedirs(path, exist_ok=True)
-        for name in names:
-            if is_local(filesystem):
-                shutil.move(folder / name, target / name)
-            else:
-                filesystem.put(str(folder / name), f"{path}/{name}", recursive=True)

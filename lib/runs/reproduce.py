@@ -1,6 +1,7 @@
 """Runs a stored run again from its manifest, with no cache, and says whether every number is the same."""
 
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,14 +11,15 @@ from ...schemas.manifest import Manifest
 from ...schemas.settings.study import Study
 from ..analysis import Context, Result
 from ..errors import InputError, ObligorError
-from ..io.digest import file_digest
 from ..io.plain import flatten
 from ..io.results import StoredResult
 from ..io.settings import validated
+from ..io.study_file import with_paths
 from ..numerics.blas import one_blas_thread
 from ..registry import ANALYSES, run_inline
 from ..report.blocks import Section, Table, Verdict
 from .compare import RunComparison, compare_runs
+from .moved import found_inputs
 from .plan import manifest_of
 from .publish import publish
 
@@ -66,13 +68,20 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
     manifest = stored.manifest
     if "backfill" in manifest.summary:
         raise InputError(f"{manifest.run_id} is a backfill. Reproduce the run of one of its dates.")
-    digests = {Path(path): file_digest(Path(path)) for path in manifest.inputs}
-    changed = tuple(path for path, digest in manifest.inputs.items() if digests[Path(path)] != digest)
-    study = validated(Study, manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
+    found = found_inputs(stored)
+    digests = dict(found.values())
+    changed = tuple(str(path) for name, (path, digest) in found.items() if digest != manifest.inputs[name])
+
+    def study_of(settings: dict[str, Any]) -> Study:
+        return with_paths(validated(Study, settings), lambda path: found.get(str(path), (path,))[0])
+
+    study = study_of(manifest.study).model_copy(update=dict.fromkeys(manifest.failures))
     with tempfile.TemporaryDirectory() as scratch:
         context = Context.of(study, manifest.as_of, executor, Path(scratch, "work"))
         try:
-            results = _run_steps(manifest, context) if manifest.steps else run_inline(study, context)
+            results = (
+                _run_steps(manifest, context, study_of) if manifest.steps else run_inline(study, context)
+            )
         except ObligorError as error:
             if changed:
                 raise InputError(f"{', '.join(changed)} changed since the run, and now: {error}") from None
@@ -87,10 +96,12 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
 
 
 @one_blas_thread()
-def _run_steps(manifest: Manifest, context: Context) -> dict[str, Result]:
+def _run_steps(
+    manifest: Manifest, context: Context, study_of: Callable[[dict[str, Any]], Study]
+) -> dict[str, Result]:
     results: dict[str, Result] = {}
     for name, step in manifest.steps.items():
-        study, section = validated(Study, step["study"]), step["section"]
+        study, section = study_of(step["study"]), step["section"]
         own = Context.of(study, manifest.as_of, context.executor, context.workspace)
         earlier = {other: results[named] for other, named in step["builds_on"].items()}
         results[name] = ANALYSES[section].run(getattr(study, section), replace(own, results=earlier))

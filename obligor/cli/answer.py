@@ -20,6 +20,7 @@ from obligor.lib.numerics.chunks import core_count
 from obligor.lib.registry import run_inline
 from obligor.lib.report.sections import section_of
 from obligor.lib.runs.edges import narrowed
+from obligor.lib.runs.outcome import Run
 from obligor.lib.runs.plan import RunPlan, plan_run
 from obligor.schemas.settings.study import Study
 
@@ -53,9 +54,10 @@ def _answer(
         study = study.model_copy(update={"seed": output.seed})
     display = Display(output.json)
     with display.progress(), _columns_read() as columns:
-        results, places = (
-            _tracked(study, name, output, spelling) if output.track else _untracked(study, output, spelling)
-        )
+        if run := _tracked(study, name, output, spelling) if output.track else None:
+            results, places = _aimed(run.results, output), {"run_id": run.run_id, "output": run.output}
+        else:
+            results, places = _untracked(study, output, spelling)
     for line in dict.fromkeys(columns):
         display.line(line, "dim")
     sections, asked = [section_of(result) for result in results.values()], list(results).index(name)
@@ -65,20 +67,20 @@ def _answer(
     summaries = {key: result.summary() for key, result in results.items()}
     warnings = list(dict.fromkeys(note for result in results.values() for note in result.warnings))
     display.json((to_json(summaries) if to_json else summaries[name]) | {"warnings": warnings} | places)
+    if run:
+        run.raise_failure()  # of the logging alone
     return results
 
 
-def _untracked(
-    study: Study, output: Output, spelling: Spelling
-) -> tuple[Mapping[str, Result], dict[str, str]]:
+def _untracked(study: Study, output: Output, spelling: Spelling) -> tuple[dict[str, Result], dict[str, str]]:
     as_of = day(output.as_of)
     study = dated(study, as_of)
     if output.out:
-        from obligor.lib.io.results import check_writable
+        from obligor.lib.io.placing import check_out
         from obligor.lib.runs.publish import publish
 
         manifest = _plan(study, output).manifest(uuid.uuid4().hex)
-        check_writable(output.out)
+        check_out(output.out)
     with open_executor(output.workers, output.scheduler) as executor:
         results = run_inline(study, Context.of(study, as_of, executor), spelling)
     results = _aimed(results, output)
@@ -87,15 +89,14 @@ def _untracked(
     return results, places
 
 
-def _tracked(
-    study: Study, name: str, output: Output, spelling: Spelling
-) -> tuple[Mapping[str, Result], dict[str, str]]:
+def _tracked(study: Study, name: str, output: Output, spelling: Spelling) -> Run:
     from obligor.flows.launch import launch
 
     plan = replace(_plan(study, output), spelling=spelling)
     run = launch(plan, name, output.scheduler, output.workers, output.out)
-    run.raise_failure()
-    return _aimed(run.results, output), {"run_id": run.run_id, "output": run.output}
+    if run.failures:
+        run.raise_failure()
+    return run
 
 
 def _plan(study: Study, output: Output) -> RunPlan:

@@ -6,7 +6,17 @@ from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypedDict
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from ..urls import as_path
 
 
 class Settings(BaseModel):
@@ -91,7 +101,7 @@ class Source(Settings):
     """An input file and how to read it. A bare path stands for `{path = "..."}`."""
 
     path: Path
-    """Relative to the study file. `{as_of:%Y-%m}` in it is filled in from the as-of date."""
+    """Relative to the study file, or a URL. `{as_of:%Y-%m}` in it is filled in from the as-of date."""
     columns: dict[str, str] = Field(default_factory=dict)
     """Our column names mapped to the file's, such as `{obligor = "country"}`."""
     where: dict[str, _Cell] = Field(default_factory=dict)
@@ -119,6 +129,11 @@ class Source(Settings):
     @classmethod
     def _from_path(cls, given: Any) -> Any:
         return {"path": given} if isinstance(given, str | Path) else given
+
+    @field_validator("path")
+    @classmethod
+    def _url_or_path(cls, path: Path) -> Path:
+        return as_path(path)
 
 
 Sources = Annotated[tuple[Source, ...], BeforeValidator(_listed)]

@@ -1,9 +1,10 @@
 """The study file. A section's presence switches its analysis on."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from ..urls import concealed
 from .backtest import BacktestSettings
 from .backtest_pd import BacktestPdSettings
 from .base import Settings
@@ -31,7 +32,7 @@ class Study(Settings):
     """The same seed gives the same numbers on any number of workers."""
     note: str = ""
     """A line shown under the report's title."""
-    results: str = "results"
+    results: Annotated[str, AfterValidator(concealed)] = "results"
     """Where results go: a folder under the working directory, or an fsspec URL such as `s3://risk/runs`."""
     inputs: Inputs = Field(default_factory=Inputs)
     book: BookSettings = Field(default_factory=BookSettings)

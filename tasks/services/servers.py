@@ -2,6 +2,7 @@
 
 import http.client
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -10,13 +11,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 from filelock import FileLock
 
 from ...lib.errors import ObligorError
 from ...lib.io.atomic import storage_errors
 from ...lib.io.owner import has_ended, this_process
+from ...schemas.urls import concealed
 
 HOST = "127.0.0.1"
 MLFLOW_PORT = 5000
@@ -76,11 +78,17 @@ def answers(url: str) -> bool:
         connection.close()
 
 
-def _wait_for(name: str, health: str, process: "subprocess.Popen[bytes]", log: Path) -> None:
+def _wait_for(name: str, health: str, process: "subprocess.Popen[bytes]", log: Path, since: int = 0) -> None:
     deadline = time.monotonic() + _START_SECONDS
     while not answers(health):
         if process.poll() is not None or time.monotonic() > deadline:
-            last = log.read_text(errors="replace").strip().rpartition("\n")[2]
+            text = log.read_bytes()[since:].decode(errors="replace").strip()
+            if name == "Prefect" and re.search("not a database|malformed", text):
+                raise ObligorError(
+                    f"Prefect's database is damaged. Delete the folder {log.parent} and run again. "
+                    "It holds the history of Prefect's UI, and no results."
+                )
+            last = text.rpartition("\n")[2]
             raise ObligorError(f"The {name} server did not start: {last or 'no message'}. Its log is {log}.")
         time.sleep(0.05)
 
@@ -109,12 +117,12 @@ def prefect_server(
                 for leftover in home.glob("prefect.db*"):  # of a first start that was killed half-way
                     leftover.unlink()
         port, log = free_port(port), home / "server.log"
-        url = f"http://{HOST}:{port}/api"
+        url, since = f"http://{HOST}:{port}/api", log.stat().st_size if log.exists() else 0
         arguments = ["-m", "obligor.tasks.services.prefect_app", str(port)]
         process = stack.enter_context(supervised(arguments, _prefect_environment(home, url, lasting), log))
 
         def wait() -> None:
-            _wait_for("Prefect", f"{url}/health", process, log)
+            _wait_for("Prefect", f"{url}/health", process, log, since)
             with storage_errors(home):
                 ready.touch()
                 if lasting:
@@ -141,6 +149,12 @@ def _prefect_environment(home: Path, url: str, lasting: bool) -> dict[str, str]:
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
         "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": url.removesuffix("/api"),
     }
+    if re.search("[%?]", str(home)) and not any(
+        re.match("PREFECT_.*DATABASE_(CONNECTION_URL|DRIVER)", name) for name in os.environ
+    ):
+        # Prefect puts its folder into a URL unescaped.
+        database = quote((home / "prefect.db").as_posix())
+        common["PREFECT_SERVER_DATABASE_CONNECTION_URL"] = f"sqlite+aiosqlite:///{database}"
     if not lasting:
         return common | {"PREFECT_SERVER_UI_ENABLED": "false"}
     return common | {
@@ -156,15 +170,16 @@ def _prefect_environment(home: Path, url: str, lasting: bool) -> dict[str, str]:
 def mlflow_server(tracking_uri: str, workspace: Path, port: int = 0) -> Iterator[Server]:
     """The UI of a tracking store. If the store is a server already, that is the UI."""
     if tracking_uri.startswith(("http:", "https:")):
-        yield Server(tracking_uri)
+        yield Server(concealed(tracking_uri))
         return
     with storage_errors(workspace):
         workspace.mkdir(parents=True, exist_ok=True)
     port, log = free_port(port), workspace.absolute() / "mlflow.log"
     url = f"http://{HOST}:{port}"
-    arguments = ["-m", "mlflow", "server", "--backend-store-uri", tracking_uri, "--workers", "1"]
+    arguments = ["-m", "mlflow", "server", "--workers", "1"]
     arguments += ["--host", HOST, "--port", str(port), "--no-serve-artifacts"]
     arguments += ["--default-artifact-root", Path("mlruns").absolute().as_uri()]
     unused = dict.fromkeys(("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY"), "false")
-    with supervised(arguments, unused, log) as process:
+    store = {"MLFLOW_BACKEND_STORE_URI": tracking_uri}  # any user can read a command line
+    with supervised(arguments, unused | store, log) as process:
         yield Server(url, lambda: _wait_for("MLflow", f"{url}/health", process, log), process)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...lib.errors import ObligorError, StorageError
+from ...lib.errors import ObligorError, OutageError, StorageError
 from ...lib.io.owner import has_ended, this_process
 from ...lib.io.workspace import WORKSPACE, trim
 from ...lib.notes import Spelling
@@ -172,7 +172,6 @@ def _homes_in(workspace: Path) -> Iterator[None]:
 def _connected(url: str, workspace: Path) -> Iterator[None]:
     from prefect import tags
     from prefect.events.worker import EventsWorker
-    from prefect.exceptions import PrefectHTTPStatusError
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_URL, PREFECT_LOCAL_STORAGE_PATH, temporary_settings
 
@@ -180,21 +179,48 @@ def _connected(url: str, workspace: Path) -> Iterator[None]:
         PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)
     }  # where a failed flow pickles its error
     with temporary_settings({PREFECT_API_URL: url}, set_defaults=storage), tags(_OWNER_TAG + this_process()):
-        _close_abandoned(url)
         try:
-            yield
-        except PrefectHTTPStatusError as error:
-            raise StorageError(
-                f"The Prefect server at {url} failed with status {error.response.status_code}. A full disk "
-                f"is the usual cause: free some space and run again. A local server logs under {WORKSPACE}."
-            ) from error
+            with prefect_errors(url):
+                _close_abandoned()
+                yield
         finally:
             # Task states and logs travel in the background, and the server may be about to stop.
             APILogWorker.drain_all(timeout=20)
             EventsWorker.drain_all(timeout=20)
 
 
-def _close_abandoned(url: str) -> None:
+@contextmanager
+def prefect_errors(url: str) -> Iterator[None]:
+    """A refusal or an outage of the Prefect server, as a message."""
+    import httpx
+
+    try:
+        yield
+    except (httpx.HTTPError, RuntimeError) as error:
+        cause = error if isinstance(error, httpx.HTTPError) else error.__cause__
+        if not isinstance(cause, httpx.HTTPStatusError | httpx.TransportError):
+            raise
+        if cause.request.url.netloc != httpx.URL(url).netloc:  # a request of the user's own flow
+            raise
+        if isinstance(cause, httpx.TransportError):
+            raise OutageError(
+                f"No Prefect server answers at {url} ({cause}). Start it, or unset PREFECT_API_URL."
+            ) from None
+        status = cause.response.status_code
+        remedy = {
+            **dict.fromkeys(
+                (401, 403), "Set PREFECT_API_AUTH_STRING or PREFECT_API_KEY to a login that it accepts."
+            ),
+            404: "Check PREFECT_API_URL, which ends in /api.",
+        }.get(
+            status,
+            f"A full disk is the usual cause: free some space and run again. A local server logs under "
+            f"{WORKSPACE}/prefect, which can be deleted if its database is damaged.",
+        )
+        raise StorageError(f"The Prefect server at {url} failed with status {status}. {remedy}") from None
+
+
+def _close_abandoned() -> None:
     from prefect.client.orchestration import get_client
     from prefect.client.schemas.filters import FlowRunFilter
     from prefect.states import Crashed
@@ -202,10 +228,11 @@ def _close_abandoned(url: str) -> None:
     running = FlowRunFilter.model_validate({"state": {"type": {"any_": ["RUNNING", "PENDING"]}}})
     with get_client(sync_client=True) as client:
         if error := client.api_healthcheck():
-            raise ObligorError(
-                f"No Prefect server answers at {url} ({error}). Start it, or unset PREFECT_API_URL."
-            )
-        for run in client.read_flow_runs(flow_run_filter=running):
+            raise error
+        runs: list[Any] = []
+        while page := client.read_flow_runs(flow_run_filter=running, offset=len(runs)):
+            runs += page
+        for run in runs:
             if any(
                 tag.startswith(_OWNER_TAG) and has_ended(tag.removeprefix(_OWNER_TAG)) for tag in run.tags
             ):

@@ -5,28 +5,34 @@ import logging
 import os
 import re
 import time
-from collections.abc import Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import date
+from functools import cached_property, partial
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from ...lib.errors import StorageError
-from ...lib.io.atomic import scratch_folder, storage_errors
+from ...lib.errors import ObligorError, OutageError, StorageError
 from ...lib.io.owner import has_ended, this_process
 from ...lib.io.periods import day_time
 from ...lib.io.plain import given_settings, metrics
+from ...lib.io.remote import is_outage, retried
 from ...lib.io.results import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
 from ...schemas.manifest import Manifest
+from ...schemas.urls import concealed, is_url, scrubbed
+from .mlflow_store import create_store, follow_move, require_same_schema, sqlite_uri
 from .servers import HOST, MLFLOW_PORT
 
+Value = TypeVar("Value")
 _OWNER = "obligor.owner"
+_PAGE = 500
 # It prints a traceback for each database error before it raises the error, which then gets a message here.
 logging.getLogger("mlflow.store.db.utils").addFilter(lambda record: record.levelno < logging.ERROR)
 
@@ -37,71 +43,131 @@ class Tracker:
     def __init__(self) -> None:
         named = os.environ.get("MLFLOW_TRACKING_URI")
         self.folder = Path("mlruns").absolute()
-        self.uri = named or _sqlite_uri(self.folder / "mlflow.db")
+        self.uri = named or sqlite_uri(self.folder / "mlflow.db")
         self.is_ours = not named
-        if self.is_ours:
-            _create_store(self.folder / "mlflow.db")
-        with self._errors():
-            self.client = MlflowClient(self.uri)
-            self._close_abandoned()
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
+        self._name = concealed(named) if named else str(self.folder / "mlflow.db")
+        self._experiments: dict[str, str] = {}  # by run
+        self._faults: dict[str, str] = {}  # of the runs that go on without MLflow; empty while all is well
+        self._outage = ""
         try:
-            yield
-        except (MlflowException, SQLAlchemyError, OSError) as error:
-            raise StorageError(f"MLflow cannot log to {_public(self.uri)}: {_reason(error)}") from error
+            self._call(lambda: self.client)
+        except OutageError as error:
+            self._outage = str(error)
 
-    def _close_abandoned(self) -> None:
-        """A killed process cannot end its runs, so the next start does."""
-        experiments = [experiment.experiment_id for experiment in self.client.search_experiments()]
-        for run in self.client.search_runs(experiments, "attributes.status = 'RUNNING'"):
-            if has_ended(run.data.tags.get(_OWNER, "")):
-                self.client.set_terminated(run.info.run_id, "KILLED")
+    @cached_property
+    def client(self) -> MlflowClient:
+        if self.is_ours:
+            create_store(self.folder / "mlflow.db")
+            follow_move(self.folder / "mlflow.db")
+        else:
+            require_same_schema(self.uri)
+        client = MlflowClient(self.uri)
+        _close_abandoned(client)
+        return client
+
+    def _call(self, work: Callable[[], Value]) -> Value:
+        try:
+            return retried(work, _is_passing)
+        except ObligorError:
+            raise
+        except Exception as error:  # each artifact store has errors of its own
+            reason = _reason(error)
+            if re.search("not a database|malformed", reason):
+                reason += (
+                    ". It is damaged: restore it from a copy, or move it away to start a new one. "
+                    "Stored results do not depend on it."
+                )
+            kind = OutageError if _is_passing(error) else StorageError
+            # The cause is left out, since its traceback may quote the password.
+            raise kind(f"MLflow cannot log to {self._name}: {reason}") from None
+
+    def _log(self, run_id: str, work: Callable[[], object]) -> None:
+        if self.fault(run_id):
+            return
+        try:
+            self._call(work)
+        except StorageError as error:
+            if run_id not in self._faults:
+                raise
+            self._faults[run_id] = str(error)
+
+    def fault(self, run_id: str) -> str:
+        """Why an optional run is not logged whole. Empty if it is."""
+        return self._faults.get(run_id, "")
 
     def _experiment(self, study: str) -> str:
-        found = self.client.get_experiment_by_name(study)
-        if found is None:
-            artifacts = (self.folder / "artifacts" / folder_name(study)).as_uri() if self.is_ours else None
-            try:
-                # Without the tag, the UI opens on its pages for language models.
-                kind = {"mlflow.experimentKind": "custom_model_development"}
-                return str(self.client.create_experiment(study, artifacts, kind))
-            except MlflowException:
-                found = self.client.get_experiment_by_name(study)  # another run may have been first
-                if found is None:
-                    raise
-        if found.lifecycle_stage != "active":
-            self.client.restore_experiment(found.experiment_id)
+        """A deleted experiment keeps its name and stays deleted, so the study goes on under "NAME (2)"."""
+        for number in count(1):
+            name = study if number == 1 else f"{study} ({number})"
+            found = self.client.get_experiment_by_name(name)
+            if found is None:
+                artifacts = (self.folder / "artifacts" / folder_name(name)).as_uri() if self.is_ours else None
+                try:
+                    # Without the tag, the UI opens on its pages for language models.
+                    kind = {"mlflow.experimentKind": "custom_model_development"}
+                    return str(self.client.create_experiment(name, artifacts, kind))
+                except MlflowException:
+                    found = self.client.get_experiment_by_name(name)  # another run may have been first
+                    if found is None:
+                        raise
+            if found.lifecycle_stage == "active":
+                break
+        assert found is not None
         return str(found.experiment_id)
 
     @contextmanager
-    def run(self, study: str, name: str, parent: str | None = None) -> Iterator[str]:
-        """Yield the id of a new run, and end the run as the block ends."""
+    def run(self, study: str, name: str, parent: str | None = None, optional: bool = False) -> Iterator[str]:
+        """Yield the id of a new run, and end the run as the block ends.
+
+        The work of an `optional` run goes on through an outage or a failed write, which `fault` then names.
+        """
         tags = {_OWNER: this_process(), "mlflow.source.name": "obligor"}
         tags |= {"mlflow.parentRunId": parent} if parent else {}
-        with self._errors():
-            run_id = self.client.create_run(self._experiment(study), tags=tags, run_name=name).info.run_id
+        # An outage that has just been waited for is not waited for again.
+        outage, self._outage = self._outage or self.fault(parent or ""), ""
+        if not outage:
+            try:
+                info = self._call(
+                    lambda: self.client.create_run(self._experiment(study), tags=tags, run_name=name).info
+                )
+            except OutageError as error:
+                outage = str(error)
+        if outage:
+            if not optional:
+                raise OutageError(outage)
+            self._faults[run_id := uuid.uuid4().hex] = outage
+            yield run_id
+            return
+        run_id = info.run_id
+        self._experiments[run_id] = info.experiment_id
+        self._faults |= {run_id: ""} if optional else {}
         try:
             yield run_id
         except BaseException as error:
-            with suppress(StorageError), self._errors():
-                self.client.set_tag(run_id, "error", str(error)[:2000])
-                self.client.set_terminated(run_id, "FAILED" if isinstance(error, Exception) else "KILLED")
+            self._end_badly(run_id, str(error), "FAILED" if isinstance(error, Exception) else "KILLED")
             raise
-        with self._errors():
-            self.client.set_terminated(run_id)
+        self._log(run_id, lambda: self.client.set_terminated(run_id))
+        if fault := self.fault(run_id):
+            self._end_badly(run_id, fault, "FAILED")
 
-    def page(self, study: str, run_id: str) -> str:
+    def _end_badly(self, run_id: str, reason: str, status: str) -> None:
+        with suppress(MlflowException, SQLAlchemyError, OSError):  # then the next start closes it
+            self.client.set_terminated(run_id, status)
+            self.client.set_tag(run_id, "error", scrubbed(reason)[:2000])
+
+    def page(self, run_id: str) -> str | None:
         """The run in MLflow's UI: on its server, or else where `obligor ui` shows it by default."""
-        home = self.uri if self.uri.startswith(("http:", "https:")) else f"http://{HOST}:{MLFLOW_PORT}"
-        with self._errors():
-            return f"{_public(home).rstrip('/')}/#/experiments/{self._experiment(study)}/runs/{run_id}"
+        if self.fault(run_id):
+            return None
+        home = self._name if self.uri.startswith(("http:", "https:")) else f"http://{HOST}:{MLFLOW_PORT}"
+        return f"{home.rstrip('/')}/#/experiments/{self._experiments[run_id]}/runs/{run_id}"
 
     def has_finished(self, run_id: str) -> bool:
+        if any(self._faults.values()):
+            return False
         try:
-            info = self.client.get_run(run_id).info
-        except MlflowException:
+            info = self._call(lambda: self.client.get_run(run_id).info)
+        except StorageError:
             return False
         return bool(info.status == "FINISHED" and info.lifecycle_stage == "active")
 
@@ -113,24 +179,19 @@ class Tracker:
             figures["as_of_year"] = day_time(manifest.as_of)
         tags = {"as_of": manifest.as_of or UNDATED, "model": _model(manifest), "output": stored.location}
         self.log(run_id, given_settings(manifest.study), figures, tags)
-        with self._errors():
-            self.client.log_inputs(
-                run_id, [_dataset(path, digest) for path, digest in manifest.inputs.items()]
-            )
-            self.client.log_text(run_id, report, REPORT)
-            self.client.log_text(run_id, manifest.model_dump_json(indent=2), MANIFEST)
+        datasets = [_dataset(path, digest) for path, digest in manifest.inputs.items()]
+        self._log(run_id, lambda: self.client.log_inputs(run_id, datasets))
+        self._log(run_id, lambda: self.client.log_text(run_id, report, REPORT))
+        self._log(run_id, lambda: self.client.log_text(run_id, manifest.model_dump_json(indent=2), MANIFEST))
 
     def log(
         self, run_id: str, settings: Mapping[str, Any], figures: Mapping[str, float], tags: Mapping[str, Any]
     ) -> None:
         now = int(time.time() * 1000)
-        with self._errors():
-            self.client.log_batch(
-                run_id,
-                [Metric(key, value, now, 0) for key, value in _keyed(figures).items()],
-                [Param(key, str(value)[:5000]) for key, value in _keyed(settings).items()],
-                [RunTag(key, str(value)) for key, value in tags.items()],
-            )
+        points = [Metric(key, value, now, 0) for key, value in _keyed(figures).items()]
+        params = [Param(key, str(value)[:5000]) for key, value in _keyed(settings).items()]
+        labels = [RunTag(key, str(value)) for key, value in tags.items()]
+        self._log(run_id, lambda: self.client.log_batch(run_id, points, params, labels))
 
     def log_series(self, run_id: str, series: Mapping[str, Mapping[date, float]]) -> None:
         """Metrics over as-of dates: the step counts the dates, and the timestamp is the date."""
@@ -142,12 +203,30 @@ class Tracker:
             for key, values in _keyed(series).items()
             for day, value in values.items()
         ]
-        with self._errors():
-            self.client.log_batch(run_id, points)
+        self._log(run_id, lambda: self.client.log_batch(run_id, points))
 
 
-def _public(uri: str) -> str:
-    return re.sub(r"//[^/@]+@", "//", uri)
+def _close_abandoned(client: MlflowClient) -> None:
+    """A killed process cannot end its runs, so the next start does."""
+    experiments = [experiment.experiment_id for experiment in _all(client.search_experiments)]
+    running = f"attributes.status = 'RUNNING' AND tags.`{_OWNER}` LIKE '%'"
+    for start in range(0, len(experiments), _PAGE):
+        for run in _all(partial(client.search_runs, experiments[start : start + _PAGE], running)):
+            if has_ended(run.data.tags[_OWNER]):
+                client.set_terminated(run.info.run_id, "KILLED")
+
+
+def _all(search: Callable[..., Any]) -> list[Any]:
+    found = [*(page := search(max_results=_PAGE))]
+    while page.token:
+        found += (page := search(max_results=_PAGE, page_token=page.token))
+    return found
+
+
+def _is_passing(error: Exception) -> bool:
+    passing = r"database is locked|too many (429|5\d\d) error|error code (429|50[234])|could not connect|"
+    passing += "connection (refused|timed out)|closed the connection|lost connection"
+    return is_outage(error) or bool(re.search(passing, str(error), re.IGNORECASE))
 
 
 def _reason(error: BaseException) -> str:
@@ -156,25 +235,8 @@ def _reason(error: BaseException) -> str:
         return str(error.orig)
     if isinstance(error, MlflowException) and isinstance(error.__cause__, SQLAlchemyError):
         return _reason(error.__cause__)
-    return str(error).partition("\n")[0][:300]
-
-
-def _sqlite_uri(path: Path) -> str:
-    return f"sqlite:///{path.as_posix()}"
-
-
-def _create_store(database: Path) -> None:
-    """Creating the tables takes seconds. Neither a second run nor a kill may catch it half-way."""
-    if database.exists():
-        return
-    with scratch_folder(database.parent) as scratch, storage_errors(database.parent):  # noqa: SIM117
-        with FileLock(database.with_name(".lock")):
-            if not database.exists():
-                try:
-                    MlflowClient(_sqlite_uri(scratch / database.name)).search_experiments()
-                except (MlflowException, SQLAlchemyError) as error:
-                    raise OSError(_reason(error)) from error
-                (scratch / database.name).rename(database)
+    text = scrubbed(str(error)).partition("\n")[0]
+    return "its server does not answer." if "Max retries exceeded" in text else text[:300]
 
 
 def _keyed(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -192,5 +254,7 @@ def _model(manifest: Manifest) -> str:
 
 
 def _dataset(path: str, digest: str) -> DatasetInput:
-    dataset = Dataset(Path(path).name, digest[:32], "local", json.dumps({"uri": path}))
+    dataset = Dataset(
+        Path(path).name, digest[:32], "url" if is_url(path) else "local", json.dumps({"uri": path})
+    )
     return DatasetInput(dataset, [InputTag("mlflow.data.context", "input")])

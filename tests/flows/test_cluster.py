@@ -1,9 +1,11 @@
 import json
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
+import pytest
 
 import obligor
 from obligor.lib.numerics.chunks import progress_listener
@@ -65,3 +67,45 @@ def test_an_absent_scheduler_is_named(cli, study, monkeypatch):
         f"No Dask scheduler answers at {address}"
         in cli("defaults", "defaults.csv", "--scheduler", address, expect=2).err
     )
+
+
+@pytest.fixture
+def small_cluster(tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.chdir(tmp_path)
+    for name, seconds in {"_CONNECT_SECONDS": 3, "_WATCH_SECONDS": 0.05}.items():
+        monkeypatch.setattr(f"obligor.tasks.services.cluster.{name}", seconds)
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    cluster = LocalCluster(1, 1, processes=False, scheduler_kwargs={"dashboard": False}, **local)
+    with cluster, DaskExecutor(cluster.scheduler_address) as executor:
+        yield cluster, executor
+
+
+def test_losing_every_worker_and_then_the_scheduler_is_said(small_cluster, eventually, monkeypatch, capsys):
+    cluster, executor = small_cluster
+    assert executor.submit(abs, executor.share(-2)).result() == 2
+    cluster.scale(0)
+    eventually(lambda: not executor.client.nthreads())
+    with monkeypatch.context() as patch:
+        patch.setattr("obligor.tasks.services.cluster._WORKER_SECONDS", 0.2)
+        with pytest.raises(obligor.ObligorError, match="Start one"):
+            executor.submit(abs, -1).result(30)
+    assert "Waiting up to" in capsys.readouterr().err
+
+    waiting = executor.submit(abs, -1)
+    cluster.close()
+    with pytest.raises(obligor.ObligorError, match="was lost"):
+        waiting.result(30)
+    with pytest.raises(obligor.ObligorError, match="was lost"):
+        executor.submit(abs, -1).result(30)
+
+
+def test_a_late_worker_of_another_version_computes_nothing(small_cluster, monkeypatch):
+    _, executor = small_cluster
+    here = threading.current_thread()  # the worker is a thread of this process
+    monkeypatch.setattr(
+        "obligor.tasks.services.cluster.code_digest", lambda: threading.current_thread() is here
+    )
+    with pytest.raises(obligor.ObligorError, match=r"worker tcp://127\.0\.0\.1:\d+ has another version"):
+        executor.submit(abs, executor.share(-2)).result(30)

@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import json
 import logging
+import re
 import shutil
 import sqlite3
 from pathlib import Path
@@ -38,7 +39,7 @@ def test_a_run_is_stored_logged_and_reproducible(cli, study, mlflow_runs, tmp_pa
     study.write_text(study.read_text() + "[backtest]\nwindow = 44\n")
     run = cli("run", study, "--json")
     answer = run.json
-    assert "Warning" not in run.err
+    assert not re.search(r"\wWarning|Traceback", run.err)  # of a library
     assert Path(answer["output"]) == tmp_path / "results" / "book" / "latest" / answer["run_id"]
     assert {"classical", "iid", "ar1"} <= set(answer["backtest"])
 

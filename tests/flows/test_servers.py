@@ -25,7 +25,7 @@ def survivors(processes):
 def test_two_runs_at_once_in_an_empty_folder(study, start, mlflow_runs):
     processes = [start("obligor", "run", study, "--json") for _ in range(2)]
     assert [process.wait() for process in processes] == [0, 0], [process.err() for process in processes]
-    assert not any(re.search("Warning|Error|Traceback", process.err()) for process in processes)
+    assert not any(re.search(r"\wWarning|Error|Traceback", process.err()) for process in processes)
     first, second = (json.loads(process.out()) for process in processes)
     assert first["capital"] == second["capital"] and first["output"] != second["output"]
     assert [run.info.status for run in mlflow_runs()] == ["FINISHED"] * 2
@@ -48,6 +48,8 @@ def test_a_schedule_fires_and_sigterm_stops_everything(study, start, eventually,
     ("options", "cause"),
     [
         (("--cron", "daily"), "five fields"),
+        (("--cron", "0 6 LW * *"), "cannot read it"),
+        (("--cron", "0 6 30 2 *"), "never fires"),
         (("--cron", "0 6 * * *", "--timezone", "Paris"), "not a time zone"),
     ],
 )

@@ -98,3 +98,28 @@ def test_names_become_distinct_plain_folders():
     folders = [folder_name(name) for name in names]
     assert len(set(folders)) == len(names)
     assert not any("/" in folder or folder.startswith(".") for folder in folders)
+
+
+@pytest.mark.parametrize("name", ["report.html", "result.zarr", "manifest.json"])
+def test_out_spares_a_users_own_file(cli, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    assert "not from an earlier run" in cli("defaults", DEMO / "defaults.csv", "--out", ".", expect=2).err
+    assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_lost_or_damaged_chunk_is_an_error(cli, tmp_path):
+    cli("defaults", DEMO / "defaults.csv", "--out", "out")
+    chunk = next(file for file in tmp_path.glob("out/result.zarr/defaults/*/c/0") if file.is_file())
+    chunk.write_bytes(chunk.read_bytes()[:-1])
+    with pytest.raises(obligor.ObligorError, match="is damaged"):
+        obligor.open_result("out")["defaults"]
+    chunk.unlink()
+    with pytest.raises(obligor.ObligorError, match="is missing"):
+        obligor.open_result("out")["defaults"]
+
+
+def test_a_result_without_checksums_warns_of_an_absent_chunk(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "run")
+    (folder / "result.zarr/capital/loss/c/0").unlink()
+    with pytest.warns(obligor.ObligorWarning, match="part of loss, which reads as NaN"):
+        obligor.open_result(folder)["capital"]

@@ -3,13 +3,13 @@
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
 from obligor.cli.options import Force, Json, Scheduler, Seed, StudyFile, Workers
-from obligor.lib.errors import InputError, ObligorError
+from obligor.lib.errors import ObligorError
 
 if TYPE_CHECKING:
     from subprocess import Popen
@@ -56,6 +56,7 @@ def backfill(
         raise ObligorError(
             f"{len(parent.failures)} of {len(dates)} dates failed: {', '.join(parent.failures)}."
         )
+    parent.raise_failure()
 
 
 def serve(
@@ -63,20 +64,31 @@ def serve(
     cron: Annotated[str, Option(metavar="EXPR", help='When to run, such as "0 6 1 * *".')],
     timezone: Annotated[str, Option(metavar="ZONE", help="Of the schedule and the as-of date.")] = "UTC",
     scheduler: Scheduler = None,
+    as_of_last: Annotated[
+        Literal["year", "quarter", "month", "day"] | None,
+        Option(help="Run as of the end of the last such period, rather than the day that the run is due."),
+    ] = None,
 ) -> None:
     """Run a study on a schedule until stopped, as a Prefect deployment."""
     from obligor.lib.io.study_file import read_study
     from obligor.lib.io.workspace import WORKSPACE
+    from obligor.lib.runs.timetable import scheduled_date
+    from obligor.schemas.urls import concealed
+    from obligor.tasks.services.cron import next_firing
     from obligor.tasks.services.servers import prefect_server, supervised
 
-    name, first = read_study(study).name, _next_firing(cron, timezone)
+    name = read_study(study).name
+    next_firing(cron, timezone, datetime.now(UTC))
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         server = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=_PREFECT_PORT))
         server.wait()
-        arguments = ["-m", "obligor.flows.schedule", str(study.absolute()), cron, timezone, scheduler or ""]
+        arguments = ["-m", "obligor.flows.schedule", str(study.absolute()), cron, timezone]
+        arguments += [concealed(scheduler or ""), as_of_last or ""]
         runner = stack.enter_context(supervised(arguments, {"PREFECT_API_URL": server.url}))
-        print(f"Serving {name} on '{cron}' ({timezone}). Next run: {first:%Y-%m-%d %H:%M}.")
-        print(f"Prefect: {server.url.removesuffix('/api')}\nCtrl-C stops it.", flush=True)
+        first = next_firing(cron, timezone, datetime.now(UTC))
+        as_of = scheduled_date(first, timezone, as_of_last)
+        print(f"Serving {name} on '{cron}' ({timezone}). Next run: {first:%Y-%m-%d %H:%M}, as of {as_of}.")
+        print(f"Prefect: {concealed(server.url).removesuffix('/api')}\nCtrl-C stops it.", flush=True)
         _watch([server.process, runner])
 
 
@@ -88,6 +100,7 @@ def ui(
     """Start the MLflow and Prefect UIs for this folder's runs, on this machine only."""
     from obligor.cli.display import Display
     from obligor.lib.io.workspace import WORKSPACE
+    from obligor.schemas.urls import concealed
     from obligor.tasks.services.servers import mlflow_server, prefect_server
 
     display = Display(json)
@@ -98,7 +111,7 @@ def ui(
         mlflow = stack.enter_context(mlflow_server(Tracker().uri, WORKSPACE, mlflow_port))
         prefect.wait()
         mlflow.wait()
-        addresses = {"mlflow": mlflow.url, "prefect": prefect.url.removesuffix("/api")}
+        addresses = {"mlflow": mlflow.url, "prefect": concealed(prefect.url).removesuffix("/api")}
         runs = (
             f"{mlflow.url}/#/experiments?workflowType=machine_learning"  # not its pages for language models
         )
@@ -111,23 +124,3 @@ def _watch(processes: Sequence["Popen[bytes] | None"]) -> None:
     while all(process is None or process.poll() is None for process in processes):
         time.sleep(0.5)
     raise ObligorError("A server stopped unexpectedly. The logs are under .obligor/.")
-
-
-def _next_firing(cron: str, timezone: str) -> datetime:
-    from zoneinfo import ZoneInfo
-
-    from cronsim import CronSim, CronSimError
-
-    try:
-        zone = ZoneInfo(timezone)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"{timezone!r} is not a time zone. Write it like Europe/Paris.") from None
-    try:
-        if len(cron.split()) != 5:
-            raise CronSimError("it needs five fields")
-        return next(CronSim(cron, datetime.now(zone)))
-    except (CronSimError, StopIteration) as error:
-        raise InputError(
-            f"{cron!r} is not a schedule ({error or 'it never fires'}). "
-            'Give minute, hour, day, month and weekday, like "0 6 1 * *".'
-        ) from None

@@ -35,7 +35,8 @@ def run(
         if outcome.cached:
             display.line(f"\nUnchanged, so taken from the cache: {', '.join(outcome.cached)}", "dim")
         display.line(f"\nReport: {outcome.output}/report.html")
-        display.line(f"MLflow run: {outcome.run_id} (see it with: obligor ui)")
+        if not outcome.untracked:
+            display.line(f"MLflow run: {outcome.run_id} (see it with: obligor ui)")
         display.json(outcome.summary())
     with flags_explained(IN_A_STUDY):
         outcome.raise_failure()

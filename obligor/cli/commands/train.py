@@ -43,7 +43,7 @@ def train(
 ) -> None:
     """Train a network for obligor concentration. The defaults rebuild the shipped weights."""
     from obligor.cli.display import Display
-    from obligor.lib.io.results import check_writable
+    from obligor.lib.io.placing import check_writable
     from obligor.lib.io.settings import validated
     from obligor.lib.report.sections.training import error_table
     from obligor.schemas.settings.concentration import TrainingSettings
