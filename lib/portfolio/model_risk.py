@@ -104,7 +104,8 @@ def _cases(
     book = risk.obligors.book
     for name, fit in fitted_models(context).items():
         rival = replace(fitted, fit=fit, name=name)
-        if name != fitted.name and rival.period == fitted.period and fit_to(book, fit) > 0:
+        is_other = name != fitted.name and fit is not fitted.fit
+        if is_other and rival.period == fitted.period and fit_to(book, fit) > 0:
             yield name, replace(final, model=rival)
     # Basel's correlation is that of the yearly PD, whatever the horizon.
     loading = np.sqrt(Irb.of(book, book.pd, risk.lgd, floored=False).correlation)

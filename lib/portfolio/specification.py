@@ -29,6 +29,7 @@ from .ladders import Ladders, LadderSampler, has_own_factors
 from .models.copula import Copula
 from .models.creditrisk import CreditRiskPlus
 from .models.fitted import Fitted, FittedFactors
+from .models.raised_pds import raised_pds
 from .revaluation import MigrationSampler, copula_moves, fitted_moves, loan_values
 from .samplers import CountSampler, DefaultSampler, StressedSampler, WithDefaulted
 from .severity import Severity, severity_of
@@ -191,6 +192,7 @@ class Specification:
         return [
             *(note for file in files if file is not None for note in file.warnings),
             *undated,
+            *(raised_pds(self.model, self.book) if isinstance(self.model, Fitted) and self.book else ()),
             *(self.lgd.warnings if isinstance(self.lgd, LgdLaw) else ()),
             *[idle] * unused,
         ]

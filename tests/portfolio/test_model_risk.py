@@ -164,3 +164,25 @@ def test_a_quarterly_model_values_a_bond_after_a_quarter():
     book = cohort(1, maturity=3.0, coupon=0.0, lgd=0.5)
     result = obligor.capital(book, fit, curves=curves, scenarios=1000, model_risk=False)
     assert result.book.unchanged_value == pytest.approx(1.08**-2.75)
+
+
+def test_a_fit_is_not_its_own_rival():
+    fit = obligor.calibrate(history_of(0.05, 0.25), method="laplace")
+    rivals = obligor.capital(cohort(50), fit, scenarios=2000, contributions=False).summary()["model_risk"]
+    assert [*rivals] == ["with_uncertainty", "through_the_cycle", "basel_correlation"]
+
+
+def test_capital_warns_where_uncertainty_raises_the_mean_pds():
+    defaults = np.array([[4.0], [5], [8], [12], [19], [24], [22], [15]])
+    history = DefaultHistory(2000 + np.arange(8), "year", ("B",), defaults, np.full((8, 1), 1000.0))
+    fit = obligor.PoissonFactorModel(dynamics="ar1", uncertainty=True).fit(history)
+
+    def run(model, **settings):
+        result = obligor.capital(cohort(50, pd=0.01), model, **ALONE | {"scenarios": 2000}, **settings)
+        return result.summary()["el"], [note for note in result.warnings if note.code == "uncertain-pds"]
+
+    (wide, [warning]), (plain, none) = (
+        run(fit.with_uncertainty(carried), through_the_cycle=True) for carried in (True, False)
+    )
+    assert float(warning.partition(" times")[0].split()[-1]) == pytest.approx(wide / plain, rel=0.1)
+    assert not none + run(fit)[1] + run(fit, through_the_cycle=True, book_pds=True)[1]
