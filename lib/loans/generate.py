@@ -51,14 +51,18 @@ def generate_loan_files(
     years: range = range(2003, 2013),
     cut_off: date = date(2019, 12, 31),
     zipped: bool = True,
+    price_drop: float = 0.1,
 ) -> GeneratedLoans:
-    """Write a sample, one pair of files per vintage year. The seed fixes the loans in every release."""
+    """Write a sample, one pair of files per vintage year. The seed fixes the loans in every release.
+
+    `price_drop` is the fall in the log of sale prices for each rise of 1 in the log of the default hazard.
+    """
     last_month = last_known(cut_off, "month")
     if not (8 <= release <= LATEST_RELEASE and 1 <= loans <= MAX_LOANS):
         raise InputError(f"Give a release from 8 to {LATEST_RELEASE}, and 1 to {MAX_LOANS:,} loans.")
     if not years or years[0] < 1999 or 12 * years[-1] + 11 > last_month:
         raise InputError("The vintage years must lie between 1999 and the cut-off.")
-    truth = simulate_loans(loans, seed, years, last_month).with_columns(loan=_loan_id(release))
+    truth = simulate_loans(loans, seed, years, last_month, price_drop).with_columns(loan=_loan_id(release))
     paths, rows = [], 0
     with storage_errors(folder):
         Path(folder).mkdir(parents=True, exist_ok=True)

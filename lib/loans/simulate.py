@@ -44,7 +44,9 @@ def balance_in(month: pl.Expr) -> pl.Expr:
     return (scheduled_balance(age) * (1 - paid)).round(2)
 
 
-def simulate_loans(count: int, seed: int, years: range, cut_off: int) -> pl.DataFrame:
+def simulate_loans(
+    count: int, seed: int, years: range, cut_off: int, price_drop: float = 0.1
+) -> pl.DataFrame:
     """One row per loan, with its terms and all its events, also those after the month `cut_off`."""
     rng = seeded_rng(seed, "loans")
     start = 12 * years[0]
@@ -73,7 +75,9 @@ def simulate_loans(count: int, seed: int, years: range, cut_off: int) -> pl.Data
     after_cure = np.minimum(end + 6 + rng.geometric(0.02, count), origination + TERM)
     pays = np.isin(fate, _SALES[:4]) & (rng.random(count) < 0.2)
     stress = cycle[np.minimum(end - start, len(cycle) - 1)]
-    price = 0.66 * (76 / ltv) ** 0.7 * (amount / 175e3) ** 0.2 * np.exp((fico - 720) / 900 - 0.1 * stress)
+    price = (
+        0.66 * (76 / ltv) ** 0.7 * (amount / 175e3) ** 0.2 * np.exp((fico - 720) / 900 - price_drop * stress)
+    )
     loans = pl.DataFrame(
         {
             "origination": origination,

@@ -56,5 +56,5 @@ def _fill(folder: Path, full: bool) -> None:
         model, cycle = demo_world()
         actions = generate_rating_actions(2000, DEMO_YEARS, 2, model, cycle)
         actions.write_csv(folder / "ratings.csv")
-        generate_loan_files(folder / "loans", loans=12_000)
+        generate_loan_files(folder / "loans", loans=12_000, price_drop=0.3)  # by a third in the crisis
         write_demo(folder)

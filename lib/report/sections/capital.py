@@ -86,7 +86,12 @@ def _headlines(result: CapitalResult) -> list[Headline]:
         Headline(
             f"ES {label}{over}", amount(law.es(level)), note(law.es(level), law.es_se(level)), f"es.{key}"
         ),
-        Headline("Expected loss", amount(law.mean), f"exact: {amount(result.expected_loss)}", "el"),
+        Headline(
+            "Expected loss",
+            amount(result.expected_loss),
+            f"exact; simulated: {amount(law.mean)}" if result.plan else "",
+            "el_exact",
+        ),
     ]
     if book:
         beside = f"{book.formula} formula on {book.irb_pds}; RWA {amount(RWA_PER_CAPITAL * book.irb_capital)}"

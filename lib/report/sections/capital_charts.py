@@ -42,7 +42,7 @@ def draw_distribution(law: LossDistribution, levels: Sequence[float], label: str
     if (law.losses == law.losses.round()).all():  # whole numbers need bins of a whole width
         edges = np.arange(low - 0.5, high + 1, np.ceil((high - low) / _BINS))
     body.stairs(np.histogram(law.losses, edges, weights=law.weights)[0], edges, fill=True, color=PRIMARY)
-    marks = [("EL", law.mean, MUTED), (f"VaR {level_label(level)}", law.var(level), ACCENT)]
+    marks = [("Mean", law.mean, MUTED), (f"VaR {level_label(level)}", law.var(level), ACCENT)]
     for name, value, colour in [*marks, (f"ES {level_label(level)}", law.es(level), ALERT)]:
         body.axvline(value, color=colour, linewidth=1.4, label=f"{name}: {amount(value)}")
         tail.axvline(value, color=colour, linewidth=1.0)
