@@ -48,6 +48,7 @@ generate_loan_files = public(
     years="The vintages.",
     cut_off="The last day of the history.",
     zipped="Whether each vintage's files go in a zip, as downloads do.",
+    price_drop="How strongly sale prices fall in a bad period.",
 )(generate.generate_loan_files)
 
 
