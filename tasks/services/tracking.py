@@ -4,9 +4,10 @@ import json
 import logging
 import os
 import re
+import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import date
 from functools import cached_property, partial
@@ -23,8 +24,10 @@ from ...lib.errors import ObligorError, OutageError, StorageError
 from ...lib.io.owner import has_ended, this_process
 from ...lib.io.periods import day_time
 from ...lib.io.plain import given_settings, metrics
-from ...lib.io.remote import is_outage, retried
+from ...lib.io.remote import is_outage, reach, retried
 from ...lib.io.results import MANIFEST, REPORT, UNDATED, StoredResult, folder_name
+from ...lib.report.blocks import Lead, markdown_text
+from ...lib.report.downloads import WORKBOOK
 from ...schemas.manifest import Manifest
 from ...schemas.urls import concealed, is_url, scrubbed
 from .mlflow_store import create_store, follow_move, require_same_schema, sqlite_uri
@@ -32,6 +35,16 @@ from .servers import HOST, MLFLOW_PORT
 
 Value = TypeVar("Value")
 _OWNER = "obligor.owner"
+_LARGEST_TABLE = 50_000_000  # bytes; a larger one stays with the stored result alone
+_KEY_GROUP = "1 key figures"
+_KEY_FIGURES = {
+    "capital.economic_capital": "economic capital",
+    "capital.var": "VaR",
+    "capital.es": "ES",
+    "capital.el": "expected loss",
+    "capital.irb_capital": "Basel IRB capital",
+    "valuation.ecl.total": "IFRS 9 ECL",
+}
 _PAGE = 500
 # It prints a traceback for each database error before it raises the error, which then gets a message here.
 logging.getLogger("mlflow.store.db.utils").addFilter(lambda record: record.levelno < logging.ERROR)
@@ -141,6 +154,7 @@ class Tracker:
         run_id = info.run_id
         self._experiments[run_id] = info.experiment_id
         self._faults |= {run_id: ""} if optional else {}
+        self._log(run_id, lambda: self.client.update_run(run_id, name=f"{name} {run_id[:8]}"))
         try:
             yield run_id
         except BaseException as error:
@@ -171,18 +185,42 @@ class Tracker:
             return False
         return bool(info.status == "FINISHED" and info.lifecycle_stage == "active")
 
-    def log_result(self, stored: StoredResult, report: str) -> None:
+    def log_result(self, stored: StoredResult, report: str, lead: Lead | None = None) -> None:
         manifest, run_id = stored.manifest, stored.manifest.run_id
         # A slash files a backfill's many test statistics apart from its series.
         figures = {k.replace("backfill.backtest.", "tests/"): v for k, v in metrics(manifest.summary).items()}
+        figures |= {name: figures[key] for key, name in _key_figures(figures).items()}
         if manifest.as_of:
             figures["as_of_year"] = day_time(manifest.as_of)
-        tags = {"as_of": manifest.as_of or UNDATED, "model": _model(manifest), "output": stored.location}
+        tags = {"as_of": manifest.as_of or UNDATED, "model": self._model(manifest), "output": stored.location}
+        tags["mlflow.note.content"] = _description(manifest, lead)
         self.log(run_id, given_settings(manifest.study), figures, tags)
         datasets = [_dataset(path, digest) for path, digest in manifest.inputs.items()]
         self._log(run_id, lambda: self.client.log_inputs(run_id, datasets))
         self._log(run_id, lambda: self.client.log_text(run_id, report, REPORT))
+        self._log(run_id, lambda: reach(stored.location, partial(self._log_tables, manifest)))
         self._log(run_id, lambda: self.client.log_text(run_id, manifest.model_dump_json(indent=2), MANIFEST))
+
+    def _log_tables(self, manifest: Manifest, filesystem: Any, folder: str) -> None:
+        """MLflow lets no page start a download, so the tables stand beside the report."""
+        with tempfile.TemporaryDirectory() as scratch:
+            for name in manifest.files:
+                wanted = name == WORKBOOK or name.endswith(".csv")
+                if wanted and filesystem.size(f"{folder}/{name}") <= _LARGEST_TABLE:
+                    filesystem.get_file(f"{folder}/{name}", f"{scratch}/{name}")
+            self.client.log_artifacts(manifest.run_id, scratch)
+
+    def _model(self, manifest: Manifest) -> str:
+        """The model behind the run's first figure, by the name that its own section gives it."""
+        if "backfill" in manifest.summary and not self.fault(manifest.run_id):
+            dated = [
+                run["run_id"] for run in manifest.summary["backfill"]["runs"] if run["status"] != "failed"
+            ]
+            with suppress(MlflowException, SQLAlchemyError, OSError, IndexError):
+                return str(self.client.get_run(dated[-1]).data.tags.get("model", "none"))
+        named = {section: found["model"] for section, found in manifest.summary.items() if "model" in found}
+        first = named.get("capital") or next(iter(named.values()), "none")
+        return str(named.get(first, first))
 
     def log(
         self, run_id: str, settings: Mapping[str, Any], figures: Mapping[str, float], tags: Mapping[str, Any]
@@ -194,10 +232,10 @@ class Tracker:
         self._log(run_id, lambda: self.client.log_batch(run_id, points, params, labels))
 
     def log_series(self, run_id: str, series: Mapping[str, Mapping[date, float]]) -> None:
-        """Metrics over as-of dates: the step counts the dates, and the timestamp is the date."""
-        steps = {
-            day: i for i, day in enumerate(sorted({day for points in series.values() for day in points}))
-        }
+        """Metrics over as-of dates, which are both their steps and their timestamps."""
+        days = {day for points in series.values() for day in points}
+        steps = {day: _step(day, days) for day in days}
+        series = {**series, **{name: series[key] for key, name in _key_figures(series).items()}}
         points = [
             Metric(key, value, max(0, (day - date(1970, 1, 1)).days * 86_400_000), steps[day])
             for key, values in _keyed(series).items()
@@ -243,14 +281,37 @@ def _keyed(values: Mapping[str, Any]) -> dict[str, Any]:
     """Keys that MLflow accepts, still distinct, whatever users have called their sectors."""
     keyed: dict[str, Any] = {}
     for key, value in values.items():
-        safe = re.sub(r"[^\w.\- /]|(?<!^tests)/|(?<=\.)\.", "_", key.replace("+", "_plus"))[:240]
+        safe = re.sub(
+            r"[^\w.\- /]|(?<!^tests)(?<!^1 key figures)/|(?<=\.)\.", "_", key.replace("+", "_plus")
+        )[:240]
         keyed[f"{safe}_{len(keyed)}" if safe in keyed else safe] = value
     return keyed
 
 
-def _model(manifest: Manifest) -> str:
-    named = {section: summary["model"] for section, summary in manifest.summary.items() if "model" in summary}
-    return str(named.get("capital") or next(iter(named.values()), "none"))
+def _key_figures(keys: Collection[str]) -> dict[str, str]:
+    """Second names for the few figures that matter, which MLflow sorts first. Of levels, the last counts."""
+    names = {}
+    for place, (start, label) in enumerate(_KEY_FIGURES.items(), start=1):
+        if found := [key for key in keys if key == start or key.startswith(f"{start}.")]:
+            level = found[-1].removeprefix(start).removeprefix(".")
+            names[found[-1]] = f"{_KEY_GROUP}/{place} {label} {level}".rstrip()
+    return names
+
+
+def _step(day: date, days: Collection[date]) -> int:
+    """The date, as briefly as tells the dates apart: 2024, 202403 or 20240331."""
+    form = next(f for f in ("%Y", "%Y%m", "%Y%m%d") if len({d.strftime(f) for d in days}) == len(days))
+    return int(day.strftime(form))
+
+
+def _description(manifest: Manifest, lead: Lead | None) -> str:
+    lines = [manifest.study.get("note") or "", f"Sections: {', '.join(manifest.summary)}."]
+    if lead:
+        facts = "; ".join(f"{item.label.lower()}: {item.value}" for item in lead.facts)
+        lines[:0] = [f"{lead.label}: {lead.value} ({facts}).", *(verdict.text for verdict in lead.verdicts)]
+    lines += [f"No result for {name}." for name in manifest.failures]
+    lines.append(f"Open {REPORT} under Artifacts. The tables are beside it.")
+    return "\n\n".join(markdown_text(line)[:700] for line in lines if line)
 
 
 def _dataset(path: str, digest: str) -> DatasetInput:
