@@ -83,7 +83,7 @@ def _headlines(result: ComparisonResult) -> list[Headline]:
         )
     if len(losses) > 1:
         best = min(losses, key=losses.__getitem__)
-        headlines.append(Headline("Best forecaster", best, f"mean quantile loss {number(losses[best])}"))
+        headlines.append(Headline("Lowest quantile loss", best, f"a mean of {number(losses[best])}"))
     else:
         headlines += [Headline("Mean quantile loss", number(loss), name) for name, loss in losses.items()]
     return headlines
@@ -99,7 +99,7 @@ def verdict_on(result: ComparisonResult, model: str) -> Verdict:
         best = min(losses, key=losses.__getitem__)
         worse = [name for name, value in ranking.p_values.items() if value < CONFIDENCE_SET_SIZE]
         clearly = f"clearly ahead of {' and '.join(worse)}" if worse else "but not by a clear margin"
-        ending += f" The best forecaster is {best}, {clearly}."
+        ending += f" The forecaster named '{best}' has the lowest quantile loss, {clearly}."
     overall, alone = (
         judge(*record.batteries),
         {level_label(b.sample.level): judge(b) for b in record.batteries},
