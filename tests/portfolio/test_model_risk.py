@@ -166,12 +166,14 @@ def test_a_quarterly_model_values_a_bond_after_a_quarter():
     assert result.book.unchanged_value == pytest.approx(1.08**-2.75)
 
 
+@pytest.mark.slow
 def test_a_fit_is_not_its_own_rival():
     fit = obligor.calibrate(history_of(0.05, 0.25), method="laplace")
     rivals = obligor.capital(cohort(50), fit, scenarios=2000, contributions=False).summary()["model_risk"]
     assert [*rivals] == ["with_uncertainty", "through_the_cycle", "basel_correlation"]
 
 
+@pytest.mark.slow
 def test_capital_warns_where_uncertainty_raises_the_mean_pds():
     defaults = np.array([[4.0], [5], [8], [12], [19], [24], [22], [15]])
     history = DefaultHistory(2000 + np.arange(8), "year", ("B",), defaults, np.full((8, 1), 1000.0))
