@@ -107,7 +107,11 @@ def _table(title: str, before: Any, after: Any) -> Table | None:
     keys = list(takewhile(lambda name: not isinstance(records[0][name], float | dict | list), columns))
     for count in range(1, len(keys) + 1):  # as few as tell the rows apart
         new, old = (
-            {" / ".join(str(row.get(k)) for k in keys[:count]): row for row in rows} for rows in lists
+            {
+                " / ".join("-" if row.get(k) is None else str(row[k]) for k in keys[:count]): row
+                for row in rows
+            }
+            for rows in lists
         )
         if [len(new), len(old)] == [*map(len, lists)]:
             break
@@ -133,7 +137,7 @@ def _table(title: str, before: Any, after: Any) -> Table | None:
 def _cell(value: Any) -> str:
     if isinstance(value, list):
         is_short = len(value) <= 3 and not any(isinstance(item, dict | list) for item in value)
-        value = ", ".join(map(_cell, value)) if is_short else f"{len(value):,} entries"
+        value = ", ".join(map(_cell, value)) if is_short else f"a list of {len(value):,}"
     text = amount(value) if value is None or isinstance(value, float) else str(value)
     return text if len(text) <= 28 else text[:25] + "..."
 

@@ -11,6 +11,7 @@ from scipy.stats import binom
 import obligor
 from obligor.cli import main
 from obligor.lib.credit.distribution import LossDistribution
+from obligor.lib.credit.lgd import LgdLaw
 
 pytestmark = pytest.mark.filterwarnings("ignore::obligor.ObligorWarning")
 LEVEL = 0.999
@@ -122,9 +123,11 @@ def quarterly_fit():
 MOVES = pl.DataFrame({"from": ["BB", "B"], "BB": [0.9, 0.08], "B": [0.09, 0.87], "D": [0.01, 0.05]})
 CURVES = pl.DataFrame({"rating": ["BB", "B"], "1": [0.04, 0.08], "5": [0.045, 0.09]})
 SECTORS = pl.DataFrame({"sector": ["x", "y"], "x": [1.0, 0.4], "y": [0.4, 1.0]})
+LINKED = LgdLaw(np.array([0.2, 0.8]), np.array([[0.6, 0.4], [0.2, 0.8]]), np.array([0.8, 0.2]))
 CASES = {
     "t": lambda: {"model": "t", "correlation": SECTORS},
     "beta": lambda: {"lgd_dispersion": 0.3},
+    "linked": lambda: {"lgd": LINKED},
     "creditrisk-plus": lambda: {"model": "creditrisk-plus"},
     "migration": lambda: {"matrix": MOVES, "curves": CURVES},
     "quarterly": lambda: {"model": quarterly_fit(), "correlation": SECTORS},
@@ -160,6 +163,7 @@ def test_the_break_even_margin_earns_the_hurdle(run):
 def test_a_known_obligor_lends_its_columns_and_a_new_one_needs_them(run):
     bare = obligor.price(run, DEALS[2].select("obligor", "ead", "lgd")).deals
     assert bare["es"][0] == obligor.price(run, DEALS[2]).deals["es"][0]
+    assert [note.code for note in obligor.price(run, DEALS[4]).warnings] == ["mixed-ratings"]
     with pytest.raises(obligor.InputError, match="has no pd"):
         obligor.price(run, DEALS[0].drop("pd"))
     with pytest.raises(obligor.InputError, match="another loading"):

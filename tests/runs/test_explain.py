@@ -1,3 +1,4 @@
+import json
 import zipfile
 from datetime import date
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 import obligor
 from obligor.lib.analysis import Context
 from obligor.lib.formats import amount
+from obligor.lib.portfolio.snapshot import read_snapshot
 from obligor.lib.registry import run_inline
 from obligor.lib.report.page import render_section
 from obligor.lib.report.sections import section_of
@@ -153,6 +155,21 @@ def test_a_result_of_the_first_release_says_what_it_lacks(first, tmp_path):
     old = obligor.open_result(next(tmp_path.rglob("manifest.json")))
     with pytest.raises(obligor.InputError, match="lacks the book and the model"):
         obligor.explain(old, first)
+
+
+SAMPLES = Path(__file__).parent / "snapshot_1"
+
+
+@pytest.mark.parametrize("name", ["copula", "creditrisk-plus", "defaults", "probit", "logit"])
+def test_models_stored_in_version_1_still_load(name):
+    """Never write these samples again: a change that breaks them needs a migration."""
+    run = read_snapshot(SAMPLES / f"{name}.zip")
+    model = run.specification.build()
+    assert model.expected.sum() == pytest.approx(run.expected_loss, rel=1e-3)
+    # The stored draws must still mean the same economy.
+    hazards = model.default_risk.hazards
+    pds = hazards.conditional_pd(hazards.factors.drivers(run.normals[:3].astype(float))).mean(axis=0)
+    assert pds == pytest.approx(json.loads((SAMPLES / "pds.json").read_text())[name], rel=1e-3)
 
 
 def test_compare_leads_with_headlines_and_shows_tables(first, tmp_path):

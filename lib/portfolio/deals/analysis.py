@@ -33,6 +33,7 @@ from .joining import joined, prepared
 from .limits import limit_use, read_limits
 from .result import PriceResult
 
+_SAID_ALREADY = ("maturity-assumed", "partly-in-default")  # of the deals alone
 _NOISY = 0.05  # the relative error of an added ES that is worth a warning
 
 
@@ -105,6 +106,12 @@ def _added(
     rows, first = slice(len(old.obligors.book), None), np.unique(deal, return_index=True)[1]
     owners, ead = new.obligors.owner[rows][first], deals.numbers("ead")
     known = owners < len(old.obligors)
+    said = {note.partition(": ")[2] for note in (*old.obligors.book.warnings, *old.warnings)}
+    notes += [
+        note
+        for note in (*new.obligors.book.warnings, *new.warnings)
+        if note.partition(": ")[2] not in said and note.code not in _SAID_ALREADY
+    ]
     if old.ties.covers is not None:
         is_party = known & old.ties.covers.is_party[np.where(known, owners, 0)]
         what = "are for obligors that give or have guarantees, which their added capital leaves out"
