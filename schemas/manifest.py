@@ -28,6 +28,7 @@ class Manifest(BaseModel):
     failures: dict[str, str] = Field(default_factory=dict)  # section -> why it has no result
     # Of a user's flow that no one study describes: name -> its section, its own study, and what it builds on.
     steps: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    explanation: dict[str, Any] | None = None  # of the change since the previous date
     files: tuple[str, ...] = ()
     checksums: dict[str, dict[str, int]] = Field(default_factory=dict)  # section -> file of its arrays -> CRC
 

@@ -103,9 +103,8 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
     previous = None
     with suppress(StorageError):  # with `out`, the usual place need not be within reach
         previous = previous_run(folder, manifest.name, manifest.as_of) if run.compare else None
-    published = stoppable(
-        lambda: stores.publish(manifest, stored, location, previous.manifest if previous else None)
-    )
+    executor = current_session().executor
+    published = stoppable(lambda: stores.publish(manifest, stored, location, previous, executor))
     if tracker:
         tracker.log_result(published.stored, published.report)
     output, page = (

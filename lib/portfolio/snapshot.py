@@ -17,7 +17,8 @@ from ...schemas.settings.capital import CapitalSettings
 from ..credit.distribution import LossDistribution
 from ..errors import InputError
 from ..io import codec
-from ..io.results import StoredResult, locate
+from ..io.remote import reach
+from ..io.results import StoredResult
 from ..numerics.arrays import Floats, Singles
 from .engine import ScenarioPlan
 from .specification import Specification
@@ -51,7 +52,8 @@ _LIB = {
     "default-parameters": "defaults.likelihood:Parameters",
     "default-candidate": "defaults.fit:Candidate",
     "default-rates": "defaults.forecast:RateForecast",
-    "migration-model": "migration.forecast:DefaultForecast",
+    "default-only-model": "migration.forecast:DefaultForecast",
+    "migration-model": "migration.forecast:MigrationForecast",
     "probit": "migration.models:ProbitModel",
     "logit": "migration.models:LogitModel",
 }
@@ -97,11 +99,11 @@ def packed(snapshot: Snapshot) -> bytes | None:
 
 
 def read_snapshot(location: str | Path) -> Snapshot:
-    filesystem, path = locate(location)
     try:
+        content = reach(location, lambda filesystem, path: filesystem.cat_file(path))
         with (
             tempfile.TemporaryDirectory() as scratch,
-            zipfile.ZipFile(io.BytesIO(filesystem.cat_file(path))) as archive,
+            zipfile.ZipFile(io.BytesIO(content)) as archive,
         ):
             if int(archive.read("version")) > VERSION:
                 raise InputError(f"{location} is from a later release. Upgrade obligor to open it.")

@@ -11,7 +11,8 @@ from ...schemas.manifest import Manifest
 from ...schemas.settings.study import Study
 from ..analysis import Context
 from ..errors import InputError, ObligorError
-from ..io.results import StoredResult, locate
+from ..io.remote import address
+from ..io.results import StoredResult
 from ..notes import Note
 from ..numerics.blas import one_blas_thread
 from ..portfolio.changes.analysis import Side, explain
@@ -72,7 +73,7 @@ def since_previous(
 
 def manifest_for(first: StoredResult, second: StoredResult, location: str) -> Manifest:
     """Of an explanation that is to be stored by itself."""
-    if locate(location)[1] in (locate(run.location)[1] for run in (first, second)):
+    if address(location) in (first.location, second.location):
         raise InputError(f"{location} holds one of the two runs. Give --out another folder.")
     runs = [run.manifest.run_id for run in (first, second)]
     return manifest_of(uuid.uuid4().hex, Study(name="explain"), second.manifest.as_of, {}, runs)

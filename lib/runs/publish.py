@@ -1,6 +1,7 @@
 """Writes any set of results: `result.zarr`, the report, the exports and, last, the manifest."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from ..io.remote import address
 from ..io.results import ARRAYS, MANIFEST, REPORT, StoredResult, folder_name
 from ..io.seals import seals_of
 from ..numerics.blas import one_blas_thread
+from ..report.blocks import Section
 from ..report.page import render_report
 from ..report.sections import section_of
 
@@ -28,9 +30,16 @@ class Published:
 
 @one_blas_thread()
 def publish(
-    manifest: Manifest, results: Mapping[str, Result], location: str, previous: Manifest | None = None
+    manifest: Manifest,
+    results: Mapping[str, Result],
+    location: str,
+    previous: StoredResult | None = None,
+    executor: Executor | None = None,
 ) -> Published:
-    """Store `results` at a folder or fsspec URL. An earlier result there is replaced, other files stay."""
+    """Store `results` at a folder or fsspec URL. An earlier result there is replaced, other files stay.
+
+    The report compares with the `previous` run, and explains the change if that is of an earlier date.
+    """
     sections = {name: section_of(result) for name, result in results.items()}
     headlines = {
         f"{name}.{item.metric}": item.label
@@ -41,20 +50,49 @@ def publish(
     summary = {name: plain(result.summary()) for name, result in results.items()}
     warnings = tuple(dict.fromkeys(text for section in sections.values() for text in section.warnings))
     manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines, "warnings": warnings})
-    report = render_report(manifest, sections, previous)
     with staged(location) as folder:
         _write_arrays(results, summary, folder / ARRAYS)
-        (folder / REPORT).write_text(report, encoding="utf-8")
         for name, result in results.items():
-            for stem, frame in result.exports().items():
-                taken = (folder / f"{folder_name(stem)}.csv").exists()
-                write_table(frame, folder / folder_name(f"{name}_{stem}" if taken else stem))
-            for suffix, content in result.attachments().items():
-                (folder / folder_name(name + suffix)).write_bytes(content)
+            _write_files(name, result, folder)
+        if previous is not None:
+            manifest, sections = _explained(manifest, sections, folder, previous, executor)
+        report = render_report(manifest, sections, previous.manifest if previous else None)
+        (folder / REPORT).write_text(report, encoding="utf-8")
         files = tuple(sorted(file.name for file in folder.iterdir()))
         manifest = manifest.model_copy(update={"files": files, "checksums": seals_of(folder / ARRAYS)})
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
     return Published(StoredResult(address(location), manifest), report)
+
+
+def _write_files(name: str, result: Result, folder: Path) -> None:
+    for stem, frame in result.exports().items():
+        taken = (folder / f"{folder_name(stem)}.csv").exists()
+        write_table(frame, folder / folder_name(f"{name}_{stem}" if taken else stem))
+    for suffix, content in result.attachments().items():
+        (folder / folder_name(name + suffix)).write_bytes(content)
+
+
+def _explained(
+    manifest: Manifest,
+    sections: dict[str, Section],
+    folder: Path,
+    previous: StoredResult,
+    executor: Executor | None,
+) -> tuple[Manifest, dict[str, Section]]:
+    """The explanation is no part of the summary, since it depends on which other runs there are."""
+    if "capital" not in sections:
+        return manifest, sections
+    from .explain import since_previous  # which loads the engine
+
+    so_far = manifest.model_copy(update={"files": tuple(file.name for file in folder.iterdir())})
+    found = since_previous(previous, StoredResult(str(folder), so_far), executor)
+    if found is None:
+        return manifest, sections
+    if isinstance(found, str):
+        return manifest, sections | {"explain": Section("Change since the previous date", blocks=[found])}
+    _write_files("explain", found, folder)
+    explained = manifest.model_copy(update={"explanation": plain(found.summary())})
+    return explained, sections | {"explain": section_of(found)}
 
 
 def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], path: Path) -> None:

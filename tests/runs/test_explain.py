@@ -38,7 +38,7 @@ BOOK = pl.DataFrame(
 MOVES = pl.DataFrame({"from": ["BB", "B"], "BB": [0.9, 0.08], "B": [0.09, 0.87], "D": [0.01, 0.05]})
 
 
-def stored(folder, book=BOOK, usd=0.9, defaults=None, as_of=None, seed=1, **capital):
+def stored(folder, book=BOOK, usd=0.9, defaults=None, as_of=None, seed=1, previous=None, **capital):
     folder.mkdir()
     tables = {"portfolio": book, "fx": pl.DataFrame({"currency": ["EUR", "USD"], "rate": [1.0, usd]})}
     tables |= {"matrix": MOVES} if defaults is None else {"history": defaults}
@@ -50,7 +50,9 @@ def stored(folder, book=BOOK, usd=0.9, defaults=None, as_of=None, seed=1, **capi
     results = run_inline(study, Context.of(study, as_of, None, folder))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("obligor.lib.runs.publish.render_report", lambda *_: "")
-        return publish(manifest_of(folder.name, study, as_of, {}, ""), results, str(folder / "run")).stored
+        return publish(
+            manifest_of(folder.name, study, as_of, {}, ""), results, str(folder / "run"), previous
+        ).stored
 
 
 def changed(book=BOOK, rows=4, **cells):
@@ -182,3 +184,12 @@ def test_compare_leads_with_headlines_and_shows_tables(first, tmp_path):
         amount(run.summary["capital"]["capital_by"]["sector"]["x"]) for run in (first, second)
     ]
     assert not any("[{" in cell for table in tables.values() for row in table.rows for cell in row)
+
+
+@pytest.mark.slow
+def test_a_dated_run_explains_itself_against_the_previous_date(tmp_path):
+    earlier = stored(tmp_path / "q3", as_of=date(2024, 9, 30))
+    later = stored(tmp_path / "q4", changed(lgd=0.7), as_of=date(2024, 12, 31), previous=earlier)
+    explanation = obligor.open_result(later.location).manifest.explanation
+    assert explanation["steps"] == obligor.explain(earlier, later).steps
+    assert explanation["steps"]["lgd"]["ecl"] > 0 and "changes.csv" in later.manifest.files

@@ -64,7 +64,8 @@ def explain(
     """Why economic capital, RWA and ECL moved between two stored runs, step by step."""
     from obligor.cli.answer import open_executor
     from obligor.cli.display import Display
-    from obligor.lib.io.results import check_writable, open_result
+    from obligor.lib.io.placing import check_writable
+    from obligor.lib.io.results import open_result
     from obligor.lib.report.sections import section_of
     from obligor.lib.runs.explain import explain_runs, manifest_for
     from obligor.lib.runs.publish import publish
