@@ -11,10 +11,10 @@ from ...credit.default_status import default_reasons
 from ...credit.facilities import restated
 from ...credit.fx import FxRates, read_fx
 from ...credit.irb import USUAL_MATURITY
+from ...credit.segments import SEGMENT_COLUMNS
 from ...io.faults import listing
 from ...io.table import match_labels
 from ...notes import Note
-from ..models.fitted import SEGMENT_COLUMNS
 from ..specification import Specification
 
 # What describes the obligor, and is taken from the book where a deal leaves it out.
