@@ -17,7 +17,6 @@ from ..errors import InputError
 from .digest import digest_of
 from .faults import listing
 from .remote import address, reach
-from .remote import locate as locate
 from .seals import checked_store
 
 if TYPE_CHECKING:

@@ -39,7 +39,7 @@ def local_copy(path: Path, workspace: Path = WORKSPACE) -> Path:
     if not isinstance(path, UrlPath):
         return path
     entry = kept_entry(workspace, "downloads", "input", path.name, file_digest(path))
-    return load_or_build(entry, lambda folder: folder / path.name, lambda folder: download(path, folder))
+    return load_or_build(entry, lambda at: at / "files" / path.name, lambda at: download(path, at / "files"))
 
 
 def load_or_build(entry: Path, read: Callable[[Path], Value], write: Callable[[Path], object]) -> Value:

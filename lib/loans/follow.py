@@ -89,9 +89,9 @@ def follow(folder: Path, origination: pl.DataFrame, late: int, cut_off: int) -> 
     month in which it is current after the last in which it was that far behind.
     """
     parts = month_files(folder)
-    followed = _follow(map(pl.read_parquet, parts), origination, late, cut_off)
+    followed = _follow((pl.read_parquet(part, glob=False) for part in parts), origination, late, cut_off)
     if followed is None:
-        in_order = pl.read_parquet(parts).sort("month", maintain_order=True)
+        in_order = pl.read_parquet(parts, glob=False).sort("month", maintain_order=True)
         followed = _follow([in_order], origination, late, cut_off)
         assert followed is not None
     return followed

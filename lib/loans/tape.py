@@ -144,7 +144,9 @@ def _vintage_tape(request: _Request, vintage: Vintage) -> LoanTape:
 
 def _read_tape(request: _Request, folder: Path) -> LoanTape:
     summary, faults = json.loads((folder / "counts.json").read_text())
-    loans, defaults = (pl.read_parquet(folder / f"{name}.parquet") for name in ("loans", "defaults"))
+    loans, defaults = (
+        pl.read_parquet(folder / f"{name}.parquet", glob=False) for name in ("loans", "defaults")
+    )
     return LoanTape(loans, defaults, (VintageSummary(**summary),), faults, 30 * request.late)
 
 
@@ -155,9 +157,9 @@ def _write_tape(tape: LoanTape, folder: Path) -> None:
 
 
 def _derive(request: _Request, vintage: Vintage, folder: Path) -> LoanTape:
-    origination = pl.read_parquet(folder / ORIGINATION)
+    origination = pl.read_parquet(folder / ORIGINATION, glob=False)
     followed, unknown_rows = follow(folder, origination, request.late, request.cut_off)
-    exits = pl.read_parquet(folder / EXITS).rename({"month": "exit_row_month"})
+    exits = pl.read_parquet(folder / EXITS, glob=False).rename({"month": "exit_row_month"})
     keys = ["position", "exit_row_month"]
     exits = exits.cast({"exit_row_month": pl.Int32}).unique(keys, keep="first")
     last_month = followed.select(pl.col("last_month").max().fill_null(0)).item()
