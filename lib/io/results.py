@@ -138,7 +138,8 @@ def previous_run(root: str, study: str, as_of: date | None) -> StoredResult | No
     names = [folder.rpartition("/")[2] for folder in _under(f"{root.rstrip('/')}/{folder_name(study)}")]
     labels = [name for name in names if re.fullmatch(r"\d{4}-\d\d-\d\d", name)]
     earlier = sorted((label for label in labels if as_of is None or label < str(as_of)), reverse=True)
-    for label in [*earlier, as_of] if as_of else [None, *earlier]:
+    order: list[str | None] = [*earlier, str(as_of)] if as_of else [None, *earlier]
+    for label in order:
         for run in stored_runs(root, study, label):
             if not run.manifest.failures:
                 return run

@@ -65,8 +65,9 @@ class Ledger:
         with storage_errors(file):
             file.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(file.with_suffix(".lock")):
+                kept: dict[str, Any] = {"owed": [], "ended": []}
                 try:
-                    kept = {"owed": [], "ended": []} | (json.loads(file.read_text()) if file.exists() else {})
+                    kept |= json.loads(file.read_text()) if file.exists() else {}
                 except (ValueError, TypeError):
                     raise StorageError(
                         f"{file} is damaged, so missed runs cannot be known. Delete it, and make up for them "

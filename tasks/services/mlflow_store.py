@@ -28,7 +28,7 @@ def create_store(database: Path) -> None:
     with scratch_folder(database.parent) as scratch, storage_errors(database.parent):  # noqa: SIM117
         with FileLock(database.with_name(".lock")):
             if not database.exists():
-                store = SqlAlchemyStore(sqlite_uri(scratch / database.name), database.parent.as_uri())
+                store = SqlAlchemyStore(sqlite_uri(scratch / database.name), database.parent.as_uri())  # type: ignore[no-untyped-call]
                 store.engine.dispose()  # Windows renames no file that is open
                 (scratch / database.name).rename(database)
 

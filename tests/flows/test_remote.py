@@ -105,11 +105,12 @@ def ftp(tmp_path_factory):
 @pytest.fixture
 def tracking(serve, prefect_server, monkeypatch, tmp_path):
     from mlflow.server import app, handlers
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
     store = Path(shutil.copy(tmp_path / "mlruns" / "mlflow.db", tmp_path / "team.db"))
-    monkeypatch.setenv("_MLFLOW_SERVER_FILE_STORE", f"sqlite:///{store}")
-    monkeypatch.setenv("_MLFLOW_SERVER_ARTIFACT_ROOT", str(tmp_path / "artifacts"))
-    monkeypatch.setattr(handlers, "_tracking_store", None)
+    # Left to open its own store, the server would point this whole process at it.
+    opened = SqlAlchemyStore(f"sqlite:///{store}", str(tmp_path / "artifacts"))
+    monkeypatch.setattr(handlers, "_tracking_store", opened)
     server = serve(app)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://ann:{PASSWORD}@{server.host}")
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
