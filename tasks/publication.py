@@ -1,6 +1,5 @@
 """The task that stores outcomes as one run, with its report, and logs it to MLflow."""
 
-import re
 import uuid
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
@@ -20,6 +19,7 @@ from ..lib.io.placing import check_writable
 from ..lib.io.results import REPORT, UNDATED, dated_folder, previous_run
 from ..lib.io.settings import validated
 from ..lib.registry import ANALYSES
+from ..lib.report.blocks import markdown_text
 from ..lib.report.sections import section_of
 from ..lib.runs import publish as stores
 from ..lib.runs.edges import inputs_used, sections_used
@@ -106,7 +106,7 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
     executor = current_session().executor
     published = stoppable(lambda: stores.publish(manifest, stored, location, previous, executor))
     if tracker:
-        tracker.log_result(published.stored, published.report)
+        tracker.log_result(published.stored, published.report, published.lead)
     output, page = (
         published.stored.location,
         tracker.page(manifest.run_id) if tracker else None,
@@ -122,18 +122,19 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
 def _overview(
     results: Mapping[str, Result], failures: Mapping[str, str], output: str, page: str | None
 ) -> str:
-    def text(content: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|#&~])", r"\\\1", " ".join(content.split()))
-
     lines = [f"[Report]({page}/artifacts/{REPORT}) · [MLflow run]({page})", ""] * bool(page)
-    lines += [f"Stored in {text(output)}", ""]
-    lines += [f"**No result for {text(name)}.** {text(reason)}\n" for name, reason in failures.items()]
+    lines += [f"Stored in {markdown_text(output)}", ""]
+    lines += [
+        f"**No result for {markdown_text(name)}.** {markdown_text(reason)}\n"
+        for name, reason in failures.items()
+    ]
     for section in map(section_of, results.values()):
-        lines += [f"### {text(section.title)}", "", "| Figure | Value | |", "|---|---|---|"]
+        lines += [f"### {markdown_text(section.title)}", "", "| Figure | Value | |", "|---|---|---|"]
         lines += [
-            f"| {text(item.label)} | {text(item.value)} | {text(item.note)} |" for item in section.headlines
+            f"| {markdown_text(item.label)} | {markdown_text(item.value)} | {markdown_text(item.note)} |"
+            for item in section.headlines
         ]
-        lines += ["", *(f"- Warning: {text(warning)}" for warning in section.warnings), ""]
+        lines += ["", *(f"- Warning: {markdown_text(warning)}" for warning in section.warnings), ""]
     return "\n".join(lines)
 
 

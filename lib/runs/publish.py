@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 
+import polars as pl
 import zarr
 
 from ...schemas.manifest import FORMAT_VERSION, Manifest
@@ -17,15 +18,18 @@ from ..io.remote import address
 from ..io.results import ARRAYS, MANIFEST, REPORT, StoredResult, folder_name
 from ..io.seals import seals_of
 from ..numerics.blas import one_blas_thread
-from ..report.blocks import Section
+from ..report.blocks import Lead, Section
+from ..report.downloads import WORKBOOK, downloads_of
 from ..report.page import render_report
 from ..report.sections import section_of
+from .workbook import write_main_tables
 
 
 @dataclass(frozen=True)
 class Published:
     stored: StoredResult
     report: str  # the HTML, for MLflow
+    lead: Lead | None
 
 
 @one_blas_thread()
@@ -52,24 +56,33 @@ def publish(
     manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines, "warnings": warnings})
     with staged(location) as folder:
         _write_arrays(results, summary, folder / ARRAYS)
+        exports: dict[str, pl.DataFrame] = {}
         for name, result in results.items():
-            _write_files(name, result, folder)
+            exports |= _write_files(name, result, folder)
         if previous is not None:
             manifest, sections = _explained(manifest, sections, folder, previous, executor)
-        report = render_report(manifest, sections, previous.manifest if previous else None)
+        before = previous.manifest if previous else None
+        lead = _lead(results, manifest, before)
+        write_main_tables(manifest, lead, sections, exports, folder / WORKBOOK)
+        report = render_report(manifest, sections, before, lead, downloads_of(folder.iterdir()))
         (folder / REPORT).write_text(report, encoding="utf-8")
         files = tuple(sorted(file.name for file in folder.iterdir()))
         manifest = manifest.model_copy(update={"files": files, "checksums": seals_of(folder / ARRAYS)})
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
-    return Published(StoredResult(address(location), manifest), report)
+    return Published(StoredResult(address(location), manifest), report, lead)
 
 
-def _write_files(name: str, result: Result, folder: Path) -> None:
+def _write_files(name: str, result: Result, folder: Path) -> dict[str, pl.DataFrame]:
+    """Returns the tables, by the names of their files."""
+    written = {}
     for stem, frame in result.exports().items():
         taken = (folder / f"{folder_name(stem)}.csv").exists()
-        write_table(frame, folder / folder_name(f"{name}_{stem}" if taken else stem))
+        file = folder_name(f"{name}_{stem}" if taken else stem)
+        written[file] = frame
+        write_table(frame, folder / file)
     for suffix, content in result.attachments().items():
         (folder / folder_name(name + suffix)).write_bytes(content)
+    return written
 
 
 def _explained(
@@ -93,6 +106,14 @@ def _explained(
     _write_files("explain", found, folder)
     explained = manifest.model_copy(update={"explanation": plain(found.summary())})
     return explained, sections | {"explain": section_of(found)}
+
+
+def _lead(results: Mapping[str, Result], manifest: Manifest, previous: Manifest | None) -> Lead | None:
+    if "capital" not in results:
+        return None
+    from ..report.lead import lead_of  # which loads the engine
+
+    return lead_of(results, manifest, previous)
 
 
 def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], path: Path) -> None:

@@ -35,6 +35,10 @@ def test_a_backfill_tests_its_var_skips_done_dates_and_sees_no_later_data(cli, s
     var = [summary["capital"]["var"]["0.9"] for summary in figures(first)]
     client = MlflowClient(f"sqlite:///{tmp_path}/mlruns/mlflow.db")
     assert [point.value for point in client.get_metric_history(parent.info.run_id, "capital.var.0.9")] == var
+    first_shown = client.get_metric_history(parent.info.run_id, min(parent.data.metrics))
+    assert "economic capital" in first_shown[0].key and [p.step for p in first_shown] == [*range(2020, 2024)]
+    assert len({run.info.run_name for run in children}) == 4
+    assert {run.data.tags["model"] for run in children} == {parent.data.tags["model"]}
     history = pl.read_csv(tmp_path / "defaults.csv")
     followed = [history.filter(year=year)["defaults"].sum() for year in range(2021, 2025)]
     by_hand = [(loss - v) * (0.9 if loss > v else -0.1) for loss, v in zip(followed, var, strict=True)]

@@ -7,6 +7,7 @@ import shutil
 import signal
 from datetime import UTC, datetime, timedelta
 
+import polars as pl
 import psutil
 import pytest
 
@@ -83,6 +84,16 @@ def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow
         page.goto(f"{addresses['mlflow']}/#/experiments/{experiment}/runs/{run_id}/artifacts")
         page.get_by_text("report.html", exact=True).first.click(timeout=120_000)
         expect(page.frame_locator("iframe").locator("h1")).to_have_text("book", timeout=60_000)
+        report = page.frame_locator("iframe")
+        expect(report.locator(".lead")).to_contain_text("Economic capital")
+        expect(report.locator("#defaults")).to_be_hidden()
+        report.locator("nav").get_by_text("Default model").click()
+        expect(report.locator("#defaults h2")).to_be_in_viewport()
+        expect(report.locator(".lead")).to_be_hidden()
+        page.get_by_text("contributions_by_obligor.csv", exact=True).first.click()
+        with page.expect_download() as download:
+            page.locator("button[data-component-id*='artifactview.tsx']").last.click()
+        assert pl.read_csv(download.value.path()).height == 1000
         page.goto(f"{addresses['prefect']}/runs")
         expect(page.get_by_text("latest book").first).to_be_visible(timeout=60_000)
         browser.close()
