@@ -1,8 +1,9 @@
 """Each test beside the answer of its R package, on the reference series."""
 
 import json
+from pathlib import Path
 
-from harness import SHARED_DATA, print_table
+from harness import print_table
 
 from obligor.lib.backtest.forecasts import read_forecasts
 from obligor.lib.backtest.single import backtest
@@ -20,7 +21,7 @@ PEERS = {
 
 
 def main() -> None:
-    folder = SHARED_DATA / "backtests"
+    folder = Path(__file__).parents[1] / "tests" / "backtest" / "peers"
     gaps: dict[str, list[tuple[float, float]]] = {name: [] for name in PEERS}
     regressions = []
     for label, case in json.loads((folder / "expected.json").read_text())["cases"].items():
