@@ -9,6 +9,7 @@ Those expectations are tabulated once, and every deal on the same index reads th
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numba
 import numpy as np
@@ -56,6 +57,14 @@ class LossBins:
         relevance = weights * np.where(law.losses >= law.quantiles(np.array([1.5 * tail])), 1.0, 1e-9)
         return cls(atoms, found, batch, weights, relevance, shares, tail * _WINDOW, above, moments)
 
+    @cached_property
+    def grain(self) -> tuple[float, Floats]:
+        """The bins' width near VaR, and for each tail the batches' errors in it, as a unit vector."""
+        first = np.maximum((self.above.sum(axis=1) > self.tails[:, None]).sum(axis=1), 1)
+        noise = self.above[first] - self.above[first].sum(axis=1, keepdims=True) * self.shares
+        gap = np.ptp(self.atoms[first - 1]) / max(np.ptp(first), 1)
+        return float(gap), noise / np.maximum(np.linalg.norm(noise, axis=1, keepdims=True), 1e-300)
+
 
 @dataclass(frozen=True)
 class TailTable:
@@ -91,11 +100,19 @@ class TailTable:
         bins, rises = self.bins, np.zeros((len(_WINDOW), len(self.bins.shares)))
         book, own = (bins.atoms, bins.above, bins.moments), (self.all_above, self.above, self.moments)
         _add_rises(rises, bins.tails, bins.shares, *book, *own, shifts, np.ascontiguousarray(weights))
-        parts = np.array([(rises[2] - rises[0]) / (bins.tails[2] - bins.tails[0]), rises[1] / bins.tails[1]])
-        totals, batches = parts.sum(axis=1), len(bins.shares)
-        squares = ((parts - totals[:, None] * bins.shares) ** 2).sum(axis=1)
-        errors = np.sqrt(squares * batches / max(batches - 1, 1))
-        return np.array([totals[0], errors[0], totals[1], errors[1]])
+        totals, batches, width = rises.sum(axis=1), len(bins.shares), bins.tails[2] - bins.tails[0]
+        var, errors, (gap, noise) = (
+            (totals[2] - totals[0]) / width,
+            rises - totals[:, None] * bins.shares,
+            bins.grain,
+        )
+        if abs(var) < 10 * gap:
+            # So small a deal moves VaR by a whole bin or not at all. The totals hardly feel that, but each
+            # batch would, by its own error in the tail's probability.
+            errors -= noise * (noise * errors).sum(axis=1, keepdims=True)
+        parts = np.array([(errors[2] - errors[0]) / width, errors[1] / bins.tails[1]])
+        var_se, es_se = np.sqrt((parts**2).sum(axis=1) * batches / max(batches - 2, 1))
+        return np.array([var, var_se, totals[1] / bins.tails[1], es_se])
 
 
 def _from_the_top(masses: Floats, atoms: Floats) -> tuple[Floats, Floats]:
