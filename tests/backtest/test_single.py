@@ -141,7 +141,7 @@ def test_the_command_sorts_its_rows_and_honours_the_as_of_date(cli, tmp_path):
     assert "--level" in cli("backtest", "f.csv", expect=2).err
     assert "0.975" in cli("backtest", "f.csv", "--level", 0.025, expect=2).err
     (tmp_path / "returns.csv").write_text("period,loss,var,es\n1,0.5,-2,-3")
-    assert "positive numbers" in cli("backtest", "returns.csv", "--level", 0.9, expect=2).err
+    assert "--assume returns" in cli("backtest", "returns.csv", "--level", 0.9, expect=2).err
 
 
 @pytest.mark.parametrize("periods", [3, 4])

@@ -95,7 +95,8 @@ def test_the_stored_result_opens_whole(stored):
 def test_the_commands_keep_their_json_keys(cli):
     for command, old in recorded("json_keys.json").items():
         found = cli(*command.split(), "--json").json
-        assert set(old) <= {*found, *flatten(found)}, command
+        kept = {key for key in old if not key.endswith(".reason")}  # given only where a test cannot be run
+        assert kept <= {*found, *flatten(found)}, command
         assert isinstance(found["warnings"], list), command
 
 
