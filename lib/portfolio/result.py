@@ -183,7 +183,7 @@ class CapitalResult(Result):
             self.expected_loss,
             table["rwa"].to_numpy(),
             table["capital"].to_numpy() if self.contributions else None,
-            self.plan and factor_draws(self.plan),
+            None if self.plan is None else factor_draws(self.plan),
         )
 
     def attachments(self) -> Mapping[str, bytes]:

@@ -136,8 +136,8 @@ class CapitalOptions:
         ):
             if value is not None and not given:
                 raise InputError(f"{flag} has no effect without {needs}. Add that, or leave it out.")
-        given = {name: value for name, value in vars(self).items() if name not in _MODEL_FILES}
-        return given | {"levels": items(self.levels), "by": items(self.by)}
+        own = {name: value for name, value in vars(self).items() if name not in _MODEL_FILES}
+        return own | {"levels": items(self.levels), "by": items(self.by)}
 
 
 def _reading(text: str, metavar: str | None = None) -> Any:

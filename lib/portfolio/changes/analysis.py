@@ -53,7 +53,7 @@ class _Stage:
 
     @cached_property
     def model(self) -> LossModel | None:
-        return self.specification and self.specification.build()
+        return None if self.specification is None else self.specification.build()
 
     @cached_property
     def digest(self) -> str:
@@ -63,7 +63,13 @@ class _Stage:
         hazards, ladders, covers = risk.hazards, self.model.ladders, risk.ties.covers
         probes = seeded_rng(0, "probes").standard_normal((4, hazards.draws))
         values, scale = hazards.factors.drivers(probes)
-        parts = [self.model.expected, hazards.threshold, hazards.slope, values[hazards.driver], scale]
+        parts: list[object] = [
+            self.model.expected,
+            hazards.threshold,
+            hazards.slope,
+            values[hazards.driver],
+            scale,
+        ]
         parts += [risk.severity.moments(risk.severity.state_count - 1), risk.obligors.accounts]
         parts += [hazards.group is not None and first_rows(pl.DataFrame({"group": hazards.group}))[1]]
         parts += [ladders and ladders.losses, ladders and ladders.threshold, covers and covers.guarantor_slot]
@@ -137,7 +143,7 @@ def explain(
         old, new = first.provisions, second.provisions
         periods = min(old.cumulative_pd.shape[1], new.cumulative_pd.shape[1])
         same = old.grades == new.grades and np.allclose(
-            *(p.cumulative_pd[:, :periods] for p in (old, new)), 1e-9, 0
+            old.cumulative_pd[:, :periods], new.cumulative_pd[:, :periods], 1e-9, 0
         )
         moves["ecl"] = ecl_steps(match, old, new, touched, None if same else "cycle" if refitted else "model")
         ends = [end | {"ecl": float(side.ecl.sum())} for end, side in zip(ends, (old, new), strict=True)]
@@ -258,4 +264,5 @@ def _facility_table(
         changed=pl.concat_str(causes, separator=", ", ignore_nulls=True), **totals, **parts
     )
     order = np.lexsort((-np.abs(totals.get("ecl", totals["rwa"])), -np.abs(totals["capital"])))
-    return table[order[np.any([every < 0, *parts.values()], axis=0)[order]]]
+    moved: Ints = order[np.any([every < 0, *parts.values()], axis=0)[order]]
+    return table[moved]

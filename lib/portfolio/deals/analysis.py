@@ -41,8 +41,8 @@ def analyse(settings: PriceSettings, context: Context) -> PriceResult:
     inputs = context.inputs
     if inputs.deals is None and inputs.limits is None:
         raise InputError("There is nothing to price or check. Give --deals FILE, or --limits FILE.")
-    deals = inputs.deals and read_portfolio(inputs.deals)
-    limits = inputs.limits and read_limits(inputs.limits)
+    deals = None if inputs.deals is None else read_portfolio(inputs.deals)
+    limits = None if inputs.limits is None else read_limits(inputs.limits)
     if settings.run is not None:
         return price(read_snapshot(settings.run.path), deals, limits, settings, context)
     result = context.result("capital", CapitalResult) or capital.analyse(CapitalSettings(), context)

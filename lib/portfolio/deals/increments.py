@@ -90,7 +90,7 @@ class _Scenarios:
         values, scale = self.values(hazards.factors, hazards.driver[terms])
         if len(values) > 1:
             return np.asarray(np.exp(hazards.threshold[terms] - hazards.threshold[terms][0]) @ np.exp(values))
-        return (
+        return np.asarray(
             values[0]
             if hazards.steady
             else hazards.threshold[owner] * scale + hazards.slope[owner] * values[0]
@@ -273,7 +273,7 @@ def _change(
 @cache
 def _lattice(size: int) -> tuple[Floats, Floats]:
     """Offsets in the FFT's order, and a taper that sums an alternating series which has not yet died out."""
-    offsets = np.fft.fftfreq(size, 1 / size)
+    offsets = np.asarray(np.fft.fftfreq(size, 1 / size), dtype=np.float64)
     return offsets, np.sin(np.pi / 2 * np.minimum(2 - 4 * np.abs(offsets) / size, 1.0)) ** 2
 
 

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ...credit.distribution import ROUNDING, LossDistribution
@@ -115,7 +116,8 @@ class TailTable:
         return np.array([var, var_se, totals[1] / bins.tails[1], es_se])
 
 
-def _from_the_top(masses: Floats, atoms: Floats) -> tuple[Floats, Floats]:
+def _from_the_top(masses: ArrayLike, atoms: Floats) -> tuple[Floats, Floats]:
+    masses = np.asarray(masses, dtype=np.float64)
     above, moments = np.zeros((2, len(atoms) + 1, masses.shape[1]))
     for at in reversed(range(len(atoms))):
         np.add(above[at + 1], masses[at], out=above[at])
