@@ -311,15 +311,15 @@ def test_a_loan_in_default_has_no_irb_capital(capital, make_book, rating_model):
 
 def test_headlines_say_what_they_rest_on(capital, mixed_book, rating_model):
     result = capital(mixed_book, {"calibrate": {"model": rating_model(unit="quarter")}}, contributions=False)
-    var, _, el, economic, irb = section_of(result).headlines[:5]
+    economic, var, _, el, irb = section_of(result).headlines[:5]
     assert var.label == "VaR 99.9%, one quarter" and var.note.endswith("migration model on fitted PDs")
     law = result.distribution
-    assert el.value == amount(law.mean)
+    assert el.value == amount(result.expected_loss)
     assert economic.label.endswith("one quarter")
     assert economic.value == amount(law.var(0.999) - result.expected_loss)
     assert irb.note == (
         f"corporate formula on the book's PDs; RWA {amount(12.5 * result.book.irb_capital)}; "
-        f"VaR 99.9% less EL is {economic.value} on fitted PDs over one quarter"
+        f"economic capital at 99.9% is {economic.value} on fitted PDs over one quarter"
     )
 
 
