@@ -28,6 +28,7 @@ from ..lib.runs.plan import manifest_of
 from ..schemas.manifest import Manifest
 from ..schemas.settings.study import Study
 from .nodes import Input, Outcome
+from .services.servers import VIEW
 from .services.session import current_session
 from .services.stopping import stoppable
 from .steps import log, step
@@ -111,7 +112,9 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
         published.stored.location,
         tracker.page(manifest.run_id) if tracker else None,
     )
-    log(f"Stored {', '.join(results)}. Report: {output}/{REPORT}" + (f" MLflow: {page}" if page else ""))
+    log(
+        f"Stored {', '.join(results)}. Report: {output}/{REPORT}" + (f" MLflow: {page}{VIEW}" if page else "")
+    )
     if FlowRunContext.get():
         create_markdown_artifact(_overview(results, reasons, output, page), description="Headline figures")
     cached = tuple(name for name, outcome in outcomes.items() if outcome.cached)
@@ -122,7 +125,7 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
 def _overview(
     results: Mapping[str, Result], failures: Mapping[str, str], output: str, page: str | None
 ) -> str:
-    lines = [f"[Report]({page}/artifacts/{REPORT}) · [MLflow run]({page})", ""] * bool(page)
+    lines = [f"[Report]({page}/artifacts/{REPORT}{VIEW}) · [MLflow run]({page}{VIEW})", ""] * bool(page)
     lines += [f"Stored in {markdown_text(output)}", ""]
     lines += [
         f"**No result for {markdown_text(name)}.** {markdown_text(reason)}\n"

@@ -22,6 +22,7 @@ from ...schemas.urls import concealed
 
 HOST = "127.0.0.1"
 MLFLOW_PORT = 5000
+VIEW = "?workflowType=machine_learning"  # or MLflow shows its pages for language models
 _START_SECONDS = 300
 
 

@@ -31,7 +31,7 @@ from ...lib.report.downloads import WORKBOOK
 from ...schemas.manifest import Manifest
 from ...schemas.urls import concealed, is_url, scrubbed
 from .mlflow_store import create_store, follow_move, require_same_schema, sqlite_uri
-from .servers import HOST, MLFLOW_PORT
+from .servers import HOST, MLFLOW_PORT, VIEW
 
 Value = TypeVar("Value")
 _OWNER = "obligor.owner"
@@ -41,7 +41,7 @@ _KEY_FIGURES = {
     "capital.economic_capital": "economic capital",
     "capital.var": "VaR",
     "capital.es": "ES",
-    "capital.el": "expected loss",
+    "capital.el_exact": "expected loss",
     "capital.irb_capital": "Basel IRB capital",
     "valuation.ecl.total": "IFRS 9 ECL",
 }
@@ -175,6 +175,14 @@ class Tracker:
             return None
         home = self._name if self.uri.startswith(("http:", "https:")) else f"http://{HOST}:{MLFLOW_PORT}"
         return f"{home.rstrip('/')}/#/experiments/{self._experiments[run_id]}/runs/{run_id}"
+
+    def first_view(self) -> str:
+        """The UI's path to the runs of the study that ran last. Its list of experiments loses the view."""
+        with suppress(MlflowException, SQLAlchemyError, OSError, StorageError):
+            experiments = [each.experiment_id for each in self.client.search_experiments(max_results=_PAGE)]
+            if latest := self.client.search_runs(experiments, max_results=1):
+                return f"#/experiments/{latest[0].info.experiment_id}/runs{VIEW}"
+        return f"#/experiments{VIEW}"
 
     def has_finished(self, run_id: str) -> bool:
         if any(self._faults.values()):

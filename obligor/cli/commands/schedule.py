@@ -108,13 +108,12 @@ def ui(
         prefect = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=prefect_port))
         from obligor.tasks.services.tracking import Tracker
 
-        mlflow = stack.enter_context(mlflow_server(Tracker().uri, WORKSPACE, mlflow_port))
+        tracker = Tracker()
+        mlflow = stack.enter_context(mlflow_server(tracker.uri, WORKSPACE, mlflow_port))
         prefect.wait()
         mlflow.wait()
         addresses = {"mlflow": mlflow.url, "prefect": concealed(prefect.url).removesuffix("/api")}
-        runs = (
-            f"{mlflow.url}/#/experiments?workflowType=machine_learning"  # not its pages for language models
-        )
+        runs = f"{mlflow.url}/{tracker.first_view()}"
         display.line(f"MLflow:  {runs}\nPrefect: {addresses['prefect']}\nCtrl-C stops them.")
         display.json(addresses)
         _watch([prefect.process, mlflow.process])
