@@ -163,7 +163,7 @@ def with_field(text, place, value):
         (lambda a, b: (a, b.replace(b"\n", b"|1\n")), "unknown layout: performance rows of 36 fields"),
         (lambda a, b: (a.replace(b"\n", b"||\n"), b), "unknown layout: origination rows of 33 fields"),
         (lambda a, b: (a, b"F107Q1000001|200701|1|0|0|360|||||5\n"), "Releases 1 to 7"),
-        (lambda a, b: (a, b.replace(b"|", b",")), "unknown layout"),
+        (lambda a, b: (a, b.replace(b"|", b",")), "saved again with .,."),
         (lambda a, b: (a, b[:-30]), r"row \d+: \d+ fields where the first row has 35. The file is cut off"),
         (lambda a, b: (a[:-30], b), "row 250: .* cut off"),
         (lambda a, b: (a, half(b)), "f1 is cut off: it lacks the last"),

@@ -9,7 +9,6 @@ import pytest
 
 import obligor
 from obligor.lib.io.atomic import atomic_folder
-from obligor.lib.io.plain import flatten
 from obligor.lib.io.results import folder_name, previous_run
 from obligor.lib.io.settings import validated
 from obligor.schemas.settings.study import Study
@@ -34,8 +33,16 @@ def test_the_settings_of_format_1_are_still_valid():
 
 def test_every_setting_of_format_1_keeps_its_key_and_value():
     stored = json.loads(FORMAT_1.with_name("format_1_study.json").read_text())
-    now = flatten(validated(Study, stored).model_dump(mode="json"))
-    assert {key: now[key] for key in flatten(stored)} == flatten(stored)
+
+    def known_then(now, then):
+        """Tables may have gained keys, also inside lists."""
+        if isinstance(then, dict):
+            return {key: known_then(now[key], value) for key, value in then.items()}
+        if isinstance(then, list):
+            return [known_then(*pair) for pair in zip(now, then, strict=True)]
+        return now
+
+    assert known_then(validated(Study, stored).model_dump(mode="json"), stored) == stored
 
 
 def test_what_is_not_a_readable_result_is_refused(tmp_path):
