@@ -124,8 +124,12 @@ def capital(
 
     def briefly(rival: LossModel, scenarios: int, label: str) -> LossDistribution:
         brief = settings.model_copy(update={"scenarios": scenarios, "plain": False})
-        own_plan, own_sampler = _planned(rival, levels, brief, context)
-        return run(own_sampler, own_plan, context.executor, label)
+
+        def simulated() -> LossDistribution:
+            own_plan, own_sampler = _planned(rival, levels, brief, context)
+            return run(own_sampler, own_plan, context.executor, label)
+
+        return memo(f"the rival {quoted(label)}", base, simulated)
 
     rivals = model_risk(specification, model, distribution, settings, context, briefly)
 

@@ -123,7 +123,7 @@ def test_the_main_job_runs_on_frames_and_writes_no_file(shared_data, tmp_path, m
     by_sector = capital.tables["contributions_by_sector"].to_pandas()
     assert by_sector["es"].sum() == pytest.approx(capital.tables["measures"]["es"][-1])
     tested = obligor.rolling_backtest(counts, window=15, levels=0.9, simulations=99)
-    assert tested.tables["backtest"]["forecasts"].to_list() == [5, 5, 5]
+    assert tested.tables["backtest"]["forecasts"].to_list() == [5] * 4
     assert "Largest names" in capital._repr_html_() and "Losses against VaR" in tested._repr_html_()
     assert len(repr(capital)) < 200 and not list(tmp_path.iterdir())
 
