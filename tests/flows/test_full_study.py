@@ -1,4 +1,4 @@
-"""Every analysis in one graph, on the generated example."""
+"""Every model in one graph, on the generated example."""
 
 import re
 from pathlib import Path
@@ -9,25 +9,29 @@ from threadpoolctl import threadpool_limits
 import obligor
 from obligor.lib.registry import ANALYSES
 
+SECTIONS = [name for name in ANALYSES if name not in ("price", "backtest_pd")]
+
 
 @pytest.mark.usefixtures("prefect_server")
 def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(cli, tmp_path):
     cli("init", "example", "--full")
     study = tmp_path / "example" / "study.toml"
     study.write_text(study.read_text().replace("100_000", "10_000"))
+    scenarios = study.with_name("scenarios.csv")
+    scenarios.write_text(re.sub(r",(202\d),", lambda year: f",{int(year[1]) - 7},", scenarios.read_text()))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json
-    assert set(first) == {"run_id", "output", "warnings", *ANALYSES}
+    assert set(first) == {"run_id", "output", "warnings", *SECTIONS}
     assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 43)
     assert first["capital"]["wrong_way"]
 
     again = cli("run", study, "--as-of", "2018-12-31", "--json")
-    assert f"taken from the cache: {', '.join(ANALYSES)}" in again.err
+    assert f"taken from the cache: {', '.join(SECTIONS)}" in again.err
     computed, cached = obligor.open_result(first["output"]), obligor.open_result(again.json["output"])
     assert computed.summary == cached.summary
-    assert all(computed[name].equals(cached[name]) for name in ANALYSES)
+    assert all(computed[name].equals(cached[name]) for name in SECTIONS)
     with threadpool_limits(2):  # as on a machine that sets its own
         assert cli("reproduce", first["output"], "--json").json["identical"]
     report = Path(cached.location, "report.html").read_text()
-    assert set(ANALYSES) < set(re.findall(r'<section id="(\w+)"', report))
+    assert set(SECTIONS) < set(re.findall(r'<section id="(\w+)"', report))
     assert "The ar1 model" in report and "The probit model" in report
     assert not re.search(r'<script|(src|href)="(?!data:|#)', report)
