@@ -16,7 +16,12 @@ SECTIONS = [name for name in ANALYSES if name not in ("price", "backtest_pd")]
 def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(cli, tmp_path):
     cli("init", "example", "--full")
     study = tmp_path / "example" / "study.toml"
-    study.write_text(study.read_text().replace("100_000", "10_000"))
+    for large, small in (
+        ("100_000", "10_000"),
+        ("window = 20", "window = 36"),
+        ("months = 48", "months = 24"),
+    ):
+        study.write_text(study.read_text().replace(large, small))
     scenarios = study.with_name("scenarios.csv")
     scenarios.write_text(re.sub(r",(202\d),", lambda year: f",{int(year[1]) - 7},", scenarios.read_text()))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from obligor.cli.advice import IN_A_STUDY, flags_explained
 from obligor.cli.options import AsOf, Force, Json, Out, Scheduler, Seed, StudyFile, Workers, day
 
-Full = Annotated[bool, Option("--full", help="Every analysis, from loan files to the capital bridge.")]
+Full = Annotated[bool, Option("--full", help="Every model, from loan files to the capital bridge.")]
 
 
 def run(
