@@ -8,6 +8,7 @@ The quadrature is the trapezoid rule in a variable that crowds the nodes around 
 quantile. There P(loss > VaR | factor) climbs from 0 to 1, the more steeply the finer the book.
 """
 
+import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import reduce
@@ -84,7 +85,7 @@ def _reach(variance: float, lump: float) -> float:
     """How far from its mean a sum can plausibly be, if no term is further than `lump` from its own."""
     if variance <= 0 or lump <= 0:
         return np.inf
-    ratio = float(np.exp(1 + lambertw((_LOG_ODDS * lump**2 / variance - 1) / np.e).real)) - 1
+    ratio = float(np.exp(1 + lambertw((_LOG_ODDS * lump**2 / variance - 1) / math.e).real)) - 1
     return ratio * variance / lump
 
 

@@ -4,6 +4,7 @@ Both choices rest on a sketch of the book along its downturn. They decide the co
 They cannot spoil its totals, since `Granular` checks every scenario for itself and boosts are weighted out.
 """
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -44,7 +45,7 @@ class _Sketch:
     def of(cls, risk: DefaultRisk, level: float) -> "_Sketch":
         hazards, amounts = risk.hazards, risk.severity.given_default
         pools = hazards.pooled(amounts)
-        depths = np.append(_DEPTHS * ndtri(level), -ndtri((1 - level) / np.e))
+        depths = np.append(_DEPTHS * ndtri(level), -ndtri((1 - level) / math.e))
         by_pool = pools.hazards.conditional_pd(hazards.factors.drivers(np.outer(depths, pools.downturn())))
         pd = np.array(
             [np.bincount(hazards.owner, row[pools.pool], len(amounts)) for row in by_pool.T[:-1]], np.float64
