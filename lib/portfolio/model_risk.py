@@ -14,6 +14,7 @@ from ..credit.models import Estimated, parameter_draws
 from ..credit.uncertainty_gap import WIDE_GAP, UncertaintyGap
 from ..errors import InputError
 from ..formats import amount, level_key, level_label, percent
+from ..io.faults import listing
 from ..notes import Note, Notes
 from .models.copula import Copula
 from .models.fitted import Fitted, fit_to
@@ -62,11 +63,16 @@ def model_risk(
     if not (settings.model_risk and isinstance(specification.model, Fitted)):
         return None
     levels, laws, rivals = settings.levels, {"headline": headline}, {}
+    notes: list[Note] = []
+    said = {note.code for note in specification.warnings}
     for name, case in _cases(specification, specification.model, model, context):
         try:
-            built = case.build()
-        except InputError:  # such as a fit without PDs for a book without any
+            built = _built(case, specification.model)
+        except InputError as error:
+            text = f"The range of rival models leaves out {_inline(name)}, so it may be too narrow. {error}"
+            notes.append(Note("rival-left-out", text))
             continue
+        notes += [note.about(f"Under {_inline(name)}") for note in case.warnings if note.code not in said]
         law = laws[name] = solve(built, min(settings.scenarios or _SCENARIOS, _SCENARIOS), TITLES[name])
         against = _DEFAULTS_ONLY if name in _RIVALS and _DEFAULTS_ONLY in laws else "headline"
         expected, base = float(built.expected.sum()), laws[against]
@@ -78,11 +84,25 @@ def model_risk(
             },
         }
         rivals[name] = Rival(law.summary(levels) | more, against)
-    warnings = _wide_gaps(rivals, laws, levels[-1])
+    warnings = (*_wide_gaps(rivals, laws, levels[-1]), *notes)
     if "with_uncertainty" in laws:
         gap = UncertaintyGap.of(False, headline, laws["with_uncertainty"], levels)
         warnings = (*gap.warnings("the book", "Fit the model with --uncertainty."), *warnings)
     return ModelRisk(rivals, warnings) if rivals else None
+
+
+def _built(case: Specification, headline: Fitted) -> LossModel:
+    """Refuses a fit that cannot be compared with the headline's."""
+    if isinstance(rival := case.model, Fitted) and rival.name != headline.name:
+        if rival.period != headline.period:
+            raise InputError(f"Its horizon is a {rival.period}, and the headline's is a {headline.period}.")
+        if case.portfolio is not None and fit_to(case.portfolio, rival.fit) == 0:
+            raise InputError(f"No column of the book has its segments, {listing(rival.fit.segments)}.")
+    return case.build()
+
+
+def _inline(name: str) -> str:
+    return TITLES[name].replace("The ", "the ") if name in _RIVALS else f"the rival '{TITLES[name]}'"
 
 
 def _cases(
@@ -103,10 +123,8 @@ def _cases(
         yield _DEFAULTS_ONLY, (final := replace(final, curves=None))
     book = risk.obligors.book
     for name, fit in fitted_models(context).items():
-        rival = replace(fitted, fit=fit, name=name)
-        is_other = name != fitted.name and fit is not fitted.fit
-        if is_other and rival.period == fitted.period and fit_to(book, fit) > 0:
-            yield name, replace(final, model=rival)
+        if name != fitted.name and fit is not fitted.fit:
+            yield name, replace(final, model=replace(fitted, fit=fit, name=name))
     # Basel's correlation is that of the yearly PD, whatever the horizon.
     loading = np.sqrt(Irb.of(book, book.pd, risk.lgd, floored=False).correlation)
     book = book.with_numbers("pd", risk.pd[risk.obligors.owner]).with_numbers("loading", loading)
@@ -118,9 +136,10 @@ def _wide_gaps(rivals: Mapping[str, Rival], laws: Mapping[str, LossDistribution]
     for name in (name for name in _RIVALS if name in rivals):
         theirs, ours = laws[name].var(level), laws[rivals[name].against].var(level)
         if max(theirs, ours) > (1 + WIDE_GAP) * min(theirs, ours) > 0:
-            title = TITLES[name].replace("The", "the")
             side = "more" if theirs > ours else "less"
-            wide.append(f"{amount(theirs)} under {title} ({percent(abs(theirs / ours - 1), 0)} {side})")
+            wide.append(
+                f"{amount(theirs)} under {_inline(name)} ({percent(abs(theirs / ours - 1), 0)} {side})"
+            )
     if not wide:
         return ()
     only = " from defaults alone" * (_DEFAULTS_ONLY in laws)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,9 @@ from obligor.lib.credit.irb import irb_capital
 from obligor.lib.io.settings import validated
 from obligor.lib.migration.generate import example_model
 from obligor.lib.migration.history import MigrationHistory
+from obligor.lib.portfolio.analysis import analyse
 from obligor.lib.registry import run_inline
+from obligor.schemas.settings.capital import CapitalSettings
 from obligor.schemas.settings.study import Study
 
 DEMO = Path(__file__).parents[2] / "data" / "demo"
@@ -147,6 +150,21 @@ def test_a_study_shows_the_other_fit_beside_the_headline():
     assert found["calibrate"]["model_risk"]["defaults"]["var"] == found["defaults"]["var"]
 
 
+@pytest.mark.parametrize(
+    ("other", "why"),
+    [({"unit": "quarter"}, "horizon is a quarter"), ({"segments": ("retail",)}, "has its segments")],
+)
+def test_a_rival_that_cannot_be_compared_is_named(probit, tmp_path, other, why):
+    fit = obligor.PoissonFactorModel().fit(replace(history_of(0.05, 0.25), **other))
+    fits = {"calibrate": SimpleNamespace(model=probit), "defaults": SimpleNamespace(model=fit)}
+    cohort(20).write_csv(tmp_path / "book.csv")
+    study = validated(Study, {"name": "a", "inputs": {"portfolio": tmp_path / "book.csv"}, "capital": {}})
+    settings = CapitalSettings(model="calibrate", scenarios=2000, contributions=False)
+    result = analyse(settings, Context(study.inputs, results=fits))
+    [note] = [note for note in result.warnings if note.code == "rival-left-out"]
+    assert "the default model" in note and why in note and "defaults" not in result.model_risk.rivals
+
+
 def test_irb_capital_takes_a_quarterly_pd_over_a_year():
     fit = obligor.calibrate(history_of(0.01, 0.2, "quarter"), method="laplace")
     result = obligor.capital(cohort(10, maturity=1.0), fit, **ALONE)
@@ -188,3 +206,5 @@ def test_capital_warns_where_uncertainty_raises_the_mean_pds():
     )
     assert float(warning.partition(" times")[0].split()[-1]) == pytest.approx(wide / plain, rel=0.1)
     assert not none + run(fit)[1] + run(fit, through_the_cycle=True, book_pds=True)[1]
+    notes = obligor.capital(cohort(50, pd=0.01), fit, scenarios=2000, contributions=False).warnings
+    assert f"Under the rival 'Through the cycle': {warning}" in notes
