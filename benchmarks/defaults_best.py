@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from generated_histories import generate_history
 from harness import SHARED_DATA, print_table
 from scipy import stats
 
@@ -12,7 +13,6 @@ from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.credit.forecasting import Forecast
 from obligor.lib.credit.history import DefaultHistory
 from obligor.lib.defaults.forecasters import rivals
-from obligor.lib.defaults.generate import generate_history
 from obligor.lib.defaults.model import PoissonFactorModel
 
 LEVELS = np.array([0.9, 0.92, 0.94, 0.96, 0.98])

@@ -1,10 +1,10 @@
 """Saidane's experiment on generated counts: 8 sectors, 200 periods, and 1 to 3 independent factors."""
 
 import numpy as np
+from generated_histories import generate_history
 from harness import print_table
 from scipy.linalg import orthogonal_procrustes
 
-from obligor.lib.defaults.generate import generate_history
 from obligor.lib.defaults.model import PoissonFactorModel
 
 SECTORS, PERIODS, HISTORIES = 8, 200, 20

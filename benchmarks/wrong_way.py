@@ -6,12 +6,12 @@ In one, weak borrowers recover less and the cycle leaves LGD alone. In the other
 import argparse
 
 import numpy as np
+from generated_tapes import generate_tape, mean_lgd
 from harness import print_table
 from scipy.special import ndtri
 
 from obligor.lib.loans.tape import LoanTape
 from obligor.lib.recovery.dependence.cycle_link import fit_cycle_link
-from obligor.lib.recovery.dependence.generate import generate_tape, mean_lgd
 from obligor.lib.recovery.dependence.loan_cycle import sample_of_loans
 
 WORLDS = {"LGD follows the borrower": (0.4, 0.0), "LGD follows the cycle": (0.0, 0.3)}

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from generated_histories import generate_history
 from scipy import stats
 
 from obligor.lib.analysis import Context
@@ -12,7 +13,6 @@ from obligor.lib.backtest.comparison import confidence_set, count_sample
 from obligor.lib.backtest.rolling import roll
 from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.defaults.forecasters import ClassicalForecaster, FactorForecaster
-from obligor.lib.defaults.generate import generate_history
 from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.lib.errors import FitError, InputError
 from obligor.lib.report.sections import section_of

@@ -6,13 +6,13 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 import pytest
+from generated_histories import generate_history
 from scipy import stats
 from scipy.special import ndtr, ndtri, softmax
 
 import obligor
 from obligor.lib.credit.counts import binomial_total, cohort_total
 from obligor.lib.credit.history import DefaultHistory
-from obligor.lib.defaults.generate import generate_history
 from obligor.lib.migration.generate import example_model
 from obligor.lib.migration.history import MigrationHistory
 from obligor.lib.migration.pooled import cohort_estimate

@@ -1,6 +1,5 @@
 import pytest
-
-from obligor.lib.defaults.generate import generate_history
+from generated_histories import generate_history
 
 
 @pytest.fixture(scope="session")

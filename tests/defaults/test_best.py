@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from generated_histories import generate_history
 from scipy import stats
 
 from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.defaults.best import best_forecast
-from obligor.lib.defaults.generate import generate_history
 
 LEVELS = np.array([0.9, 0.92, 0.94, 0.96, 0.98])
 

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from generated_histories import generate_history
 
 from obligor.lib.analysis import Context
-from obligor.lib.defaults.generate import generate_history
 from obligor.lib.io import codec
 from obligor.lib.io.plain import plain
 from obligor.lib.io.results import open_result

@@ -3,6 +3,7 @@ from datetime import date
 
 import numpy as np
 import pytest
+from generated_histories import generate_history
 from numpy.testing import assert_allclose
 from scipy.linalg import orthogonal_procrustes
 
@@ -10,7 +11,6 @@ from obligor.lib.credit.covariates import Covariates
 from obligor.lib.credit.default_counts import read_default_counts
 from obligor.lib.credit.models import CountModel
 from obligor.lib.defaults.forecasters import rivals
-from obligor.lib.defaults.generate import generate_history
 from obligor.lib.defaults.model import PoissonFactorModel
 from obligor.lib.errors import FitError, InputError
 from obligor.lib.numerics.quadrature import normal_nodes

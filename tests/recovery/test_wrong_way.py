@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from generated_tapes import generate_tape, mean_lgd
 from scipy import stats
 
 import obligor
@@ -11,7 +12,6 @@ from obligor.lib.io.settings import validated
 from obligor.lib.portfolio.study import specification_of
 from obligor.lib.recovery.dependence.cycle_factor import sample_of_pairs
 from obligor.lib.recovery.dependence.cycle_link import doubts, fit_cycle_link
-from obligor.lib.recovery.dependence.generate import generate_tape, mean_lgd
 from obligor.lib.recovery.dependence.loan_cycle import sample_of_loans
 from obligor.lib.registry import run_inline
 from obligor.schemas.settings.capital import CapitalSettings

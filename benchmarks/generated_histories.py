@@ -1,15 +1,12 @@
-"""Generated default histories, drawn from the latent Poisson factor model itself.
-
-The tests and the benchmarks share it; no analysis uses it.
-"""
+"""Generated default histories, drawn from the latent Poisson factor model itself."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..credit.history import DefaultHistory
-from ..numerics.arrays import Floats
-from ..numerics.chunks import seeded_rng
-from ..numerics.statespace import Autoregression
+from obligor.lib.credit.history import DefaultHistory
+from obligor.lib.numerics.arrays import Floats
+from obligor.lib.numerics.chunks import seeded_rng
+from obligor.lib.numerics.statespace import Autoregression
 
 
 def generate_history(

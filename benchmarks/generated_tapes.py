@@ -4,15 +4,12 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
-from ...loans.tape import LoanTape, VintageSummary
-from ...numerics.chunks import seeded_rng
+from obligor.lib.loans.tape import LoanTape, VintageSummary
+from obligor.lib.numerics.chunks import seeded_rng
 
 _START, _MONTHS = 12 * 2000, 240
-_CURED, _CENTRE, _NOISE = (
-    0.2,
-    -0.2,
-    0.7,
-)  # the share of cures; the mean and deviation of the others' probit LGD
+_CURED = 0.2  # the share of cures
+_CENTRE, _NOISE = -0.2, 0.7  # the mean and deviation of the others' probit LGD
 
 
 def mean_lgd(cycle: float, factor: float | None = None) -> float:
