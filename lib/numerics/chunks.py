@@ -5,6 +5,7 @@ of workers, and results are combined in the order of the chunks.
 """
 
 import os
+import time
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,9 @@ Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Chunk = TypeVar("Chunk")
 Outcome = TypeVar("Outcome")
+
+# A task costs a cluster some milliseconds, so quick chunks travel together. Each is still computed alone.
+_BATCH_SECONDS, _MOST_IN_BATCH = 0.25, 8
 
 # Called with (label, done, total). The command line sets it to draw progress bars.
 progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
@@ -95,21 +99,45 @@ def _submitted(
 ) -> Iterator[Outcome]:
     import_one_at_a_time()
     if isinstance(executor, Cluster):
-        handle, ahead = executor.share(shared), 3 * executor.threads()
+        handle, threads = executor.share(shared), executor.threads()
     else:
-        handle, ahead = shared, 3 * getattr(executor, "_max_workers", 4)
-    waiting = iter(chunks)
-    running: deque[Future[Outcome]] = deque(
-        executor.submit(work, handle, chunk) for chunk in islice(waiting, max(ahead, 4))
-    )
+        handle, threads = shared, getattr(executor, "_max_workers", 4)
+    most = _MOST_IN_BATCH if isinstance(executor, Cluster) and not isinstance(chunks, LazyChunks) else 1
+    waiting, left, size = iter(chunks), len(chunks), 1
+    running: deque[Future[tuple[list[Outcome], float]]] = deque()
+
+    def top_up() -> None:
+        nonlocal left
+        while left and len(running) < max(3 * threads, 4):
+            # Batches shrink towards the end, so that no thread is left with the last of the work.
+            batch = list(islice(waiting, max(1, min(size, most, left // (2 * threads)))))
+            running.append(executor.submit(_run_batch, work, handle, _Batch(batch)))
+            left -= len(batch)
+
     try:
+        top_up()
         while running:
-            outcome = running.popleft().result()
-            running.extend(executor.submit(work, handle, chunk) for chunk in islice(waiting, 1))
-            yield outcome
+            outcomes, seconds = running.popleft().result()
+            size = int(_BATCH_SECONDS * len(outcomes) / max(seconds, 1e-6))
+            top_up()
+            yield from outcomes
     finally:
         for future in running:
             future.cancel()
+
+
+class _Batch(Generic[Chunk]):
+    """No list or dataclass, since Dask searches those for tasks of its own."""
+
+    def __init__(self, chunks: list[Chunk]) -> None:
+        self.chunks = chunks
+
+
+def _run_batch(
+    work: Callable[[Shared, Chunk], Outcome], shared: Shared, batch: _Batch[Chunk]
+) -> tuple[list[Outcome], float]:
+    start = time.perf_counter()
+    return [work(shared, chunk) for chunk in batch.chunks], time.perf_counter() - start
 
 
 def core_count() -> int:

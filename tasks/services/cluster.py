@@ -5,7 +5,7 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, InvalidStateError
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,11 +16,21 @@ from ...lib.io.digest import code_digest
 from ...lib.io.workspace import WORKSPACE
 from ...lib.numerics.chunks import core_count
 from ...lib.numerics.imports import import_one_at_a_time
+from .servers import HOST
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
 _CLOSE_SECONDS = 1
 _WATCH_SECONDS = 2.0
+# One worker in our own process has nothing to balance or to report, and each check would take the GIL.
+_UNWATCHED = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+}
 _OTHER_VERSION = (
     "another version of obligor or of its numerical libraries, so its numbers could differ. "
     "Install the same versions and restart it."
@@ -163,7 +173,7 @@ class DaskExecutor(Executor):
                 self._client = self._start_local()
             return self._client
 
-    def _distributed(self) -> Any:
+    def _distributed(self, settings: Mapping[str, Any]) -> Any:
         import dask
         import distributed
 
@@ -174,22 +184,20 @@ class DaskExecutor(Executor):
             "distributed.worker.profile.enabled": False,
             "temporary-directory": str(self._scratch),
         }
-        self._resources.enter_context(dask.config.set(quiet))
+        self._resources.enter_context(dask.config.set({**quiet, **settings}))
         return distributed
 
     def _start_local(self) -> Any:
-        distributed = self._distributed()
-        # Threads suffice, since the kernels release the GIL. Dask's defaults would listen on every
-        # interface, and would count the whole process's memory against the worker.
-        cluster = distributed.LocalCluster(
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            processes=False,
-            n_workers=1,
-            threads_per_worker=self._workers,
-            memory_limit=0,
+        """Threads suffice, since the kernels release the GIL. Messages then need no socket and no copy."""
+        distributed = self._distributed(_UNWATCHED)
+        addresses = distributed.comm.inproc.global_manager
+        addresses._ip = addresses._ip or HOST  # or Dask finds its own by a route to a public address
+        # Dask's defaults would listen on every interface, and count the process's memory against the worker.
+        node = {"protocol": "inproc", "dashboard": False, "dashboard_address": f"{HOST}:0"}
+        worker = node | {"nthreads": self._workers, "memory_limit": 0}
+        cluster = distributed.SpecCluster(
+            scheduler={"cls": distributed.Scheduler, "options": node},
+            workers={0: {"cls": distributed.Worker, "options": worker}},
             silence_logs=logging.CRITICAL,
         )
         # The worker may send one more heartbeat after the scheduler has closed.
@@ -202,7 +210,7 @@ class DaskExecutor(Executor):
         log.addFilter(quiet := lambda record: record.levelno < logging.ERROR)
         self._resources.callback(log.removeFilter, quiet)
         try:
-            client = self._distributed().Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = self._distributed({}).Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"No Dask scheduler answers at {scheduler} ({error}). Start one, or leave out --scheduler."
