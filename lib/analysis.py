@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -16,6 +16,7 @@ from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 from ..schemas.urls import is_url
 from .errors import InputError
+from .io.columns_read import ColumnsRead, each_once
 from .io.plain import metrics
 from .io.study_file import with_paths
 from .io.workspace import WORKSPACE, local_copy
@@ -28,7 +29,14 @@ if TYPE_CHECKING:
     from .credit.book import Book
 
 
-class Result(ABC):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _FromFiles:
+    """A field that every result inherits, and that `Analysis.run` fills in."""
+
+    columns_read: tuple[ColumnsRead, ...] = field(default=(), compare=False)
+
+
+class Result(_FromFiles, ABC):
     """The outcome of an analysis, from which the terminal, JSON, zarr, MLflow and the report are fed.
 
     A result is a frozen dataclass of plain data, so that it can be cached without pickling: numbers,
@@ -77,6 +85,10 @@ class Result(ABC):
     def workspace_entries(self) -> Sequence[Path]:
         """The entries of the workspace that the result reads from. Without them a cached copy is no use."""
         return ()
+
+
+def columns_read(results: Iterable[Result]) -> tuple[ColumnsRead, ...]:
+    return each_once(table for result in results for table in result.columns_read)
 
 
 Offer = TypeVar("Offer")

@@ -9,6 +9,7 @@ from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 from .analysis import Context, Result
 from .errors import InputError
+from .io.columns_read import each_once, recording
 from .notes import Spelling
 from .numerics.blas import one_blas_thread
 
@@ -28,8 +29,9 @@ class Analysis:
     def run(self, settings: Settings, context: Context) -> Result:
         results = {name: result for name, result in context.results.items() if name in self.builds_on}
         limited = replace(context, inputs=self.visible(context.inputs), results=results)
-        result: Result = import_module(f".{self.module}", __package__).analyse(settings, limited)
-        return result
+        with recording() as tables:
+            result: Result = import_module(f".{self.module}", __package__).analyse(settings, limited)
+        return replace(result, columns_read=each_once(tables))
 
 
 _BOOK = ("portfolio", "fx", "correlation", "matrix", "curves")

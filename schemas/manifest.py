@@ -25,6 +25,7 @@ class Manifest(BaseModel):
     summary: dict[str, dict[str, Any]] = Field(default_factory=dict)  # by section
     headlines: dict[str, str] = Field(default_factory=dict)  # dotted key in `summary` -> label
     warnings: tuple[str, ...] = ()  # of all sections
+    columns_read: tuple[dict[str, Any], ...] = ()  # per table: `file`, `used`, `other` and `amounts`
     failures: dict[str, str] = Field(default_factory=dict)  # section -> why it has no result
     # Of a user's flow that no one study describes: name -> its section, its own study, and what it builds on.
     steps: dict[str, dict[str, Any]] = Field(default_factory=dict)

@@ -21,7 +21,7 @@ _INTRODUCTION = """# Reference
 
 The study file and the commands. `scripts/write_reference.py` writes this page from the code.
 Each model's page lists the keys of its `--json` output. `obligor run --json` has `run_id`, `output`,
-and those keys under each section's name.
+[`columns_read`](inputs.md#which-columns-were-read) and those keys under each section's name.
 
 ## The study file
 

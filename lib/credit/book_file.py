@@ -36,6 +36,8 @@ def portfolio_from(table: Table) -> Book:
     table = loans_only(table)
     warn_of_doubts(table)
     frame, cells, weights = _with_terms_filled(table), table.cells, sector_weights(table)
+    read = {name: h for name, h in table.headers.items() if name != "ead" or h != table.headers.get("drawn")}
+    cells.use(read | {column.name: header for header, column in weights.items()})
     # A book that describes its claims may leave the LGD to the foundation approach.
     if "lgd" in frame.columns and not {"seniority", "asset_class", "collateral_type"} & {*frame.columns}:
         unsecured = frame["ltv"].is_null() if "ltv" in frame.columns else True

@@ -82,6 +82,7 @@ def read_correlation(path: str | Path | Source, **options: Unpack[ReadOptions]) 
 
 
 def correlation_from(cells: Cells) -> SectorCorrelation:
+    given = cells
     if len(cells.where_headers) < cells.frame.width:
         cells = replace(cells, frame=cells.frame.drop(cells.where_headers))
     path, label = cells.source.path, cells.find("sector", "factor") or cells.frame.columns[0]
@@ -93,6 +94,7 @@ def correlation_from(cells: Cells) -> SectorCorrelation:
     else:
         others = []
     table = parse_matrix(cells, label, others)
+    given.use({"sector": label} | {name: name for name in table.columns})
     rows, columns = ([label_key(name) for name in names] for names in (table.rows, table.columns))
     if sorted(rows) != sorted(columns):
         raise InputError(

@@ -102,6 +102,8 @@ def curves_from(cells: Cells) -> Curves:
     ratings, names, rates = table.rows, table.columns, table.values
     if None in map(_years, names):
         ratings, names, rates = table.columns, table.rows, table.values.T
+    role = "rating" if ratings is table.rows else "tenor"
+    cells.use({role: label or cells.frame.columns[0]} | {name: name for name in table.columns})
     tenors = np.array([_years(name) for name in names], dtype=np.float64)
     kept = [i for i, rating in enumerate(ratings) if not is_default(rating)]
     if not (kept and len(tenors) and (tenors <= _LONGEST).all()) or len(set(tenors)) < len(tenors):

@@ -95,6 +95,7 @@ def series_headers(table: Table) -> list[str]:
     headers = [header for header in named if cells.frame[header].str.contains(NUMBER).any()]
     if remarks := [header for header in named if header not in headers]:
         cells.warn("unused-column", f"Left out {listing(remarks)}, where there are no numbers.")
+    cells.use(table.headers | {table.further.get(header, header): header for header in headers})
     return headers
 
 
@@ -313,6 +314,9 @@ def _finished(history: DefaultHistory, table: Table) -> DefaultHistory:
     for name in np.array(history.segments)[~history.seen]:
         cells.warn("unused-column", f"Left out {str(name)!r}, which has no counts.")
     history = history.rows(filled[0], filled[-1] + 1).only(history.seen)
+    if not {"defaults", "date"} & table.headers.keys():  # a column per segment, of which totals are gone
+        kept = {f"{name} {role}" for name in history.segments for role in ("defaults", "obligors")}
+        cells.use(table.headers | {name: h for name, h in cells.read.used.items() if name in kept})
     stems = [label_key(name).strip(" .,;:") for name in history.segments]
     if alike := [name for name, stem in zip(history.segments, stems, strict=True) if stems.count(stem) > 1]:
         cells.warn(

@@ -131,6 +131,8 @@ def matrix_rows(cells: Cells) -> MatrixRows:
         cells, values = cells.filter(pl.Series(~totals)), values[~totals]
         sizes = None if sizes is None else sizes[~totals]
 
+    keys = {"period": period, "from": label, "obligors": size, "horizon": cells.find("horizon")}
+    cells.use({name: header for name, header in keys.items() if header} | {state: state for state in states})
     cells.form["unit"] = unit = _unit(values, sizes)
     values = values / 100 if unit == "percent" else values
     bad = np.zeros(len(values), dtype=bool) if unit == "counts" else _misses_one(values, sizes)

@@ -9,7 +9,7 @@ import numpy as np
 from ...schemas.settings.base import Source
 from ...schemas.tables.scenarios import ScenarioSchema
 from ..errors import InputError
-from ..io.cells import label_key, name_key
+from ..io.cells import Cells, label_key, name_key
 from ..io.faults import listing, quoted
 from ..io.matrix import parse_block
 from ..io.periods import period_label
@@ -98,7 +98,8 @@ def beyond_history(name: str, variables: Sequence[str], past: Floats, ahead: Flo
 
 def read_scenarios(sources: Iterable[Source]) -> list[Scenario]:
     """A scenario is named by its file's scenario column, or else by the file's stem."""
-    scenarios = [scenario for source in sources for scenario in _scenarios_in(source)]
+    files = (open_cells(source, ScenarioSchema) for source in sources)
+    scenarios = [scenario for cells in files for scenario in scenarios_from(cells)]
     keys = [label_key(scenario.name) for scenario in scenarios]
     if twice := [s.name for s, key in zip(scenarios, keys, strict=True) if keys.count(key) > 1]:
         raise InputError(f"Two scenarios are named {quoted(twice[0])}. Give each once, or rename one.")
@@ -119,9 +120,8 @@ def read_scenario(source: Source, name: str) -> Scenario:
     return scenarios[position]
 
 
-def _scenarios_in(source: Source) -> list[Scenario]:
-    cells = open_cells(source, ScenarioSchema)
-    table = read_table(cells, ScenarioSchema)
+def scenarios_from(cells: Cells) -> list[Scenario]:
+    source, table = cells.source, read_table(cells, ScenarioSchema)
     assert table.unit is not None
     named = "scenario" in table.frame.columns
     table.refuse_repeats("period", *["scenario"] * named)

@@ -38,6 +38,7 @@ def wide_counts(table: Table, headers: list[str]) -> pl.DataFrame:
     found = _named_roles(cells, {header: table.further.get(header, header) for header in values})
     if not any("obligors" in roles for roles in found.values()) and not cells.assumes("counts"):
         found = _with_sizes(cells, found, {header: column[order] for header, column in values.items()})
+    cells.use(table.headers | {f"{name} {role}": h for name in found for role, h in found[name].items()})
     wanted = {"defaults"}.union(*found.values())
     parts = []
     for segment, roles in found.items():

@@ -1,6 +1,5 @@
 """A table as text under its header, with each row's number in the file. Nothing is typed yet."""
 
-import logging
 import re
 from array import array
 from collections import Counter
@@ -14,6 +13,7 @@ import polars as pl
 from ...schemas.settings.base import Source
 from ..errors import InputError
 from ..notes import Note, Notes
+from .columns_read import ColumnsRead, record
 from .faults import SHOWN, Fault, TableError, listing, quoted
 from .files import open_file
 from .held import read_once
@@ -21,9 +21,8 @@ from .keys import PADDING, is_unnamed, label_key, name_key
 from .layout import count_footnotes, filled, repeats_header, row_range, second_table, split_header
 from .raw import UNCALCULATED, Row, check_size
 
-__all__ = ["COLUMN_LOG", "NOT_AVAILABLE", "Cells", "is_unnamed", "label_key", "name_key", "read_cells"]
+__all__ = ["NOT_AVAILABLE", "Cells", "is_unnamed", "label_key", "name_key", "read_cells"]
 
-COLUMN_LOG = logging.getLogger("obligor.columns")
 NOT_AVAILABLE = "#N/A"  # a failed look-up, unlike NA, is never a name
 
 _BATCH_CELLS = 500_000
@@ -44,6 +43,7 @@ class Cells:
     numeric: tuple[str, ...] = ()  # the headers of the columns that Parquet holds as numbers
     repeated: dict[str, str] = field(default_factory=dict)  # header -> the name that it shares with another
     passed_over: pl.DataFrame | None = None  # the rows that `--where` left out
+    read: ColumnsRead = field(default_factory=lambda: ColumnsRead("", ()))
 
     @property
     def where_headers(self) -> list[str]:
@@ -102,19 +102,16 @@ class Cells:
 
     def trial(self) -> "Cells":
         """A copy that may be read without leaving notes on this one."""
-        return replace(self, form=dict(self.form), warnings=list(self.warnings))
+        return replace(self, form=dict(self.form), warnings=list(self.warnings), read=replace(self.read))
 
     def warn(self, code: str, text: str) -> None:
         self.warnings.append(Note(code, text))
 
-    def report(self, headers: dict[str, str], others_are_series: bool = False) -> None:
-        """Log which column was read as what. The command line shows it."""
-        used = [name if name == header else f"{name} = {quoted(header)}" for name, header in headers.items()]
-        others = [header for header in self.frame.columns if header not in headers.values()]
-        role = "series" if others_are_series else "other columns"
-        rest = f"; {role}: {listing(others, 8)}" if others else ""
-        unit = f"; amounts in {self.form['amounts']}" if "amounts" in self.form else ""
-        COLUMN_LOG.info("%s: read %s%s%s", self.source.path.name, ", ".join(used), unit, rest)
+    def use(self, headers: dict[str, str]) -> None:
+        """Say which columns are read as what: our name -> the file's. It replaces what was said before."""
+        chosen = {f"where {h}": h for h in self.where_headers if h not in headers.values()}
+        self.read.used, self.read.amounts = headers | chosen, self.form.get("amounts")
+        record(self.read)
 
     def notes(self, *more: Note) -> Notes:
         """The warnings so far and `more`, each once, under the file's name."""
@@ -176,7 +173,7 @@ def _read_cells(source: Source, expected: tuple[str, ...]) -> Cells:
     if cells.frame.is_empty():
         raise InputError(f"{source.path} has a header but no rows.")
     _refuse_second_table(cells, header)
-    return _drop_ignored(cells)
+    return _drop_ignored(replace(cells, read=ColumnsRead(source.path.name, tuple(cells.frame.columns))))
 
 
 def _as_text(column: pl.Series) -> pl.Series:

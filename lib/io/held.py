@@ -9,6 +9,7 @@ from pydantic import PrivateAttr
 
 from ...schemas.settings.base import Source
 from ...schemas.settings.inputs import Inputs
+from .columns_read import record, recording
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -52,8 +53,10 @@ def read_once(reader: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         readings, key = arguments[0]._readings, (reader, repr(arguments), repr(keywords))
         with readings.lock:
             if key not in readings.values:
-                readings.values[key] = reader(*arguments, **keywords)
-            value: Value = readings.values[key]
-            return value
+                with recording() as tables:
+                    readings.values[key] = reader(*arguments, **keywords), tables
+            value, tables = readings.values[key]
+        record(*tables)  # for each section that asks
+        return cast(Value, value)
 
     return read

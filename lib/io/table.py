@@ -126,9 +126,7 @@ def read_table(source: Source | Cells, schema: type[TableSchema]) -> Table:
         raise TableError.joined(errors)
     warn_of_near_misses(cells, schema, headers)
     table = _in_one_unit(table, [name for name in used if metadata(columns[name])["kind"] == "amount"])
-    cells.report(
-        used | {ours: header for header, ours in table.further.items()}, schema.further_names() == ".+"
-    )
+    cells.use(used | {ours: header for header, ours in table.further.items()})
     return table
 
 

@@ -32,6 +32,8 @@ class RatingActions:
 def actions_from(cells: Cells, settings: CalibrateSettings, as_of: date | None = None) -> RatingActions:
     """What is left out, and why, goes to `cells.warnings`."""
     table = read_table(_with_rating(_of_obligors(_plain_names(cells))), RatingActionsSchema)
+    if header := cells.find("rating_action_class"):
+        cells.use(table.headers | {"action class": header})
     known = table.frame["date"] <= (as_of or date.max)
     if not known.any():
         raise InputError(f"{cells.source.path} has no rating action by {as_of}. Give a later as-of date.")
@@ -90,6 +92,7 @@ def _identify(table: Table) -> pl.Series:
         key = pl.col("key").fill_null(pl.col("key").drop_nulls().first().over("name"))
         keys = given.select(pl.coalesce("key " + key, "name " + pl.col("name"))).to_series()
         cells.form[KEYED_ON] = headers[0]
+        cells.use(cells.read.used | {"identifier": headers[0]})
         cells.warnings[:] = [note for note in cells.warnings if " as obligor, not " not in note]
         if not keys.n_unique() == names.n_unique() == pl.DataFrame({"k": keys, "n": names}).n_unique():
             cells.warn(

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..io.cells import Cells
 from ..io.dates import read_date
 from ..io.faults import listing
-from ..io.keys import label_key
+from ..io.keys import label_key, name_key
 from ..io.table import Table
 from ..numerics.sums import whole_sum
 
@@ -71,6 +71,7 @@ def rating_types(table: Table, obligors: pl.Series) -> pl.Series | None:
         numbers = {value: places[label_key(value)] for value in values.drop_nulls().unique()}
         own = values.replace_strict(numbers, default=len(order), return_dtype=pl.Int64)
         rank = own if rank is None else rank * (len(order) + 1) + own
+        cells.use(cells.read.used | {name_key(header): header})
         cells.warn("types-followed", f"Followed each obligor across the {header!r} {listing(order)}.")
     return None if rank is None else rank.rank("dense")
 

@@ -6,7 +6,7 @@ from datetime import date
 from typing import Any, Literal
 
 from ...schemas.urls import scrubbed
-from ..analysis import Result
+from ..analysis import Result, columns_read
 from ..errors import InputError, ObligorError, StorageError
 from ..notes import Note, Notes
 
@@ -31,7 +31,9 @@ class Run:
         """The object that `obligor run --json` prints."""
         sections = {name: result.summary() for name, result in self.results.items()}
         failures = {name: describe(error) for name, error in self.failures.items()}
-        return {"run_id": self.run_id, "output": self.output, **sections, "warnings": list(self.warnings)} | (
+        tables = [table.summary() for table in columns_read(self.results.values())]
+        about = {"warnings": list(self.warnings), "columns_read": tables}
+        return {"run_id": self.run_id, "output": self.output, **sections, **about} | (
             {"failures": failures} if failures else {}
         )
 

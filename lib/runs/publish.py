@@ -9,7 +9,7 @@ import polars as pl
 import zarr
 
 from ...schemas.manifest import FORMAT_VERSION, Manifest
-from ..analysis import Result
+from ..analysis import Result, columns_read
 from ..io.codec import storable
 from ..io.export import write_table
 from ..io.placing import staged
@@ -53,7 +53,10 @@ def publish(
     }
     summary = {name: plain(result.summary()) for name, result in results.items()}
     warnings = tuple(dict.fromkeys(text for section in sections.values() for text in section.warnings))
-    manifest = manifest.model_copy(update={"summary": summary, "headlines": headlines, "warnings": warnings})
+    tables = tuple(table.summary() for table in columns_read(results.values()))
+    manifest = manifest.model_copy(
+        update={"summary": summary, "headlines": headlines, "warnings": warnings, "columns_read": tables}
+    )
     with staged(location) as folder:
         _write_arrays(results, summary, folder / ARRAYS)
         exports: dict[str, pl.DataFrame] = {}

@@ -19,7 +19,7 @@ from ..credit.irb import basel_correlation, stressed_pd
 from ..credit.matrices import TransitionMatrix
 from ..credit.resolution import PdScale
 from ..errors import InputError
-from ..io.cells import name_key, read_cells
+from ..io.cells import Cells, name_key, read_cells
 from ..io.faults import listing
 from ..io.numbers import parse_fractions
 from ..notes import Note, Notes
@@ -94,15 +94,19 @@ class GivenEclModel:
 
 def read_pd_curves(source: Source) -> GivenPds:
     """A row per grade, best first, and a column of cumulative PDs for each year from 1."""
-    cells = read_cells(source, _LABELS)
+    return pd_curves_from(read_cells(source, _LABELS))
+
+
+def pd_curves_from(cells: Cells) -> GivenPds:
     label = cells.find(*_LABELS) or cells.frame.columns[0]
     others = [header for header in cells.frame.columns if header not in (label, *cells.where_headers)]
     years = [int(found[1]) if (found := _YEAR.fullmatch(name_key(h))) else 0 for h in others]
     if not others or years != list(range(1, len(others) + 1)):
         raise InputError(
-            f"{source.path} has the columns {listing(cells.frame.columns)}. A PD term structure has the "
-            "rating, and then cumulative PDs under 1, 2, 3 and so on, for every year."
+            f"{cells.source.path} has the columns {listing(cells.frame.columns)}. A PD term structure has "
+            "the rating, and then cumulative PDs under 1, 2, 3 and so on, for every year."
         )
+    cells.use({"rating": label} | {f"year {year}": header for year, header in enumerate(others, 1)})
     names = cells.frame[label]
     cells.refuse(label, names.is_null(), "the row has no rating. Fill it in.")
     cells.refuse(label, ~names.str.to_lowercase().is_first_distinct(), "an earlier row has this rating.")

@@ -1,17 +1,14 @@
 """Runs a one-question command, which is a small study built from its flags."""
 
-import logging
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from obligor.cli.display import Display
 from obligor.cli.options import Output, day
-from obligor.lib.analysis import Context, Result
-from obligor.lib.io.cells import COLUMN_LOG
+from obligor.lib.analysis import Context, Result, columns_read
 from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import dated
 from obligor.lib.io.workspace import WORKSPACE, trim
@@ -53,20 +50,22 @@ def _answer(
     if output.seed is not None:
         study = study.model_copy(update={"seed": output.seed})
     display = Display(output.json)
-    with display.progress(), _columns_read() as columns:
+    with display.progress():
         if run := _tracked(study, name, output, spelling) if output.track else None:
             results, places = _aimed(run.results, output), {"run_id": run.run_id, "output": run.output}
         else:
             results, places = _untracked(study, output, spelling)
-    for line in dict.fromkeys(columns):
-        display.line(line, "dim")
+    tables = columns_read(results.values())
+    for table in tables:
+        display.line(str(table), "dim")
     sections, asked = [section_of(result) for result in results.values()], list(results).index(name)
     display.sections(sections[asked:], in_brief=sections[:asked])
     if places:
         display.line(f"\nReport: {places['output']}/report.html")
     summaries = {key: result.summary() for key, result in results.items()}
     warnings = list(dict.fromkeys(note for result in results.values() for note in result.warnings))
-    display.json((to_json(summaries) if to_json else summaries[name]) | {"warnings": warnings} | places)
+    about = {"warnings": warnings, "columns_read": [table.summary() for table in tables]}
+    display.json((to_json(summaries) if to_json else summaries[name]) | about | places)
     if run:
         run.raise_failure()  # of the logging alone
     return results
@@ -120,24 +119,6 @@ def _aimed(results: Mapping[str, Result], output: Output) -> dict[str, Result]:
         return result if notes == result.warnings else replace(result, warnings=notes)  # type: ignore[type-var]
 
     return {name: aimed(result) for name, result in results.items()}
-
-
-@contextmanager
-def _columns_read() -> Iterator[list[str]]:
-    """What the readers say of each file's columns meanwhile."""
-    lines: list[str] = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        lines.append(record.getMessage())
-        return False
-
-    COLUMN_LOG.setLevel(logging.INFO)
-    COLUMN_LOG.addFilter(keep)
-    try:
-        yield lines
-    finally:
-        COLUMN_LOG.removeFilter(keep)
-        COLUMN_LOG.setLevel(logging.NOTSET)
 
 
 def open_executor(workers: int | None, scheduler: str | None) -> Executor:

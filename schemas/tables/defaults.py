@@ -4,7 +4,7 @@ import datetime
 
 from .base import TableSchema, column
 
-_PERIOD = ("year", "quarter", "month", "date")
+_PERIOD = ("year", "quarter", "month", "date", "observation_date")
 _SEGMENT = ("sector", "rating", "grade", "industry", "division", "sic_division")
 
 

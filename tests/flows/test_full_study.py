@@ -25,7 +25,7 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     scenarios = study.with_name("scenarios.csv")
     scenarios.write_text(re.sub(r",(202\d),", lambda year: f",{int(year[1]) - 7},", scenarios.read_text()))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json
-    assert set(first) == {"run_id", "output", "warnings", *SECTIONS}
+    assert set(first) == {"run_id", "output", "warnings", "columns_read", *SECTIONS}
     assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 43)
     assert first["capital"]["wrong_way"]
 

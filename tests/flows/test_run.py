@@ -24,7 +24,8 @@ pytestmark = pytest.mark.usefixtures("prefect_server")
 
 
 def sections(answer):
-    return {key: value for key, value in answer.items() if key not in ("run_id", "output", "warnings")}
+    about = ("run_id", "output", "warnings", "columns_read")
+    return {key: value for key, value in answer.items() if key not in about}
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from obligor.lib.backtest.forecasts import read_forecasts
-from obligor.lib.check import check_file
+from obligor.lib.check.files import check_file
 from obligor.lib.credit.book_file import read_portfolio
 from obligor.lib.credit.curves import read_curves
 from obligor.lib.credit.default_counts import read_default_counts

@@ -1,6 +1,11 @@
 from pathlib import Path
+from typing import get_args
 
 import pytest
+
+from obligor.lib.check.kinds import KIND_OF_KEY
+from obligor.schemas.settings.base import Settings, Source
+from obligor.schemas.settings.study import Study
 
 DEMO = Path(__file__).parents[2] / "data" / "demo"
 TABLES = {
@@ -14,6 +19,12 @@ TABLES = {
     "realised losses": "year,loss\n2020,5\n",
     "pd-lgd pairs": "pd,lgd\n" + "0.01,0.4\n0.02,0.5\n" * 20,
     "sst points": "time,lat,lon\n2020-01-01,-42,148\n",
+    "limits": "by,name,measure,limit\nsector,mining,exposure,500\nobligor,,capital,20\n",
+    "scenarios": "scenario,quarter,gdp\nbase,2026Q1,1.5\nbase,2026Q2,2\nslump,2026Q1,-3\n",
+    "rates": "year,sector,default rate\n2020,mining,0.02\n2021,mining,0.01\n",
+    "pd curves": "rating,1,2,3\nA,0.1%,0.25%,0.5%\nB,4%,8.5%,12%\n",
+    "expert prior": "recovered,months,next\n0,6,0.5\n0.5,12,\n",
+    "fx": "currency,rate\nUSD,0.9\n",
     "correlation matrix": (DEMO / "correlation.csv").read_text(),
     "curves": (DEMO / "curves.csv").read_text(),
 }
@@ -46,6 +57,33 @@ def test_check_says_how_the_file_was_read(cli, tmp_path):
     assert answer["columns"] == {"obligor": "Borrower", "ead": "Exposure", "lgd": "LGD", "pd": "PD"}
     assert (answer["form"]["delimiter"], answer["form"]["decimal"]) == (";", "comma")
     assert "title row" in answer["warnings"][0]
+
+
+def test_check_knows_every_input_of_a_study():
+    untabular = {"loans", "grid", "network", "update", "run"}
+    keys, models = set(), [Study]
+    for model in models:
+        for key, field in model.model_fields.items():
+            parts = {field.annotation, *get_args(field.annotation)}
+            parts |= {inner for part in parts for inner in get_args(part)}
+            keys |= {key} if Source in parts else set()
+            models += [p for p in parts - {Source} if isinstance(p, type) and issubclass(p, Settings)]
+    assert keys - untabular - {"history", "ratings"} == set(KIND_OF_KEY)
+
+
+def test_a_study_is_checked_with_the_tables_of_its_sections(cli, tmp_path):
+    files = {"rates": "rates", "macro": "scenarios", "limits": "limits", "book": "portfolio"}
+    for name, kind in files.items():
+        (tmp_path / f"{name}.csv").write_text(TABLES[kind])
+    inputs = 'history = "rates.csv"\nlimits = "limits.csv"\nportfolio = "book.csv"'
+    (tmp_path / "study.toml").write_text(f'[inputs]\n{inputs}\n[stress]\nscenario = "macro.csv"\n[price]\n')
+    tables = cli("check", "study.toml", "--json").json["columns_read"]
+    assert {table["file"] for table in tables} == {f"{name}.csv" for name in files}
+
+    (tmp_path / "limits.csv").write_text(TABLES["limits"].replace("capital", "profit"))
+    (tmp_path / "macro.csv").write_text(TABLES["scenarios"].replace("2026Q2", "2026Q3"))
+    faults = cli("check", "study.toml", expect=2).err
+    assert "a limit is on exposure or on capital" in faults and "no row for 2026Q2" in faults
 
 
 def test_a_near_miss_names_the_column_it_lacks(cli, tmp_path):

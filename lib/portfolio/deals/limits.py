@@ -8,7 +8,7 @@ import polars as pl
 from ....schemas.settings.base import Source
 from ....schemas.tables.limits import LimitsSchema
 from ...credit.book import Book
-from ...io.cells import name_key
+from ...io.cells import Cells, name_key
 from ...io.faults import listing
 from ...io.held import read_once
 from ...io.table import Table, match_labels, read_table
@@ -28,7 +28,7 @@ class LimitUse:
 
 
 @read_once
-def read_limits(source: Source) -> Table:
+def read_limits(source: Source | Cells) -> Table:
     table = read_table(source, LimitsSchema)
     lacking = [name for name in ("by", "name", "measure") if name not in table.frame.columns]
     if {"by", "name"} & {*lacking}:  # which an unread column may have been meant for

@@ -21,7 +21,7 @@ def check(
 ) -> None:
     """Say what a file holds and how it is read, or what is wrong with it."""
     from obligor.cli.display import Display
-    from obligor.lib.check import check_file
+    from obligor.lib.check.files import check_file
     from obligor.schemas.settings.base import Source
 
     display = Display(json)
