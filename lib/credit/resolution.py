@@ -3,8 +3,8 @@
 Where a method needs another reading, that is a field of `Policy`, and the resolved book says when it acts.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -109,6 +109,20 @@ class ResolvedBook(Book):
         }
 
 
+@dataclass
+class _Record:
+    """What resolving a book has to say: its warnings, and the policies that acted."""
+
+    book: Book
+    notes: list[Note]
+    policies: dict[str, str] = field(default_factory=dict)
+
+    def __call__(self, code: str, loans: Bools, what: str, policy: str = "", remedy: str = "") -> None:
+        self.notes += self.book.note(code, loans, what, remedy)
+        if policy and loans.any():
+            self.policies[policy] = f"{loans.sum():,} loan(s) {what}."
+
+
 def resolve(
     book: Book,
     rules: BookSettings,
@@ -119,12 +133,7 @@ def resolve(
     """`rated` has the grades of obligors that the book's loans would join."""
     book = restated(book, rules)
     classes, notes = _classes(book)
-    policies: dict[str, str] = {}
-
-    def record(code: str, loans: Bools, what: str, field: str = "", remedy: str = "") -> None:
-        notes.extend(book.note(code, loans, what, remedy))
-        if field and loans.any():
-            policies[field] = f"{loans.sum():,} loan(s) {what}."
+    record = _Record(book, notes)
 
     column = scale and (scale.column or book.rating_column)
     is_graded = scale is not None and column != "sector" and book.has(str(column))
@@ -147,61 +156,24 @@ def resolve(
     if scale is None or (policy.own_pds and book.has("pd")):
         pd, pds = book.numbers("pd"), OWN_PDS
         if rules.pd is not None:
-            policies["pd"] = f"Every performing loan has an assumed PD of {100 * rules.pd:g}%."
+            record.policies["pd"] = f"Every performing loan has an assumed PD of {100 * rules.pd:g}%."
     else:
         pd, pds = np.append(scale.pd, 1.0)[grade], scale.pds
         if book.has("pd"):
-            policies["own_pds"] = f"PDs come from {scale.name}, and not from the book's pd column."
+            record.policies["own_pds"] = f"PDs come from {scale.name}, and not from the book's pd column."
     pd = np.where(in_default, 1.0, pd)
 
-    if in_default.any():
-        counts = ", ".join(
-            f"{n:,} {why}" for why, n in reason.drop_nulls().value_counts().sort("reason").rows()
-        )
-        exposure = amount(float(book.numbers("ead")[in_default].sum()))
-        remedy = "If D is a performing grade here, give --performing-ratings D." * bool(
-            (reason == RATED).any()
-        )
-        what = (
-            f"are in default ({counts}), so {exposure} of exposure has a PD of 1, whatever other columns say"
-        )
-        record("in-default", in_default, what, remedy=remedy)
-    loans = name_keys(book, in_default).with_columns(grade=grade, pd=pd)
-    mixed = pl.any_horizontal(
-        pl.col("grade", "pd").n_unique().over("obligor", "default", "pool") > 1
-    ) & ~pl.col("default")
-    if loans["obligor"].n_unique() < len(book):
-        what = f"of obligors with several ratings or PDs {_MIXED[policy.mixed_ratings]}"
-        record("mixed-ratings", loans.select(mixed).to_series().to_numpy(), what, "mixed_ratings")
-        beside = ~pl.col("default") & pl.col("default").any().over("obligor")
-        what = "count as performing, though another loan of their obligor is in default"
-        record("partly-in-default", loans.select(beside).to_series().to_numpy(), what)
-    maturity = book.numbers("maturity", policy.maturity)
-    if not book.has("maturity"):
-        policies["maturity"] = f"Where a maturity is needed, every loan runs {policy.maturity:g} year(s)."
-    elif (blank := np.isnan(maturity)).any():
-        undated = blank & ~in_default & (book.numbers("ead") > 0)
-        if policy.maturity is None:
-            book.refuse("maturity_date", undated, "the maturity is missing. Fill it in.")
-        record("maturity-assumed", undated, f"with no maturity date run {policy.maturity} years", "maturity")
-        maturity = np.where(undated, policy.maturity or DUE, np.where(blank, DUE, maturity))
-
+    _record_defaults(book, reason, record)
+    _record_mixed_obligors(name_keys(book, in_default).with_columns(grade=grade, pd=pd), policy, record)
+    maturity = _maturities(book, policy, in_default, record)
     on_foundation = np.zeros(len(book), dtype=bool)
-    own_lgd = book.numbers("lgd", np.nan)
-    if rules.rules == "basel3" and policy.foundation_lgd and np.isnan(own_lgd).any():
-        foundation, about_foundation = foundation_lgd(book, classes)
-        on_foundation = np.isnan(own_lgd) & ~np.isnan(foundation)
-        if on_foundation.any():
-            notes += about_foundation
-            book = book.with_numbers("lgd", np.where(on_foundation, foundation, own_lgd))
-            policies["foundation_lgd"] = (
-                f"{on_foundation.sum():,} loan(s) with no lgd have Basel's foundation LGD."
-            )
+    if rules.rules == "basel3" and policy.foundation_lgd:
+        book, on_foundation = _with_foundation_lgd(book, classes, record)
     for feature in policy.ignores:
         has_it, what = _ignored(book, rules)[feature]
         record(f"{feature}-ignored", has_it & ~in_default, what, f"ignores_{feature}")
     return ResolvedBook(
-        *(book.frame, book.path, book.rows, (*book.warnings, *notes), book.asset_class),
+        *(book.frame, book.path, book.rows, (*book.warnings, *record.notes), book.asset_class),
         ledger=book.ledger,
         money=book.money,
         policy=policy,
@@ -213,8 +185,54 @@ def resolve(
         pd=pd,
         pds=pds,
         maturity=maturity,
-        policies=policies,
+        policies=record.policies,
     )
+
+
+def _record_defaults(book: Book, reason: pl.Series, record: _Record) -> None:
+    in_default = reason.is_not_null().to_numpy()
+    counts = ", ".join(f"{n:,} {why}" for why, n in reason.drop_nulls().value_counts().sort("reason").rows())
+    exposure = amount(float(book.numbers("ead")[in_default].sum()))
+    remedy = "If D is a performing grade here, give --performing-ratings D." * bool((reason == RATED).any())
+    what = f"are in default ({counts}), so {exposure} of exposure has a PD of 1, whatever other columns say"
+    record("in-default", in_default, what, remedy=remedy)
+
+
+def _record_mixed_obligors(loans: pl.DataFrame, policy: Policy, record: _Record) -> None:
+    """`loans` has the `name_keys`, the grade and the PD of each."""
+    if loans["obligor"].n_unique() == loans.height:
+        return
+    performing = ~pl.col("default")
+    mixed = pl.any_horizontal(pl.col("grade", "pd").n_unique().over("obligor", "default", "pool") > 1)
+    what = f"of obligors with several ratings or PDs {_MIXED[policy.mixed_ratings]}"
+    record("mixed-ratings", loans.select(mixed & performing).to_series().to_numpy(), what, "mixed_ratings")
+    beside = performing & pl.col("default").any().over("obligor")
+    what = "count as performing, though another loan of their obligor is in default"
+    record("partly-in-default", loans.select(beside).to_series().to_numpy(), what)
+
+
+def _maturities(book: Book, policy: Policy, in_default: Bools, record: _Record) -> Floats:
+    maturity, usual = book.numbers("maturity", policy.maturity), policy.maturity
+    if not book.has("maturity"):
+        record.policies["maturity"] = f"Where a maturity is needed, every loan runs {usual:g} year(s)."
+    if not (blank := np.isnan(maturity)).any():
+        return maturity
+    undated = blank & ~in_default & (book.numbers("ead") > 0)
+    if usual is None:
+        book.refuse("maturity_date", undated, "the maturity is missing. Fill it in.")
+    record("maturity-assumed", undated, f"with no maturity date run {usual} years", "maturity")
+    return np.where(undated, usual or DUE, np.where(blank, DUE, maturity))
+
+
+def _with_foundation_lgd(book: Book, classes: Ints, record: _Record) -> tuple[Book, Bools]:
+    """The book with Basel's LGD where it has none, and the loans that got one."""
+    own = book.numbers("lgd", np.nan)
+    foundation, notes = foundation_lgd(book, classes) if np.isnan(own).any() else (own, [])
+    if not (filled := np.isnan(own) & ~np.isnan(foundation)).any():
+        return book, filled
+    record.notes += notes
+    record.policies["foundation_lgd"] = f"{filled.sum():,} loan(s) with no lgd have Basel's foundation LGD."
+    return book.with_numbers("lgd", np.where(filled, foundation, own)), filled
 
 
 def name_keys(book: Book, in_default: Bools) -> pl.DataFrame:
@@ -276,7 +294,7 @@ def _grades(
     policy: Policy,
     in_default: Bools,
     rated: Mapping[str, int],
-    record: Callable[..., None],
+    record: _Record,
 ) -> Ints:
     """By the loan's rating, or else its obligor's worst, or else its PD, or else the policy's grade."""
     by_pd, grades = policy.grade_by_pd and book.has("pd"), scale.grades

@@ -22,13 +22,13 @@ from .specification import LossModel, Specification
 from .study import fitted_models
 
 _SCENARIOS = 20_000  # with importance sampling, for an error near 1%
-_DEFAULTS_ONLY = "defaults_only"
+DEFAULTS_ONLY = "defaults_only"
 TITLES = {
     "with_uncertainty": "With parameter uncertainty",
     "at_estimates": "Without parameter uncertainty",
     "through_the_cycle": "Through the cycle",
     "keep_variance": "Sectors that keep the fitted variance",
-    _DEFAULTS_ONLY: "Defaults only",
+    DEFAULTS_ONLY: "Defaults only",
     "defaults": "The default model",
     "calibrate": "The migration model",
     "basel_correlation": "Basel's correlation",
@@ -74,7 +74,7 @@ def model_risk(
             continue
         notes += [note.about(f"Under {_inline(name)}") for note in case.warnings if note.code not in said]
         law = laws[name] = solve(built, min(settings.scenarios or _SCENARIOS, _SCENARIOS), TITLES[name])
-        against = _DEFAULTS_ONLY if name in _RIVALS and _DEFAULTS_ONLY in laws else "headline"
+        against = DEFAULTS_ONLY if name in _RIVALS and DEFAULTS_ONLY in laws else "headline"
         expected, base = float(built.expected.sum()), laws[against]
         more = {
             "el": expected,
@@ -120,7 +120,7 @@ def _cases(
     if fitted.splits(final.portfolio) and not fitted.keeps_variance:
         yield "keep_variance", replace(final, model=replace(fitted, keeps_variance=True))
     if final.curves is not None:
-        yield _DEFAULTS_ONLY, (final := replace(final, curves=None))
+        yield DEFAULTS_ONLY, (final := replace(final, curves=None))
     book = risk.obligors.book
     for name, fit in fitted_models(context).items():
         if name != fitted.name and fit is not fitted.fit:
@@ -142,7 +142,7 @@ def _wide_gaps(rivals: Mapping[str, Rival], laws: Mapping[str, LossDistribution]
             )
     if not wide:
         return ()
-    only = " from defaults alone" * (_DEFAULTS_ONLY in laws)
+    only = " from defaults alone" * (DEFAULTS_ONLY in laws)
     text = (
         f"The choice of model matters: the {level_label(level)} VaR{only} is {amount(ours)} here, and "
         f"{' and '.join(wide)}. The standard errors do not cover that."

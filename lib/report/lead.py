@@ -9,13 +9,11 @@ from ..analysis import Result
 from ..backtest.analysis import ComparisonResult
 from ..credit.forecasting import Backtestable
 from ..formats import amount, level_key, level_label, percent
-from ..portfolio.model_risk import TITLES
+from ..portfolio.model_risk import DEFAULTS_ONLY, TITLES
 from ..portfolio.result import CapitalResult
 from .blocks import Headline, Lead, Table, Verdict
 from .sections.bridge import step_name
 from .sections.rolling_backtest import verdict_on
-
-_DEFAULTS_ONLY = "defaults_only"
 
 
 @dataclass(frozen=True)
@@ -101,8 +99,8 @@ def _rivals(run: _Run) -> dict[str, float]:
     """Capital under each rival. One that cannot revalue loans gets the headline's charge for migration."""
     rivals = run.capital.model_risk.rivals if run.capital.model_risk else {}
     found = {name: rival.figures["economic_capital"][level_key(run.level)] for name, rival in rivals.items()}
-    migration = run.value - found.pop(_DEFAULTS_ONLY, run.value)
-    return {name: own + migration * (rivals[name].against == _DEFAULTS_ONLY) for name, own in found.items()}
+    migration = run.value - found.pop(DEFAULTS_ONLY, run.value)
+    return {name: own + migration * (rivals[name].against == DEFAULTS_ONLY) for name, own in found.items()}
 
 
 def _range(run: _Run, rivals: Mapping[str, float]) -> Headline:
@@ -142,7 +140,7 @@ def _gap(value: float, base: float) -> str:
 def _sensitivity(run: _Run, rivals: Mapping[str, float]) -> Iterator[Table]:
     rows = [[TITLES[name], amount(value), _gap(value, run.value)] for name, value in rivals.items()]
     note = "Each row changes one choice. The range spans them, and is not a confidence interval."
-    if run.capital.model_risk and _DEFAULTS_ONLY in run.capital.model_risk.rivals:
+    if run.capital.model_risk and DEFAULTS_ONLY in run.capital.model_risk.rivals:
         note += " A model that cannot revalue loans is given the headline's charge for migration."
     if rows:
         yield Table("What the range rests on", ["Choice", "Like-for-like capital", "Gap"], rows, note)
