@@ -121,14 +121,14 @@ def _tape(_holder: Source, *arguments: Any) -> LoanTape:
 
 
 def _book_diagnostics(segments: pl.DataFrame) -> list[Note]:
-    live, doubts = segments.filter(pl.col("live_balance") > 0), []
+    live, notes = segments.filter(pl.col("live_balance") > 0), []
     if names := live.filter(defaults=0)["segment"].to_list():
-        doubts.append(
+        notes.append(
             Note(
                 "no-defaults",
                 f"No loan of {listing(names)} has defaulted, so the live book has a PD of 0 there.",
             )
         )
     if live["lgd"].null_count():
-        doubts.append(Note("no-lgd", "No workout has ended with a known loss, so the live book has no LGD."))
-    return doubts
+        notes.append(Note("no-lgd", "No workout has ended with a known loss, so the live book has no LGD."))
+    return notes

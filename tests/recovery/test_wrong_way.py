@@ -11,7 +11,7 @@ from obligor.lib.analysis import Context
 from obligor.lib.io.settings import validated
 from obligor.lib.portfolio.study import specification_of
 from obligor.lib.recovery.dependence.cycle_factor import sample_of_pairs
-from obligor.lib.recovery.dependence.cycle_link import doubts, fit_cycle_link
+from obligor.lib.recovery.dependence.cycle_link import diagnostics, fit_cycle_link
 from obligor.lib.recovery.dependence.loan_cycle import sample_of_loans
 from obligor.lib.registry import run_inline
 from obligor.schemas.settings.capital import CapitalSettings
@@ -34,7 +34,7 @@ def downturn(link):
 def test_weak_borrowers_who_recover_less_are_no_wrong_way_risk():
     found = links(0.4, 0.0)
     assert np.mean([downturn(link) for link in found]) == pytest.approx(1, abs=0.015)
-    assert sum(abs(link.slope) < 2.2 * link.slope_se for link in found) >= 7 and doubts(found[0])
+    assert sum(abs(link.slope) < 2.2 * link.slope_se for link in found) >= 7 and diagnostics(found[0])
 
 
 def test_lgd_that_follows_the_cycle_is_found_with_its_spread():
@@ -45,7 +45,9 @@ def test_lgd_that_follows_the_cycle_is_found_with_its_spread():
         law = link.law.independent()
         spread = np.sqrt(law.probabilities[0] @ (law.values - law.mean) ** 2)
         assert (
-            spread == pytest.approx(link.sd_lgd, rel=0.08) and law.mean < link.mean_lgd and not doubts(link)
+            spread == pytest.approx(link.sd_lgd, rel=0.08)
+            and law.mean < link.mean_lgd
+            and not diagnostics(link)
         )
 
 

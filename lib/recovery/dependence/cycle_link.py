@@ -119,7 +119,7 @@ def _supported(slope: float, error: float, degrees: int) -> float:
     return float(expit(log_odds) * learnt * slope)
 
 
-def doubts(link: CycleLink) -> tuple[Note, ...]:
+def diagnostics(link: CycleLink) -> tuple[Note, ...]:
     """What goes with any figure that rests on the link."""
     if link.slope_interval[0] > 0 and link.slope_used > 0.8 * link.slope:
         return ()

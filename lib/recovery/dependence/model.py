@@ -14,7 +14,7 @@ from ...io.settings import validated
 from ...numerics.arrays import Floats, Ints
 from ...numerics.chunks import map_chunks, seeded_rng
 from .convergence import r_hat_and_draws
-from .cycle_link import FEWEST_LGDS, FEWEST_PERIODS, CycleLink, across_loans, doubts
+from .cycle_link import FEWEST_LGDS, FEWEST_PERIODS, CycleLink, across_loans, diagnostics
 from .gibbs import climb, joint_law, log_likelihood, normalised, sample
 from .law import JointLaw, Moments
 from .levels import Levels, steps_of
@@ -66,7 +66,7 @@ class DependenceFit:
     @property
     def lgd_law(self) -> LgdLaw:
         if self.cycle and self.wrong_way == "cycle":
-            return replace(self.cycle.law, warnings=doubts(self.cycle))
+            return replace(self.cycle.law, warnings=diagnostics(self.cycle))
         return replace(self.law.lgd_law, warnings=(across_loans(self.cycle, self.law.moments.sd_lgd),))
 
     def with_cycle(self, cycle: CycleLink | None, wrong_way: str) -> "DependenceFit":
