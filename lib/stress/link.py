@@ -23,12 +23,12 @@ from ..numerics.chunks import seeded_rng
 from ..numerics.statespace import Autoregression
 from .drivers import describe, driver_values, first_period
 from .history import MOST_PERIODS, RateHistory
-from .posterior import Draws, Prior, Sampler, Series, smoothed_drivers
+from .pooling import pooled
+from .posterior import Draws, Sampler, Series, smoothed_drivers
 
 FEWEST_PERIODS = 10
 DRAWS = 400  # of the parameters
-_OWN_SD, _POOLED_SD = 0.08, 0.04  # of a coefficient: around zero, and around the other segments' mean
-_FEW_DRAWS = 30
+_REFINEMENTS, _FEW_DRAWS = 4, 30
 
 
 @dataclass(frozen=True)
@@ -139,33 +139,22 @@ def fit_link(
     seasons = history.per_year if settings.seasonal else 1
     fixed, acts = _fixed(history.periods, seasons), _acting(drivers, names)
     samplers = [
-        Sampler(one, fixed, standard[:, on], history.per_year, seeded_rng(seed, f"link {i}"))
+        Sampler(one, fixed, standard[:, on], signed[on], history.per_year, seeded_rng(seed, f"link {i}"))
         for i, (one, on) in enumerate(zip(series, acts, strict=True))
     ]
-
-    priors, means = [Prior(np.zeros(on.sum()), _OWN_SD, signed[on]) for on in acts], np.zeros(acts.shape)
-    for i, sampler in enumerate(samplers):
-        means[i, acts[i]] = [sampler.refine(priors[i], DRAWS) for _ in range(4)][-1].coefficients.mean(axis=0)
-    others = acts.sum(axis=0) - 1
-    found = []
-    for i, (sampler, on) in enumerate(zip(samplers, acts, strict=True)):
-        if settings.pooling and history.moves is None and on.any() and (others[on] > 0).all():
-            priors[i] = Prior((means.sum(axis=0) - means[i])[on] / others[on], _POOLED_SD, signed[on])
-            sampler.refine(priors[i], DRAWS)
-        draws, coefficients = sampler.refine(priors[i], DRAWS, 5 * DRAWS), np.zeros((DRAWS, len(drivers)))
-        coefficients[:, on] = draws.coefficients
-        found.append(replace(draws, coefficients=coefficients))
+    for sampler in samplers * _REFINEMENTS:
+        sampler.refine(DRAWS)
+    samples, rng = [sampler.refine(DRAWS, 5 * DRAWS) for sampler in samplers], seeded_rng(seed, "link")
+    chosen = [(sample.trials, sample.coefficients) for sample in samples]
+    if settings.pooling and history.moves is None and (acts.sum(axis=0) > 1).any():
+        chosen = pooled(samples, acts, signed, rng)
+    found, effects = [trials.completed(b, rng) for trials, b in chosen], np.zeros((DRAWS, *acts.shape))
+    effects[:, acts] = np.hstack([draws.coefficients for draws in found])
 
     correlation = _correlation(samplers, found)
-    # The segments' errors go together as their shocks do, which matters to the band of a total.
-    normals = Normal(np.zeros(len(names)), correlation).draw(
-        seeded_rng(seed, "order").standard_normal((DRAWS, len(names)))
-    )
     ordered = tuple(
-        replace(draws, coefficients=signs * draws.coefficients).take(
-            np.argsort(draws.coefficients.sum(axis=1))[rank]
-        )
-        for draws, rank in zip(found, normals.argsort(axis=0).argsort(axis=0).T, strict=True)
+        replace(draws, coefficients=signs * effects[:, i]).take(rows)
+        for i, (draws, rows) in enumerate(zip(found, _order(effects, correlation, rng), strict=True))
     )
     if rough := [name for name, s in zip(names, samplers, strict=True) if s.effective_draws < _FEW_DRAWS]:
         text = f"The bands of {listing(rough)} are rough: they rest on under {_FEW_DRAWS} effective draws."
@@ -258,6 +247,17 @@ def _widened(series: Series) -> Series:
         values, information = series.linearised(z)
         z = (z + (values - z).clip(-0.4, 0.4)) * information / (information + 4)
     return replace(series, cuts=series.cuts * np.sqrt(1 + z.var()))
+
+
+def _order(effects: Floats, correlation: Floats, rng: np.random.Generator) -> Ints:
+    """(series, draws): an order in which the series' errors go together as their shocks do.
+
+    That matters to the band of a total, and comes on top of what pooling gives them in common.
+    """
+    rising = (effects.sum(axis=2) + 1e-12 * rng.random(effects.shape[:2])).argsort(axis=0)
+    scores = ndtri((rising.argsort(axis=0) + 0.5) / len(rising))
+    normals = Normal(np.zeros(len(correlation)), correlation).draw(scores)
+    return np.asarray(np.take_along_axis(rising, normals.argsort(axis=0).argsort(axis=0), axis=0).T)
 
 
 def _correlation(samplers: Sequence[Sampler], draws: Sequence[Draws]) -> Floats:

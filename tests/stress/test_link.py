@@ -7,8 +7,8 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import multivariate_normal
 
 import obligor
-from obligor.lib.stress.posterior import Prior, Sampler, Series, smoothed_drivers
-from obligor.lib.stress.reverse import nearest_point
+from obligor.lib.stress.pooling import pooled
+from obligor.lib.stress.posterior import Sample, Sampler, Series, Trials, smoothed_drivers
 
 QUICK = {"drivers": ["unemployment"], "paths": 800}
 
@@ -21,18 +21,41 @@ def test_the_filter_integrates_as_a_dense_normal_does():
         Series(counts, np.array([[np.inf, ndtri(0.03), -np.inf]])),
         rng.normal(size=(periods, 1)),
     )
-    sampler = Sampler(series, np.ones((periods, 1)), drivers, 4, rng)
-    points = rng.normal([0, 1, -2, -3, 0], 0.7, (4, 5))
-    _, evidence = sampler.conditional(points, Prior(np.array([0.05]), 0.1, np.array([False])))
+    sampler = Sampler(series, np.ones((periods, 1)), drivers, np.array([False]), 4, rng)
+    points = rng.normal([0, 1, -2, -3, -2], 0.7, (4, 5))
+    _, evidence = sampler.filtered(points).coefficients(np.exp(points[:, -1]), sampler.signed, rng)
 
     (values, information), dense = series.linearised(sampler.z), []
     seen, lags = information > 0, np.abs(np.subtract.outer(*[np.arange(periods)] * 2))
     for inertia, persistence, spread, _, scale in zip(*sampler.parameters(points), strict=True):
         g = smoothed_drivers(drivers, np.array([inertia]))[:, 0, 0]
-        covariance = (1 + (0.1 * scale) ** 2 * np.outer(g, g) + spread**2 * persistence**lags)[seen][:, seen]
-        law = multivariate_normal(0.05 * g[seen], covariance + np.diag(1 / information[seen]))
+        covariance = (1 + scale**2 * np.outer(g, g) + spread**2 * persistence**lags)[seen][:, seen]
+        law = multivariate_normal(cov=covariance + np.diag(1 / information[seen]))
         dense.append(law.logpdf(values[seen]))
     assert evidence - evidence[0] == pytest.approx(np.array(dense) - dense[0], abs=1e-7)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_pooling_agrees_with_weighting_draws_from_its_prior(signed):
+    """Two series, each with two equally likely values of its other parameters that shift its estimate."""
+    rng, count, size = np.random.default_rng(1), 1500, 400_000
+    estimates, error = np.array([[0.12, 0.16], [0.0, 0.03]]), 0.04
+    forms = np.einsum("...i,...j", *[np.stack([estimates, np.ones((2, 2))], axis=-1)] * 2) / error**2
+    samples = []
+    for form in forms:
+        unused = np.zeros(count)
+        trials = Trials(unused, unused, unused, unused, form[np.arange(count) % 2], unused)
+        samples.append(Sample(trials, np.full((count, 1), 0.05), np.full(count, 0.08), unused))
+    found = np.hstack([b for _, b in pooled(samples, np.ones((2, 1), bool), np.array([signed]), rng)])
+
+    m, t = rng.normal(0, 0.08, (size, 1)), rng.lognormal(np.log(0.08), 0.7, (size, 1))
+    m = np.abs(m) if signed else m
+    b = rng.lognormal(0, 0.6, (size, 2)) * (
+        m - t * ndtri(rng.random((size, 2)) * (ndtr(m / t) if signed else 1))
+    )
+    weights = np.exp(-(((b[..., None] - estimates) / error) ** 2) / 2).sum(axis=2).prod(axis=1)
+    assert found.mean(axis=0) == pytest.approx(np.average(b, 0, weights), abs=0.003)
+    assert found.std(axis=0) == pytest.approx(np.diag(np.cov(b.T, aweights=weights)) ** 0.5, rel=0.06)
 
 
 @pytest.mark.parametrize("kind", ["rates", "counts", "migrations"])
@@ -91,14 +114,6 @@ def test_yearly_counts_take_quarterly_scenarios(world):
     assert found["scenarios"]["a"]["cumulative"]["cards"]["mean"] == pytest.approx(
         2 * 3000 * ndtr(-2.4), rel=0.3
     )
-
-
-def test_the_nearest_point_of_a_linear_loss():
-    slope = np.array([3.0, -4.0, 0.0])
-    for target in (12.0, 0.5):
-        point, distance = nearest_point(lambda e: 2 + slope @ e, target, 3)
-        assert point == pytest.approx((target - 2) * slope / 25, abs=1e-6)
-        assert distance == pytest.approx((target - 2) / 5)
 
 
 def test_reverse_stress_of_one_period_is_a_quantile_of_the_economy(world):
