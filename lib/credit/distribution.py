@@ -114,6 +114,9 @@ class LossDistribution:
         above = len(self) - np.searchsorted(worst_first[::-1], losses, side="right")
         return np.asarray(np.minimum(np.where(above > 0, reached[above - 1], 0.0), 1.0))
 
+    def exceedance_se(self, loss: float) -> float:
+        return _spread(self._block_errors(self.weights * (self.losses > loss)))
+
     def quantiles(self, tails: Floats) -> Floats:
         """The VaR for each of these tail probabilities."""
         worst_first, reached = self._ranked

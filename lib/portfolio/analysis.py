@@ -27,6 +27,7 @@ from .models.creditrisk import CreditRiskPlus
 from .models.creditrisk_lattice import Lattice
 from .models.fitted import Fitted
 from .result import BookFigures, CapitalResult, CaseFigures
+from .reverse import reverse_stress
 from .specification import LossModel, Specification
 from .stresses import in_deviations
 from .study import specification_of
@@ -77,9 +78,10 @@ def capital(
     cases = [in_deviations(case, model.factors.names, context) for case in settings.stress]
     stressed = {case.name: specification.build(case) for case, _ in cases}
     by = grouping_columns(specification.portfolio, settings.by) if specification.portfolio else []
+    reverse = None if settings.reverse is None else reverse_stress(model, settings.reverse)
 
     exact = _on_lattice(specification, settings)
-    base = exact, settings.model_dump(mode="json", exclude={"by", "stress", "contributions"})
+    base = exact, settings.model_dump(mode="json", exclude={"by", "stress", "reverse", "contributions"})
 
     def base_case() -> tuple[ScenarioPlan | None, LossDistribution]:
         if exact:
@@ -117,6 +119,11 @@ def capital(
         )
         for case, _ in cases
     }
+    if reverse is not None and reverse.target <= distribution.var(levels[-1]):
+        reverse = reverse.measured_on(distribution)
+    elif reverse is not None:
+        aimed = solver.aimed_at(model, (levels[-1], max(levels[-1], reverse.level)))
+        reverse = reverse.measured_on(aimed.distribution(model, "Reverse stress"))
     wrong_way = None
     if model.default_risk and isinstance(law := specification.lgd, LgdLaw) and law.is_linked:
         independent = replace(specification, lgd=law.independent()).build()
@@ -161,6 +168,7 @@ def capital(
             *(rivals.warnings if rivals else ()),
             *_sampling_diagnostics(distribution, settings),
         ),
+        reverse=reverse,
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..formats import level_key
 from ..notes import Notes
 from .engine import ScenarioPlan
 from .model_risk import ModelRisk
+from .reverse import ReverseStress
 from .snapshot import SUFFIX, Snapshot, factor_draws, packed
 from .specification import Specification
 
@@ -84,6 +85,7 @@ class CapitalResult(Result):
     assumptions: tuple[str, ...]  # of the model
     conventions: tuple[str, ...]  # the horizon, and what went into the IRB figure
     warnings: Notes
+    reverse: ReverseStress | None = None
 
     @property
     def method(self) -> str:
@@ -140,6 +142,8 @@ class CapitalResult(Result):
             summary["model_risk"] = self.model_risk.figures()
         if self.stresses:
             summary["stress"] = {name: case.figures for name, case in self.stresses.items()}
+        if self.reverse:
+            summary["reverse"] = asdict(self.reverse)
         if self.wrong_way:
             summary["wrong_way"] = self.wrong_way
         return summary

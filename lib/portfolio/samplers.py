@@ -94,6 +94,11 @@ class CountSampler:
     def shape(self) -> Shape:
         return Shape(len(self.model.segments), len(self.model.factor_names), len(self.model.segments))
 
+    def expected(self, normals: Floats) -> Floats:
+        """The number of defaults in each scenario."""
+        most = self.model.cohorts if self.model.has_cohorts else np.inf
+        return np.asarray(np.minimum(self.scale * self.model.conditional_counts(normals), most).sum(axis=1))
+
     def events(self, normals: Floats, rng: np.random.Generator) -> Iterator[Events]:
         model = self.model
         if model.has_cohorts:

@@ -43,6 +43,9 @@ class Severity(Protocol):
     def states(self, normals: Floats) -> Indices:
         """Each scenario's choice."""
 
+    def places(self, normals: Floats) -> Floats:
+        """As `states`, but passing gradually from the middle of one to that of the next."""
+
     def moments(self, state: int) -> Floats:
         """(4, obligors): the raw moments of the loss in default."""
 
@@ -63,6 +66,9 @@ class _OneState:
 
     def states(self, normals: Floats) -> Indices:
         return np.zeros(len(normals), dtype=np.uint32)
+
+    def places(self, normals: Floats) -> Floats:
+        return np.zeros(len(normals))
 
 
 @dataclass(frozen=True)
@@ -136,6 +142,10 @@ class _LawSeverity:
 
     def states(self, normals: Floats) -> Indices:
         return _states(self.law, normals @ self.downturn)
+
+    def places(self, normals: Floats) -> Floats:
+        middles = np.cumsum(self.law.state_probabilities) - self.law.state_probabilities / 2
+        return np.asarray(np.interp(ndtr(normals @ self.downturn), middles, np.arange(len(middles))))
 
     def moments(self, state: int) -> Floats:
         chances = self.law.probabilities[state]

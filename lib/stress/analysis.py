@@ -13,10 +13,12 @@ from ..credit.covariates import Covariates, read_covariates
 from ..credit.lgd import FitsLgd, LgdLaw
 from ..credit.scenarios import Scenario, beyond_history, read_scenarios
 from ..errors import InputError
+from ..formats import number
 from ..io.faults import listing, quoted
 from ..io.periods import period_label
 from ..notes import Note
 from ..numerics.arrays import Floats, Ints
+from ..numerics.nearest import Loss, nearest_point
 from .backtest import project_past
 from .book import StressedBook, stressed_book
 from .drivers import chosen_drivers, column_named, describe
@@ -25,7 +27,7 @@ from .link import fit_link
 from .projection import USUAL_YEARS, Projector, project
 from .provisions import Accounts
 from .result import ScenarioResult, StressResult
-from .reverse import NAME, NORMAL_SHOCKS, EconomyLaw, Reverse, nearest_point
+from .reverse import FARTHEST, NAME, NORMAL_SHOCKS, EconomyLaw, Reverse
 
 _MOST_CELLS = 100_000_000
 _MOST_SHOCKS = 400  # of a reverse stress
@@ -112,8 +114,9 @@ def stress_test(
         ]
     facts = book.terms.portfolio.facts() | {"pds": book.pds} if book else None
     notes += book.warnings if book else ()
+    opening = accounts.opening_loans if accounts else None
     return StressResult(
-        given, link, periods, projector.year_ends, found, reverse, backtests, facts, tuple(notes)
+        given, link, periods, projector.year_ends, found, reverse, backtests, facts, tuple(notes), opening
     )
 
 
@@ -193,7 +196,7 @@ def _reversed(
     if book is not None and book.settings.collateral_index is None:
         fixed = book.by_state(book.severities(covariates)[1])
 
-    def loss(shocks: Floats, using: Projector = projector) -> float:
+    def loss(shocks: Floats, using: Projector) -> float:
         economy = law.scenario(shocks).after(covariates, ())
         shifts = using.shifts(economy)
         if book is None:
@@ -201,6 +204,14 @@ def _reversed(
         weights = book.by_state(book.severities(economy)[1]) if fixed is None else fixed
         return float((book.marginal_pd(shifts).mean(axis=0) * weights).sum())
 
-    few = projector.thinned()
-    shocks, distance = nearest_point(loss, target, size, lambda shocks: loss(shocks, few))
-    return law.scenario(shocks), distance
+    def losses(using: Projector) -> Loss:
+        return lambda points: np.array([loss(shocks, using) for shocks in points])
+
+    found = nearest_point(losses(projector), target, np.eye(size), FARTHEST, losses(projector.thinned()))
+    if found is None:
+        raise InputError(
+            f"No economy within {FARTHEST:g} standard deviations has an expected loss of {number(target)}. "
+            f"On its expected path it is {number(loss(np.zeros(size), projector))}. Give --reverse a loss "
+            "nearer to that."
+        )
+    return law.scenario(found[0]), found[1]

@@ -8,6 +8,7 @@ as they then are:
     charge = losses on new defaults + revaluation of stage 3 + change in the provisions of stages 1 and 2
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +21,7 @@ from ..credit.covariates import Covariates
 from ..credit.distribution import LossDistribution
 from ..credit.irb import RWA_PER_CAPITAL
 from ..credit.models import compounded
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import split
 from ..valuation.cashflows import Loans
 from ..valuation.collateral import lognormal_lgd
@@ -86,7 +87,7 @@ class Accounts:
             balance_3[k] = (1 - share) * balance_3[k - 1] + defaults[k]
             provision_3[k] = provision_3[k - 1] - write_offs[k] + revalued[k] + loss[k]
         performing = provision_1 + provision_2
-        in_default = Irb.of(book.terms.portfolio, np.ones(len(loans)), self._lgd(loans)).capital()[old].sum()
+        in_default = self.opening_loans["rwa"].to_numpy()[old].sum()
         history, periods = book.projector.link.history, book.projector.periods
         dates = {
             "period": [history.label(period) for period in (periods[0] - 1, *periods)],
@@ -101,7 +102,7 @@ class Accounts:
             "provisions": performing + provision_3,
             "charge": loss + revalued + np.diff(performing, prepend=performing[0]),
             "write_offs": write_offs,
-            "rwa": rwa + RWA_PER_CAPITAL * in_default * (1 - share) ** np.arange(horizon + 1),
+            "rwa": rwa + in_default * (1 - share) ** np.arange(horizon + 1),
         }
         by_path = (marginal * book.by_state(losses)).sum(axis=2)
         return BookProjection(pl.DataFrame(dates), Band.of(by_path), book.distribution(marginal, losses))
@@ -137,12 +138,43 @@ class Accounts:
             book.settings.staging,
         )
 
-    @cached_property
+    @property
     def _opening(self) -> Floats:
-        count = len(self.book.states.segment)
-        held = np.eye(count) if self.book.migrates else np.ones((count, 1))
-        outlook = self._reverting(self._mean(self.today))
-        return self._performing(0, held, outlook, self.book.log_prices(None, self.longest))
+        loans = self.opening_loans
+        stage, rwa = loans["stage"].to_numpy(), loans["rwa"].to_numpy()
+        sums = [loans[name].to_numpy()[stage == each].sum() for name in ("ead", "ecl") for each in (1, 2)]
+        return np.array([*sums, rwa[stage < 3].sum()])
+
+    @cached_property
+    def opening_loans(self) -> pl.DataFrame:
+        """Each loan today, with the columns of valuation's and capital's tables."""
+        book, loans, portfolio = self.book, self.book.loans, self.book.terms.portfolio
+        marginal, old = self._marginal(self._reverting(self._mean(self.today))), portfolio.in_default
+        lost, prices = impaired_loss(loans), book.log_prices(None, self.longest)[1:]
+        figures = np.array([np.full(len(loans), 3.0), np.ones(len(loans)), np.ones(len(loans)), lost, lost])
+        for rows in self._batches(~old):
+            some = loans.take(rows)
+            flows, losses = self._losses(some, prices)
+            pd, soon = marginal[some.grade[flows.loan], flows.period], flows.period < self.per_year
+            figures[0, rows] = self._staging.take(rows, later=False).stages(some, marginal)
+            terms = pd * flows.length, pd * losses
+            figures[1:, rows] = [flows.by_loan(term * span) for term in terms for span in (soon, 1)]
+        stage, pd_12m, pd_lifetime, ecl_12m, ecl_lifetime = figures
+        year_pd = np.where(old, 1.0, marginal[:, : self.per_year].sum(axis=1)[loans.grade])
+        irb = Irb.of(portfolio, year_pd, self._lgd(loans))
+        columns = {
+            "ead": loans.ead,
+            "stage": stage.astype(np.int64),
+            "ecl": np.where(stage == 1, ecl_12m, ecl_lifetime),
+            "pd_12m": pd_12m,
+            "pd_lifetime": pd_lifetime,
+            "ecl_12m": ecl_12m,
+            "ecl_lifetime": ecl_lifetime,
+            "irb_pd": irb.pd,
+            "irb_lgd": irb.lgd,
+            "rwa": RWA_PER_CAPITAL * irb.capital(),
+        }
+        return portfolio.frame.select(pl.col("^facility$"), "obligor", **columns)
 
     def _lgd(self, loans: Loans) -> Floats:
         """At the present price of collateral."""
@@ -161,12 +193,9 @@ class Accounts:
             life=book.loans.life - date * (book.settings.balance_sheet == "run-off"),
             log_cover=book.loans.log_cover + prices[date] - np.log(np.maximum(balance, 1e-300)),
         )
-        sums, live = np.zeros(4), np.flatnonzero(balance > 0)
-        for part in split(len(live), max(_ROWS_AT_ONCE // self.longest, 1)) if len(live) else ():
-            rows = live[part.start : part.stop]
-            sums += self._staged(
-                date, rows, aged.take(rows), held, marginal, prices[date + 1 :] - prices[date]
-            )
+        sums = np.zeros(4)
+        for rows in self._batches(balance > 0):
+            sums += self._staged(rows, aged.take(rows), held, marginal, prices[date + 1 :] - prices[date])
 
         year_pd, capital = marginal[:, : self.per_year].sum(axis=1), 0.0
         for state, share in self._spread(aged, held):
@@ -181,17 +210,22 @@ class Accounts:
             return [(loans.grade, held[loans.grade, 0])]
         return [(np.full(len(loans), grade), held[loans.grade, grade]) for grade in range(len(held))]
 
-    def _staged(
-        self, date: int, rows: Ints, loans: Loans, held: Floats, marginal: Floats, prices: Floats
-    ) -> Floats:
-        flows, staging = (
-            CashFlows.of(loans.life, loans.rate, loans.schedule),
-            self._staging.take(rows, later=date > 0),
-        )
+    def _batches(self, chosen: Bools) -> Iterator[Ints]:
+        rows = np.flatnonzero(chosen)
+        for part in split(len(rows), max(_ROWS_AT_ONCE // self.longest, 1)) if len(rows) else ():
+            yield rows[part.start : part.stop]
+
+    def _losses(self, loans: Loans, prices: Floats) -> tuple[CashFlows, Floats]:
+        """What each period of each loan adds to its ECL, per unit of marginal PD."""
+        flows = CashFlows.of(loans.life, loans.rate, loans.schedule)
         lgd, secured = loans.lgd[flows.loan], loans.secured[flows.loan]
         cover = (loans.log_cover[flows.loan] - np.log(flows.balance) + prices[flows.period])[secured]
         lgd[secured] = lognormal_lgd(cover, self.book.price_variance(self.longest)[flows.period[secured]])
-        losses, sums = default_losses(loans, flows, lgd, self.book.settings), np.zeros(4)
+        return flows, default_losses(loans, flows, lgd, self.book.settings)
+
+    def _staged(self, rows: Ints, loans: Loans, held: Floats, marginal: Floats, prices: Floats) -> Floats:
+        (flows, losses), staging = self._losses(loans, prices), self._staging.take(rows, later=True)
+        sums = np.zeros(4)
         for state, share in self._spread(loans, held):
             second = staging.stages(replace(loans, grade=state), marginal) == 2
             counted = second[flows.loan] | (flows.period < self.per_year)

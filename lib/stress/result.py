@@ -45,6 +45,7 @@ class StressResult(Result):
     backtests: tuple[PastProjection, ...]
     facts: dict[str, Any] | None  # as `ResolvedBook.facts`
     warnings: Notes = ()
+    opening: pl.DataFrame | None = None  # each loan's stage, ECL and RWA today
 
     @property
     def segments(self) -> tuple[str, ...]:
@@ -193,4 +194,5 @@ class StressResult(Result):
                 NAME,
                 pl.DataFrame({"period": periods, **dict(zip(path.names, path.values.T, strict=True))}),
             )
-        return {table: pl.concat(frames) for table, frames in parts.items()}
+        tables = {table: pl.concat(frames) for table, frames in parts.items()}
+        return tables if self.opening is None else tables | {"stress_opening": self.opening}

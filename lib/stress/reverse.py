@@ -5,27 +5,25 @@ A path is then a function of standard normal shocks e, and the most plausible on
 those that reach the loss. As in first-order reliability analysis, Phi(-|e|) is the chance of one as bad.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from ...schemas.settings.stress import Driver
 from ..credit.covariates import Covariates
 from ..credit.cycle import Cycle, Normal
 from ..credit.scenarios import Scenario
-from ..errors import FitError, InputError
-from ..formats import number
+from ..errors import InputError
 from ..io.faults import listing
 from ..notes import Note
 from ..numerics.arrays import Bools, Floats
 from ..numerics.statespace import Autoregression
 
 NAME = "reverse"
-_FARTHEST = 40.0  # standard deviations
-_FEWEST_PERIODS, _MOST_TURNS = 8, 15
+FARTHEST = 40.0  # standard deviations
+_FEWEST_PERIODS = 8
 NORMAL_SHOCKS = Note(
     "normal-shocks",
     "The probability of the reverse stress assumes normal shocks to the economy. Real ones have heavier "
@@ -94,47 +92,3 @@ class EconomyLaw:
         values[:, self.logged] = last[self.logged] * np.exp(sums[:, self.logged].clip(-200, 200))
         periods = self.past.periods[-1] + 1 + np.arange(len(values))
         return Scenario(NAME, replace(self.past, periods=periods, values=values))
-
-
-def nearest_point(
-    loss: Callable[[Floats], float], target: float, size: int, rough: Callable[[Floats], float] | None = None
-) -> tuple[Floats, float]:
-    """The shortest e with loss(e) = target, and its signed length. `rough` is a cheaper stand-in."""
-    point, direction, rough = np.zeros(size), np.zeros(size), rough or loss
-    start = loss(point)
-    side, ratio, length = 1.0 if target >= start else -1.0, start / rough(point) if start else 1.0, 0.0
-
-    def gap(length: float) -> float:
-        return side * (ratio * rough(length * direction) - target)
-
-    def reach() -> float:
-        if gap(_FARTHEST) < 0:
-            raise InputError(
-                f"No economy within {_FARTHEST:g} standard deviations has an expected loss of "
-                f"{number(target)}. On its expected path it is {number(start)}. Give --reverse a loss "
-                "nearer to that."
-            )
-        return float(brentq(gap, -_FARTHEST if gap(0.0) > 0 else 0.0, _FARTHEST, xtol=1e-8))
-
-    for _ in range(_MOST_TURNS):
-        slope = _unit(side * (np.array([rough(point + step) for step in 1e-4 * np.eye(size)]) - rough(point)))
-        if slope @ direction > 1 - 1e-5:
-            break
-        direction = (
-            slope if slope @ direction > 0.95 else _unit(slope + direction)
-        )  # half a turn, against cycling
-        length = reach()
-        point = length * direction
-    for _ in range(_MOST_TURNS):  # the stand-in is scaled until it agrees at the point
-        if abs((found := loss(point)) - target) <= 1e-6 * abs(target):
-            return point, side * length
-        ratio = found / rough(point)
-        length = reach()
-        point = length * direction
-    raise FitError(
-        f"Reverse stress found no economy with a loss of {number(target)}. Try one nearer to {number(start)}."
-    )
-
-
-def _unit(vector: Floats) -> Floats:
-    return vector / max(float(np.linalg.norm(vector)), 1e-300)

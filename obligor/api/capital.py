@@ -79,6 +79,7 @@ def capital(
     contribution_level: float | None = None,
     by: Sequence[str] | None = None,
     stress: Sequence[Mapping[str, Any]] | None = None,
+    reverse: float | None = None,
     past_due_limit: int | None = None,
     performing_ratings: Sequence[str] | None = None,
     fx: Table | None = None,

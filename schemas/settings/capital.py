@@ -97,6 +97,8 @@ class CapitalSettings(Settings):
     """Columns, or pairs such as `sector:rating`, by which to sum contributions. By default the usual ones."""
     stress: tuple[Stress, ...] = Field(default=(), max_length=50)
     """Cases to compare with the base case."""
+    reverse: float | None = Field(default=None, gt=0)
+    """Find the most plausible values of the factors under which this loss is expected."""
 
     @model_validator(mode="after")
     def _distinct_stresses(self) -> Self:

@@ -103,7 +103,7 @@ def explain(
         if stage.specification is None:
             return _Solved(_NO_LOSS, 0.0, np.zeros(len(match)))
         brief = {"contributions": True, "contribution_level": level, "by": ("obligor",), "stress": ()}
-        settings = like.settings.model_copy(update=brief | {"model_risk": False})
+        settings = like.settings.model_copy(update=brief | {"model_risk": False, "reverse": None})
         result = analysis.capital(stage.specification, settings, replace(context, seed=like.seed))
         assert result.facilities is not None
         capital = spread(result.facilities["capital"].to_numpy(), stage.facility)

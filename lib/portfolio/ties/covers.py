@@ -13,7 +13,7 @@ from ...numerics.chunks import split
 from ...numerics.quadrature import normal_nodes
 from ..engine import Events
 from ..hazards import Hazards
-from ..kernels import Indices
+from ..kernels import Drivers, Indices
 from ..models.copula import CopulaFactors
 from ..severity import Severity, severity_of
 from .accounts import account_losses, mean_losses
@@ -97,12 +97,37 @@ class DoubleDefaults:
         return Events(cover + np.uint32(len(covers.slot)), scenario[at], loss(cover, scenario[at], count[at]))
 
 
+@dataclass(frozen=True)
+class Pairs:
+    """The borrower and the guarantor of each cover."""
+
+    one: Hazards
+    other: Hazards
+    shared: Floats  # the correlation of their own risks
+
+    @classmethod
+    def of(cls, guarantees: Guarantees, hazards: Hazards) -> "Pairs":
+        one, other = hazards.only(guarantees.borrower), hazards.only(guarantees.guarantor)
+        shared = np.zeros(len(guarantees))
+        if one.group is not None:
+            shared[(one.group >= 0) & (one.group == other.group)] = hazards.group_correlation
+        return cls(one, other, shared)
+
+    def only(self, covers: Ints) -> "Pairs":
+        return Pairs(self.one.only(covers), self.other.only(covers), self.shared[covers])
+
+    def conditional_pd(self, drivers: Drivers) -> Floats:
+        """(covers, scenarios): the chance that both default."""
+        first, second = self.one.conditional_pd(drivers), self.other.conditional_pd(drivers)
+        both, joined = first * second, self.shared > 0
+        both[joined] = both_default(first[joined], second[joined], self.shared[joined, None])
+        return both
+
+
 def _expected_losses(guarantees: Guarantees, hazards: Hazards, severity: Severity, is_linked: bool) -> Floats:
     """In closed form under the Gaussian copula, and otherwise by quadrature over the factors."""
-    one, other = hazards.only(guarantees.borrower), hazards.only(guarantees.guarantor)
-    shared = np.zeros(len(guarantees))
-    if one.group is not None:
-        shared[(one.group >= 0) & (one.group == other.group)] = hazards.group_correlation
+    pairs = Pairs.of(guarantees, hazards)
+    one, other, shared = pairs.one, pairs.other, pairs.shared
     factors = hazards.factors
     if isinstance(factors, CopulaFactors) and hazards.steady and not is_linked:
         sectors = (factors.mixes[one.driver] * factors.mixes[other.driver]).sum(axis=1)
@@ -114,9 +139,7 @@ def _expected_losses(guarantees: Guarantees, hazards: Hazards, severity: Severit
     nodes, weights = _nodes(hazards, one, other)
     drivers, mean, expected = factors.drivers(nodes), mean_losses(severity, nodes), np.empty(len(guarantees))
     for part in map(np.array, split(len(guarantees), 64)):
-        first, second = (side.only(part).conditional_pd(drivers) for side in (one, other))
-        both, joined = first * second, shared[part] > 0
-        both[joined] = both_default(first[joined], second[joined], shared[part][joined, None])
+        both = pairs.only(part).conditional_pd(drivers)
         row, node = np.indices(both.shape, dtype=np.uint32).reshape(2, -1)
         expected[part] = (both * mean(row + np.uint32(part[0]), node).reshape(both.shape)) @ weights
     return expected

@@ -11,10 +11,11 @@ from ...credit.irb import IRB_LEVEL, RWA_PER_CAPITAL
 from ...formats import SCALES, Amount, amount, level_key, level_label, number, percent
 from ...numerics.sums import deterministic_total
 from ...portfolio.result import CapitalResult, performing
-from ..blocks import Chart, Headline, Section, Table
+from ..blocks import Chart, Headline, Section, Table, Verdict
 from .book import basel_tables, reconciliation
 from .capital_charts import draw_distribution, draw_shares
 from .model_risk import model_risk_headline, model_risk_table
+from .reverse import reverse_factors
 
 _NAMES, _GROUPS = 10, 12  # rows shown
 _NEGLIGIBLE = 1e-9  # of a column's total: shown as zero
@@ -23,7 +24,7 @@ _NEGLIGIBLE = 1e-9  # of a column's total: shown as zero
 def section(result: CapitalResult) -> Section:
     law, levels = result.distribution, result.settings.levels
     unit = "Loss" if result.book else "Defaults"
-    blocks: list[Table | Chart | str] = [
+    blocks: list[Table | Chart | Verdict | str] = [
         _description(result),
         _measures(result),
         *model_risk_table(result),
@@ -38,6 +39,8 @@ def section(result: CapitalResult) -> Section:
         blocks += [*basel_tables(result), *reconciliation(result.book.facts)]
     if result.stresses:
         blocks.append(_stresses(result))
+    if result.reverse:
+        blocks += reverse_factors(result.reverse, result.period)
     assumptions = (*result.assumptions, *result.conventions)
     return Section("Capital", _headlines(result), blocks, result.warnings, assumptions)
 

@@ -1,6 +1,6 @@
 """What the terminal and the report show of a stress test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ...formats import amount, level_label, number, percent
@@ -13,6 +13,7 @@ from ...stress.reverse import NAME, Reverse
 from ..blocks import Chart, Headline, Section, Table, Verdict
 from . import stress_charts as charts
 from .ecl import about_shortfall
+from .reverse import odds
 
 Show = Callable[[float], str]
 _MEASURES = {
@@ -30,11 +31,11 @@ _BOOK_ROWS = {
     "charge": "Impairment charge",
     "write_offs": "Write-offs",
     "provisions": "Provisions",
-    "rwa": "RWA",
+    "rwa": "RWA at projected PDs",
 }
 
 
-def section(result: StressResult) -> Section:
+def section(result: StressResult, reconciled: Sequence[Table] = ()) -> Section:
     show: Show = number if result.link.history.kind == "counts" else percent
     blocks: list[Table | Chart | Verdict] = []
     if result.reverse is not None:
@@ -51,8 +52,9 @@ def section(result: StressResult) -> Section:
             _years(result, show),
         ]
     if books:
-        blocks += [_book(result, name, book) for name, book in books.items()]
+        blocks += [_book(result, name, book, bool(reconciled)) for name, book in books.items()]
         blocks += [
+            *reconciled,
             _distribution(result, books),
             Chart("The book along each scenario", partial(charts.draw_book, result)),
         ]
@@ -114,10 +116,11 @@ def _years(result: StressResult, show: Show) -> Table:
     return Table("By year", ["Scenario", "Segment", *result.years], rows, detail=result.facts is not None)
 
 
-def _book(result: StressResult, name: str, book: BookProjection) -> Table:
+def _book(result: StressResult, name: str, book: BookProjection, reconciled: bool) -> Table:
     years = result.by_year(book)
     rows = [[label, *map(amount, years[column])] for column, label in _BOOK_ROWS.items()]
     note = "Expected values. Provisions are those of the year before, plus the charge, less write-offs."
+    note += " The opening figures are reconciled with the other sections' below." * reconciled
     return Table(f"The book by year: {name}", ["", "Opening", *result.years], rows, note)
 
 
@@ -155,7 +158,7 @@ def _link(result: StressResult) -> Table:
         header = ["Driver", "Sign", "Effect"]
     note = "The lasting shift of the probit for one standard deviation. The summary has it by segment."
     if result.settings.pooling and link.cutoffs is None and len(link.series) > 1:
-        note += " Pooling draws the segments together, so they may differ by more than this."
+        note += " Segments share their mix of drivers as far as the history shows them to be alike."
     return Table(
         "The link to the economy" + ", as chosen by default" * (not result.settings.drivers),
         header,
@@ -166,17 +169,10 @@ def _link(result: StressResult) -> Table:
 
 def _reverse(result: StressResult, reverse: Reverse, show: Show) -> list[Table | Verdict]:
     path = result.exports()["reverse_scenario"].drop("scenario")
-    odds = (
-        f"about 1 in {1 / reverse.probability:,.0f}"
-        if 1e-6 <= reverse.probability < 0.1
-        else "under 1 in a million"
-        if reverse.probability < 0.1
-        else percent(reverse.probability, 0)
-    )
     text = (
         f"The most plausible economy with an expected loss of {show(reverse.target)} lies "
         f"{abs(reverse.distance):.2f} standard deviations from its expected path. With normal shocks the "
-        f"chance of one as bad is {odds}."
+        f"chance of one as bad is {odds(reverse.probability)}."
     )
     rows = [[period, *map(number, values)] for period, *values in path.iter_rows()]
     return [Verdict(text), Table(f"The scenario {NAME!r}", ["Period", *path.columns[1:]], rows)]

@@ -24,6 +24,7 @@ def capital(
     shift: Annotated[list[str] | None, _stress("Move a factor's mean.", "FACTOR=X")] = None,
     pd_scale: Annotated[float | None, _stress("Multiply every PD.", "X")] = None,
     lgd_scale: Annotated[float | None, _stress("Multiply every LGD.", "X")] = None,
+    reverse: Annotated[float | None, _stress("Find the likeliest factors with this loss.", "LOSS")] = None,
 ) -> None:
     """VaR, ES and risk contributions of a loan book."""
     from obligor.cli.answer import answer
@@ -35,6 +36,6 @@ def capital(
         "lgd_scale": lgd_scale,
     }
     stress = {key: value for key, value in stress.items() if value is not None}
-    settings = options.section() | {"stress": [stress] if stress else None}
+    settings = options.section() | {"stress": [stress] if stress else None, "reverse": reverse}
     inputs = {"portfolio": reading.source(portfolio), "fx": book.fx, **options.inputs()}
     answer("capital", output, inputs, {"book": book.section(), "capital": settings})
