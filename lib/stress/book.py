@@ -219,7 +219,7 @@ def stressed_book(
         column == "rating" and all(notch(s) is not None for s in history.segments)
     )
     grades = history.segments if is_rated and not own and settings.rates != "loss" else ()
-    notes = (*terms.warnings, *_doubts(terms, settings, bool(grades)))
+    notes = (*terms.warnings, *_diagnostics(terms, settings, bool(grades)))
     return StressedBook(
         terms, replace(terms.loans, grade=state), states, grades, projector, settings, pds, notes
     )
@@ -253,7 +253,7 @@ def _classes(segment: Ints, values: Floats, ead: Floats) -> tuple[Ints, Ints, Fl
     )
 
 
-def _doubts(terms: BookTerms, settings: StressSettings, is_rated: bool) -> list[Note]:
+def _diagnostics(terms: BookTerms, settings: StressSettings, is_rated: bool) -> list[Note]:
     book, secured, notes = terms.portfolio, int(terms.loans.secured.sum()), []
     if not book.has("maturity"):
         notes.append(
