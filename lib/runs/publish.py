@@ -21,7 +21,7 @@ from ..numerics.blas import one_blas_thread
 from ..report.blocks import Lead, Section
 from ..report.downloads import WORKBOOK, downloads_of
 from ..report.page import render_report
-from ..report.sections import section_of
+from ..report.sections import section_of, sections_of
 from .workbook import write_main_tables
 
 
@@ -44,7 +44,7 @@ def publish(
 
     The report compares with the `previous` run, and explains the change if that is of an earlier date.
     """
-    sections = {name: section_of(result) for name, result in results.items()}
+    sections = sections_of(results)
     headlines = {
         f"{name}.{item.metric}": item.label
         for name, section in sections.items()

@@ -6,6 +6,7 @@ import pytest
 
 import obligor
 from obligor.lib.credit.irb import irb_capital
+from obligor.lib.stress.opening import ecl_steps, rwa_steps
 
 QUICK = {"drivers": ["unemployment:+"], "paths": 800}
 
@@ -139,3 +140,24 @@ def test_collateral_follows_the_scenarios_index(world):
     )
     assert found["loss"] == pytest.approx(0.3 * found["defaults"])
     assert found["provisions_3"][:2] == pytest.approx([0, 30 + found["loss"][1]])
+
+
+def test_the_opening_figures_are_reconciled_cause_by_cause(world):
+    portfolio = book(segment="cards", pd=0.01, ltv=[2.5, 2.5], stage=[1, 3], maturity=0.25)
+    result = obligor.stress(world.counts(), world.economy, world.scenarios(a=7), portfolio=portfolio, **QUICK)
+    opening, first = result.tables["stress_opening"], dates(result, "a")
+    year_pd, pd = opening["irb_pd"][0], opening["pd_12m"][0]
+
+    capital = obligor.capital(portfolio, scenarios=1000, contributions=False)
+    start, with_pd = 1250 * irb_capital(np.array([0.01, year_pd]), 0.4, 1)
+    assert rwa_steps(opening, capital.facilities, capital.specification.book) == pytest.approx(
+        {"start": start, "pd": with_pd - start, "lgd": with_pd / 2, "terms": 0, "end": first["rwa"][0]},
+        abs=1e-9,
+    )
+
+    ecl = {"stage": [2, 3], "ecl": [0.8, 40], "pd_12m": [0.02, 1], "pd_lifetime": [0.02, 1]}
+    lgd = (opening["ecl"][0] / pd - 40) * pd + 20
+    assert ecl_steps(opening, pl.DataFrame(ecl)) == pytest.approx(
+        {"start": 40.8, "pd": 40 * pd - 0.8, "lgd": lgd, "staging": 0, "end": first["provisions"][0]},
+        abs=1e-9,
+    )

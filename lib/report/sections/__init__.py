@@ -1,5 +1,6 @@
 """What each kind of result shows, in the terminal, the report and a notebook."""
 
+from collections.abc import Mapping
 from importlib import import_module
 from typing import Protocol, runtime_checkable
 
@@ -40,3 +41,13 @@ def section_of(result: Result) -> Section:
         return result.layout()
     section: Section = import_module(f".{_MODULES[type(result).__name__]}", __package__).section(result)
     return section
+
+
+def sections_of(results: Mapping[str, Result]) -> dict[str, Section]:
+    """Of one run, in which a stress test's opening balances must be squared with the other results."""
+    sections = {name: section_of(result) for name, result in results.items()}
+    if "stress" in results and len(results) > 1:
+        from .stress_opening import reconciled_sections
+
+        sections |= reconciled_sections(results)
+    return sections
