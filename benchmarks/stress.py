@@ -90,7 +90,7 @@ def line(found: np.ndarray) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--histories", type=int, default=100, help="of two segments; a third as many of six")
+    parser.add_argument("--histories", type=int, default=75, help="of two segments; a third as many of six")
     histories = parser.parse_args().histories
     warnings.simplefilter("ignore", obligor.ObligorWarning)
     print(f"{'':29}{'estimate/truth (se)':>28}{'':9}{'share in the 90% band':>27}")

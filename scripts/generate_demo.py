@@ -48,7 +48,7 @@ def scenarios() -> pl.DataFrame:
     return pl.DataFrame(
         {
             "scenario": ["baseline"] * 3 + ["recession"] * 3,
-            "year": [2026, 2027, 2028] * 2,
+            "year": [1, 2, 3] * 2,
             "unemployment": [6.0, 6.0, 6.0, 8.5, 9.5, 8.5],
             "gdp_growth": [2.0, 2.0, 2.0, -2.5, -1.0, 1.5],
         }

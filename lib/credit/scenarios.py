@@ -1,7 +1,7 @@
 """Macro scenarios in natural units, for stress tests, capital and expected credit loss alike."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..io.cells import Cells, label_key, name_key
 from ..io.faults import listing, quoted
 from ..io.matrix import parse_block
-from ..io.periods import period_label
+from ..io.periods import PER_YEAR, period_label
 from ..io.table import open_cells, read_table
 from ..notes import Note, Notes
 from ..numerics.arrays import Floats
@@ -29,6 +29,23 @@ class Scenario:
 
     name: str
     path: Covariates
+    step: str | None = None  # year, quarter or month, where the header of its periods says so
+
+    def dated(self, past: Covariates) -> "Scenario":
+        """Periods numbered from 1 are those that follow the covariates, whatever the as-of date."""
+        path, about = self.path, f"The scenario {quoted(self.name)}"
+        if path.unit != "index" or past.unit == "index":
+            return self
+        if path.periods[0] != 1 or self.step not in (None, past.unit):
+            raise InputError(
+                f"{about} numbers its {self.step or 'period'}s from {path.periods[0]}, and the covariates "
+                f"come by {past.unit}. Give it dates, or number the coming {past.unit}s from 1."
+            )
+        periods = past.periods[np.isfinite(past.values).any(axis=1)].max(initial=0) + path.periods
+        first = period_label(int(periods[0]), past.unit)
+        text = f"{about} has no dates, so its periods are taken as the {past.unit}s from {first} on."
+        notes = (*path.warnings, *[Note("scenario-dated", text)] * (self.step is None))
+        return replace(self, path=replace(path, periods=periods, unit=past.unit, warnings=notes))
 
     def column(self, variable: str) -> Floats | None:
         """A variable's values, by its name in any spelling."""
@@ -46,7 +63,8 @@ class Scenario:
         if path.periods[0] - 1 not in past.periods:
             raise InputError(
                 f"{about} starts in {first}, but the covariates have no row for the period before. Make it "
-                "start where they end, or give a later --as-of."
+                "start where they end, give a later --as-of, or number its periods from 1 so that it follows "
+                "any date."
             )
         for name in needed:
             if (values := self.column(name)) is None:
@@ -133,6 +151,7 @@ def scenarios_from(cells: Cells) -> list[Scenario]:
     periods, values = table.frame["period"].to_numpy(), parse_block(cells, variables)
     labels = tuple(table.further.get(name, name) for name in variables)
     names = table.frame["scenario"].to_numpy() if named else np.full(len(periods), source.path.stem)
+    step = next((unit for unit in PER_YEAR if unit in name_key(table.headers["period"])), None)
     scenarios = []
     for name in dict.fromkeys(names.tolist()):
         rows = np.flatnonzero(names == name)
@@ -143,5 +162,5 @@ def scenarios_from(cells: Cells) -> list[Scenario]:
         if len(rows) > MOST_PERIODS:
             raise InputError(f"{about} has {len(rows):,} periods. The limit is {MOST_PERIODS}.")
         path = Covariates(periods[rows], table.unit, labels, values[rows], tuple(table.warnings))
-        scenarios.append(Scenario(name, path))
+        scenarios.append(Scenario(name, path, step))
     return scenarios

@@ -31,6 +31,7 @@ class MacroFactors:
                 f"The scenario {quoted(scenario.name)} is in natural units, but the migration model was "
                 "fitted without the economy. Give it the history of these variables with --covariates FILE."
             )
+        scenario = scenario.dated(covariates)
         joined, first = (
             scenario.after(covariates, covariates.names),
             self.periods[-1] + self.cycle.unobserved + 1,

@@ -63,6 +63,7 @@ def stress_test(
     covariates = covariates.until(context.as_of)
     if not len(covariates.periods):
         raise InputError(f"No period of the covariates had ended by {context.as_of}. Give a later --as-of.")
+    scenarios = [scenario.dated(covariates) for scenario in scenarios]
     drivers, about_drivers = chosen_drivers(settings.drivers, covariates, scenarios)
     index = settings.collateral_index and column_named(settings.collateral_index, covariates)
     given, settings = settings, settings.model_copy(update={"collateral_index": index})

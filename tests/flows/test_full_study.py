@@ -22,12 +22,11 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
         ("months = 48", "months = 24"),
     ):
         study.write_text(study.read_text().replace(large, small))
-    scenarios = study.with_name("scenarios.csv")
-    scenarios.write_text(re.sub(r",(202\d),", lambda year: f",{int(year[1]) - 7},", scenarios.read_text()))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json
     assert set(first) == {"run_id", "output", "warnings", "columns_read", *SECTIONS}
     assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 43)
     assert first["capital"]["wrong_way"]
+    assert first["stress"]["periods"] == ["2019", "2020", "2021"]
 
     again = cli("run", study, "--as-of", "2018-12-31", "--json")
     assert f"taken from the cache: {', '.join(SECTIONS)}" in again.err
@@ -38,5 +37,6 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
         assert cli("reproduce", first["output"], "--json").json["identical"]
     report = Path(cached.location, "report.html").read_text()
     assert set(SECTIONS) < set(re.findall(r'<section id="(\w+)"', report))
+    assert "Opening RWA, reconciled" in report and "Opening provisions, reconciled" in report
     assert "The ar1 model" in report and "The probit model" in report
     assert not re.search(r'<script|(src|href)="(?!data:|#)', report)

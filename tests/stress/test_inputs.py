@@ -68,6 +68,8 @@ def test_a_scenario_without_a_name_has_its_files(world, tmp_path):
         ),
         (lambda s: s.with_columns(unemployment=pl.col("unemployment").shift(-1)), {}, "no value .* 2011Q4"),
         (lambda s: s.head(1).with_columns(period=2010), {}, "comes by year"),
+        (lambda s: s.with_columns(period=pl.int_range(10, 18)), {}, "numbers its periods from 10"),
+        (lambda s: s.select("unemployment", year=pl.int_range(1, 9)), {}, "number the coming quarters"),
         (lambda s: s, {"periods": 9}, "covers 8"),
         (lambda s: s, {"drivers": ["gdp"]}, "no column 'gdp'"),
         (lambda s: None, {}, "no scenario"),
@@ -76,6 +78,18 @@ def test_a_scenario_without_a_name_has_its_files(world, tmp_path):
 def test_bad_scenarios_are_refused(world, change, options, message):
     with pytest.raises(obligor.InputError, match=message):
         obligor.stress(world.rates(), world.economy, change(world.scenarios(a=6)), **options)
+
+
+def test_numbered_periods_follow_the_as_of_date(world):
+    history, path = world.rates().drop("firms"), pl.DataFrame({"scenario": "a", "unemployment": [7.0, 9.0]})
+    dated, numbered = (
+        obligor.stress(
+            history, world.economy, path.with_columns(period=periods), as_of="2005-08-15", paths=400
+        )
+        for periods in (pl.Series(["2005Q3", "2005Q4"]), pl.Series([1, 2]))
+    )
+    assert dated.figures() == numbered.figures()
+    assert "quarters from 2005Q3 on" in " ".join(numbered.warnings)
 
 
 def test_future_covariates_are_a_scenario_and_a_far_one_is_pointed_out(world):

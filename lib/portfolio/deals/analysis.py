@@ -151,7 +151,7 @@ def _scenarios(run: Snapshot, context: Context, notes: list[Note]) -> tuple[Loss
         text = "The book's law is exact and has no scenarios, so it was simulated once to price the deals."
         notes.append(Note("simulated-for-pricing", text))
         brief = {"exact": False, "contributions": False, "stress": (), "contribution_level": run.level}
-        settings = run.settings.model_copy(update=brief)
+        settings = run.settings.model_copy(update=brief | {"reverse": None})
         run = capital.capital(run.specification, settings, replace(context, seed=run.seed)).snapshot()
     law, normals = run.distribution, run.normals
     assert normals is not None
