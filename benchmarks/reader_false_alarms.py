@@ -69,6 +69,42 @@ def book(rng: Random, fault: bool) -> Rows:
     return [["obligor", "ead", "lgd", "pd", "sector", "booked", "product"], *rows[:: rng.choice([1, -1])]]
 
 
+def repeating_book(rng: Random, fault: bool) -> Rows:
+    """4 to 200 loans with ids, branches and periods, whose obligors recur. The fault is a copy or a snapshot.
+
+    A sound one has two equal tranches and no ids, or a round loan at one end that is half of the book.
+    """
+    size, lot = int(np.exp(rng.uniform(np.log(4), np.log(200)))), rng.choice([0.01, 1, 50])
+    names = [word(rng) for _ in range(max(3, int(size * rng.uniform(0.3, 1))))]
+    amounts = (np.ceil(rng.lognormal(5, rng.uniform(0.3, 2), size) / lot) * lot).round(2)
+    branches, first = (
+        dict(zip(names, rng.integers(100, 400, len(names)), strict=True)),
+        rng.integers(2018, 2023),
+    )
+    rows = [
+        [
+            f"K-{1000 + i}",
+            name,
+            amount,
+            rng.choice([0.004, 0.01, 0.03]),
+            f"B{branches[name]}",
+            rng.integers(first, 2024),
+        ]
+        for i, (name, amount) in enumerate(zip(rng.choice(names, size), amounts, strict=True))
+    ]
+    header, way = [word(rng), "obligor", "ead", "pd", "branch", "period"], rng.random() < 0.5
+    if fault and way:
+        return [header, *rows, *rows[: rng.integers(1, size + 1)]]
+    if fault:
+        later = [[*row[:2], round(row[2] * rng.uniform(0.9, 1), 2), *row[3:5], 2024] for row in rows]
+        return [header, *([*row[:5], 2023] for row in rows), *later[size // 10 :]]
+    if way:
+        return [row[1:] for row in (header, rows[0], *rows)]
+    half = float(f"{1.1 * amounts.sum():.1e}")
+    rows[0][2] = round(rows[0][2] + half - amounts.sum(), 2)
+    return [header, *[*rows, ["K-999", word(rng), half, 0.01, "B1", 2023]][:: rng.choice([1, -1])]]
+
+
 def default_history(rng: Random, fault: bool) -> Rows:
     """2 to 8 segments over 5 to 40 years, with 0.3 to 100 defaults a year and a common cycle."""
     years, count = int(rng.integers(5, 41)), int(rng.integers(2, 9))
@@ -85,8 +121,8 @@ def default_history(rng: Random, fault: bool) -> Rows:
 
 
 def rating_history(rng: Random, fault: bool) -> Rows:
-    """5 to 60 obligors whose ratings walk, with an outlook and the kind of each action beside them."""
-    rows: Rows = [["obligor", "date", "rating", "outlook", "action", "basis"]]
+    """5 to 60 obligors whose ratings walk, with an outlook, the kind of each action and a PD beside them."""
+    rows: Rows = [["obligor", "date", "rating", "outlook", "action", "basis", "pd"]]
     for obligor in range(rng.integers(5, 61)):
         start = int(rng.integers(1, 5))
         for basis in range(1 + fault):
@@ -96,7 +132,9 @@ def rating_history(rng: Random, fault: bool) -> Rows:
                 coming = int(np.clip(grade + rng.choice([-1, 0, 1], p=[0.2, 0.5, 0.3]), 0, 6)) - grade
                 outlook = ("stable", "negative", "positive")[coming if rng.random() < 0.6 else 0]
                 action = ("affirmed", "down", "up")[move] if number else "new"
-                rows.append([f"o{obligor}", day, LETTERS[grade], outlook, action, "XY"[basis]])
+                rows.append(
+                    [f"o{obligor}", day, LETTERS[grade], outlook, action, "XY"[basis], 3**grade / 1e4]
+                )
                 grade, move = grade + coming, coming
     return rows
 
@@ -116,7 +154,12 @@ def outcome(rows: Rows, read: Callable[[Path], Any], path: Path) -> str:
 
 
 def main(files: str = "1000", only: str | None = None) -> None:
-    kinds = {book: read_portfolio, default_history: read_default_counts, rating_history: read_actions}
+    kinds = {
+        book: read_portfolio,
+        repeating_book: read_portfolio,
+        default_history: read_default_counts,
+        rating_history: read_actions,
+    }
     with tempfile.TemporaryDirectory() as folder:
         for make, read in (kind for kind in kinds.items() if only in (None, kind[0].__name__)):
             for fault, count in ((False, int(files)), (True, int(files) // 5)):

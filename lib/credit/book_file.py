@@ -15,7 +15,7 @@ from ..io.held import read_once
 from ..io.settings import source_of
 from ..io.table import Table, open_cells
 from .book import Book
-from .book_hints import warn_of_doubts
+from .book_hints import warn_of_misreadings
 from .book_rows import loans_only
 from .default_status import default_reasons
 from .facility_columns import DUE, FACILITY_COLUMNS, facility_table, stated_currencies
@@ -34,7 +34,7 @@ def book_in(cells: Cells) -> Book:
 
 def portfolio_from(table: Table) -> Book:
     table = loans_only(table)
-    warn_of_doubts(table)
+    warn_of_misreadings(table)
     frame, cells, weights = _with_terms_filled(table), table.cells, sector_weights(table)
     read = {name: h for name, h in table.headers.items() if name != "ead" or h != table.headers.get("drawn")}
     cells.use(read | {column.name: header for header, column in weights.items()})

@@ -18,7 +18,7 @@ _MOST_TURNOVER = 100_000  # millions, which few firms reach
 _MOST_ACCOUNTS = 1_000_000  # likewise for pools
 
 
-def warn_of_doubts(table: Table) -> None:
+def warn_of_misreadings(table: Table) -> None:
     frame, cells = table.frame, table.cells
     only_drawn = table.headers["ead"] == table.headers.get("drawn") and "undrawn" not in table.headers
     for header in table.other_headers:

@@ -1,127 +1,53 @@
-"""Rows of a book that must not be added to the others: totals, copies, and the book of another date."""
+"""Rows of a book that must not be added to the others: totals, copies, and the book of another date.
 
-import math
+They are refused only where the file leaves little doubt. A file that may well be sound is read as it stands,
+with a warning.
+"""
+
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
+from scipy.special import bdtrc
 
 from ..errors import InputError
 from ..io.dates import read_date
 from ..io.faults import listing
 from ..io.keys import is_unnamed, name_key
 from ..io.table import Table
-from ..io.totals import TOTAL_WORD, Amounts, Sum
-from ..numerics.arrays import Floats, Ints
+from ..io.totals import Amounts
+from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.sums import deterministic_sum
+from .book_totals import without_totals
 
-_SURE, _LIKELY = 1e-3, 1e-2  # chances of an accident below which a sum is refused, and is warned of
-_LEGAL_FORM = (
-    r"(?i)\s(s\.?a\.?s?|se|ag|gmbh|n\.?v|b\.?v|s\.?p\.?a|plc|ltd|limited|llc|inc|corp|co|ab|oy|as)\.?$"
-)
 _SAMPLE = 20_000  # rows in which to look for snapshots
-_AS_OF = re.compile(r"report|as_?(of|at)|snapshot|stichtag|cut_?off|period|reference|position|arrêté")
-_OF_A_LOAN = re.compile(r"matur|origin|start|issue|sign|approv|open|expir|due|vintage|end_date|disburs")
-_PERIOD = re.compile(r"(?i)(fy ?)?(19|20)\d\d(\W?[qh]\d)?|[qh]\d\W?(19|20)?\d\d")
+_MANY = 20  # rows, among which a code such as a branch's would recur
+_LOAN_ID = re.compile(
+    r"loan|facilit|contra[ct]|vertrag|darlehen|kredit|prêt|pr[eé]stamo|lening|deal|trade|transaction|isin|cusip"
+)
+_AS_OF = re.compile(
+    r"((data|book|portfolio)_)?(report(ing)?|as_?(of|at)|snapshot|cut_?off|position)"
+    r"(_?(date|day|dt|period|month|quarter|year))?|\w*stichtag|(date_d_)?arrêté"
+)
+_MAY_BE_AS_OF = re.compile(r"report|as_?(of|at)|snapshot|period|reference")
+_OF_A_LOAN = re.compile(
+    r"matur|origin|start|issue|sign|approv|open|expir|due|vintage|end_date|disburs|draw|pay|instal|reset|"
+    r"fällig|faellig|tilgung|échéance|echeance|vencim|scadenz"
+)
+_PERIOD = re.compile(r"(?i)(fy ?|[^\W\d_]{3,10}\W{1,2})?(19|20)\d\d(\W?[qh]\d)?|[qh]\d\W?(19|20)?\d\d")
+_REMOVE = "Remove the copies, or give --assume distinct if they are different loans."
 
 
 def loans_only(table: Table) -> Table:
     """Refuses such rows or warns of them, unless `--assume` settles what they are."""
-    if not table.cells.assumes("distinct"):
-        _refuse_snapshots(table)
-        _refuse_copies(table)
-    amount = next((name for name in ("ead", "drawn") if name in table.headers), None)
-    if amount is None or table.cells.assumes("no-totals"):
-        return table
-    return _without_totals(table, Amounts(table.frame[amount].fill_null(0).to_numpy().clip(0)))
-
-
-def _without_totals(table: Table, amounts: Amounts) -> Table:
-    cells, chances = table.cells, np.ones(table.frame.height)
-    for rows, chance in _totals(table, amounts):
-        chances[rows] = np.minimum(chances[rows], chance)
-    sure, likely = pl.Series(chances < _SURE), pl.Series(chances < _LIKELY)
-    if not likely.any():
-        return table
-    names, rows = table.frame["obligor"].filter(likely).to_list(), cells.rows.filter(likely).to_list()
-    which = f"{listing(names, 8)} (row {', '.join(map(str, rows[:8]))})"
-    if cells.assumes("totals"):
-        cells.warn("total-left-out", f"Left out the totals {which}.")
-        return table.filter(~likely)
-    remedy = "Give --assume totals to leave such rows out, or --assume no-totals if they are loans."
-    table.refuse("obligor", likely & sure.any(), f"a row of totals: it is the sum of other rows. {remedy}")
-    cells.warn("possible-total", f"Counted {which} as lent, though equal to the sum of other rows. {remedy}")
-    return table
-
-
-def _totals(table: Table, amounts: Amounts) -> Iterator[tuple[list[int], float]]:
-    """Sets of rows that may be totals, each with the chance that they are loans."""
-    frame, every = table.frame, np.arange(table.frame.height)
-    named = frame["obligor"].str.contains(TOTAL_WORD) & ~frame["obligor"].str.contains(_LEGAL_FORM)
-    for header in (h for h in table.cells.frame.columns[:3] if h != table.headers["obligor"]):
-        named |= table.cells.frame[header].str.contains(TOTAL_WORD).fill_null(False) & (
-            table.cells.frame[header].is_unique() | (table.cells.frame[header].str.len_chars() < 15)
-        )
-    marks = amounts.around(named.to_numpy()) if 0 < named.sum() <= min(2000, len(named) - 1) else []
-    if any(len(found.parts) > 1 for found in marks) or (marks and named.sum() == len(named) / 2):
-        yield [found.at for found in marks], 0.0
-
-    def chance(sums: list[Sum]) -> float:
-        distinct = {amounts.values[found.at]: found for found in sums[:50]}
-        return math.prod(
-            min(1.0, found.chance * _odds(table, amounts.values, found)) for found in distinct.values()
-        )
-
-    if whole := amounts.of_all_others(every):
-        # Few loans are half of a book, and totals stand at its ends.
-        rarity = max(0.25 ** (len(whole.parts) - 2), 0.02) * (0.25 if whole.at in every[[0, -1]] else 3)
-        yield (
-            [whole.at],
-            max(chance([whole]) * rarity, 0 if len(whole.parts) > 2 and whole.chance < 1 else _SURE),
-        )
-    for order in (every, every[::-1], every[1:], every[-2::-1]) if len(every) > 3 else ():
-        if not (sums := amounts.blocks(order)):
-            continue
-        rows, loans = [s.at for s in sums], np.unique(np.concatenate([s.parts for s in sums]))
-        if len(order) < len(every) and (grand := amounts.match(int(np.setdiff1d(every, order)[0]), loans)):
-            sums, rows = [grand, *sums], [grand.at, *rows]
-        complete = len(rows) + len(loans) == len(every)
-        if sum(len(s.parts) > 1 for s in sums) > 1:
-            yield rows, chance(sums) * (0.15 if complete else 100)
-        elif len(sums[0].parts) > 2:
-            yield rows[:1], chance(sums[:1]) * 100
-    for column in (frame[name] for name in ("sector", "segment", "rating") if name in frame.columns):
-        groups = (
-            pl.DataFrame({"group": column, "row": every}).group_by("group", maintain_order=True).agg("row")
-        )
-        sums = [found for rows in groups["row"][:200] if (found := amounts.of_all_others(rows.to_numpy()))]
-        if len(sums) > max(1, groups.height / 2):
-            yield [found.at for found in sums], chance(sums) * 10
-
-
-def _odds(table: Table, amounts: Floats, found: Sum) -> float:
-    """By how much the row's other cells make an accident more or less likely."""
-    odds, frame, parts = 1.0, table.frame, found.parts[:_SAMPLE]
-    shapes = frame["obligor"].gather([found.at, *parts[:50]]).str.replace_all(r"\d+", "0")
-    if shapes.n_unique() == 1 or shapes[1:].eq(shapes[0]).sum() > 1:
-        odds *= 100  # named like the loans, or numbered with them
-    elif len(parts) > 2 and shapes[1:].n_unique() == 1:
-        odds *= 0.1
-    if any(
-        column[found.at] is None and not column.gather(parts).null_count() for column in table.cells.frame
-    ):
-        odds *= 0.1
-    for name in (name for name in ("pd", "lgd", "maturity", "coupon") if name in frame.columns):
-        values = frame[name].cast(pl.Float64).to_numpy()
-        own, others = values[found.at], values[found.parts]
-        if not np.isfinite([own, others.sum()]).all() or own <= 0 or np.ptp(others) == 0:
-            continue
-        slack = min(Amounts(np.array([own])).step / 2 * (1 + 1e-6), 0.1 * own)
-        summaries = np.array([np.average(others, weights=amounts[found.parts]), others.mean(), others.sum()])
-        if np.abs(summaries - own).min() <= slack:
-            odds *= max(0.02, min(1.0, 4 * slack / np.ptp(others))) * (2 if own in others else 1)
-    return odds
+    amounts = Amounts(table.frame["ead"].fill_null(0).to_numpy().clip(0))
+    if not table.cells.assumes("distinct") and table.frame["obligor"].is_duplicated().any():
+        is_stacked = _check_snapshots(table)
+        if _has_loan_ids(table):
+            _check_ids(table, is_stacked)
+        else:
+            _check_copies(table, amounts)
+    return table if table.cells.assumes("no-totals") else without_totals(table, amounts)
 
 
 def _has_loan_ids(table: Table) -> bool:
@@ -132,35 +58,69 @@ def _has_loan_ids(table: Table) -> bool:
     return name_key(table.headers["facility"]) != "facility" or 2 * ids.str.contains(r"\d").sum() > len(ids)
 
 
-def _refuse_copies(table: Table) -> None:
-    cells, frame = table.cells, table.frame
-    if not frame["obligor"].is_duplicated().any():
-        return
-    remedy = "Remove the copies, or give --assume distinct if they are different loans."
-    if _has_loan_ids(table):
-        again = ~frame.select(pl.struct("obligor", "facility").is_first_distinct()).to_series()
-        again &= frame["facility"].is_not_null()
-        whole = again & ~frame.select(pl.struct(pl.all()).is_first_distinct()).to_series()
-        table.refuse("facility", whole, f"an earlier row holds the same loan. {remedy}")
-        if again.any():
-            cells.warn(
-                "repeated-loans",
-                f"{again.sum():,} row(s) repeat a {table.headers['facility']!r} with other figures, the "
-                f"first row {cells.rows.filter(again)[0]}, and are added to it. If they are versions of one "
-                "loan, keep one. If they are its parts, give --assume distinct.",
-            )
-        return
-    named = cells.frame.select(
-        h for h in cells.frame.columns if not is_unnamed(h) or h in table.headers.values()
-    )
-    again = ~named.select(pl.struct(pl.all()).is_first_distinct()).to_series()
+def _content(table: Table) -> pl.DataFrame:
+    """The file's columns, less those that only number its rows."""
+
+    def counts_rows(column: pl.Series) -> bool:
+        if column[0] not in ("0", "1") or column.name in table.headers.values():
+            return False
+        return (column.cast(pl.Int64, strict=False).diff().slice(1).fill_null(0) == 1).all()
+
+    frame = table.cells.frame
+    named = (h for h in frame.columns if not is_unnamed(h) or h in table.headers.values())
+    return frame.select(header for header in named if not counts_rows(frame[header]))
+
+
+def _repeats(frame: pl.DataFrame) -> pl.Series:
+    return ~frame.select(pl.struct(pl.all()).is_first_distinct()).to_series()
+
+
+def _is_pasted_twice(copies: pl.Series) -> bool:
+    """Whether half of the rows are copies, or so many on end that equal tranches do not explain it."""
+    runs = copies.rle().struct.unnest().filter("value")["len"].to_numpy()
+    return bool(runs.sum() > 2 and (2 * runs.sum() >= len(copies) or runs.max() >= _MANY))
+
+
+def _check_ids(table: Table, is_stacked: bool) -> None:
+    cells, ids, header = table.cells, table.frame["facility"], table.headers["facility"]
+    again = _repeats(table.frame.select("obligor", "facility")) & ids.is_not_null()
     if not again.any():
         return
-    for header in (h for h in table.other_headers if h in named.columns):
-        if _is_identifier(named[header].filter(~again)):
-            cells.refuse(header, again, f"an earlier row holds the same loan. {remedy}")
-    if named.is_duplicated().all() and named.filter(~again).n_unique(table.headers["obligor"]) > 2:
-        cells.warn("repeated-loans", f"Every row has an exact copy, and all are added up. {remedy}")
+    copies = again & _repeats(_content(table))
+    if not _is_pasted_twice(copies):
+        # What several obligors share is a product or a placeholder, and so is a word such as "TBD".
+        own = table.frame.select(pl.col("obligor").n_unique().over("facility") == 1).to_series()
+        copies &= own & (ids.str.contains("[1-9]") | (not ids.str.contains("[1-9]").any()))
+    table.refuse("facility", copies, f"an earlier row holds the same loan. {_REMOVE}")
+    if not is_stacked:
+        cells.warn(
+            "repeated-loans",
+            f"{again.sum():,} row(s) repeat an obligor's {header!r}, the first row "
+            f"{cells.rows.filter(again)[0]}, and are added to it. If they are versions of one loan, keep "
+            "one. If they are its parts, give --assume distinct.",
+        )
+
+
+def _check_copies(table: Table, amounts: Amounts) -> None:
+    """Without ids that are named so, equal rows may be equal loans of one obligor."""
+    cells, content = table.cells, _content(table)
+    copies = _repeats(content)
+    if not copies.any():
+        return
+    once, names = content.filter(~copies), table.frame["obligor"].filter(~copies)
+    codes = [h for h in table.other_headers if h in once.columns and _is_identifier(once[h])]
+    is_pasted = _is_pasted_twice(copies) and names.n_unique() > 2
+    # A code that tells no two loans of an obligor apart may be the obligor's own.
+    parts_loans = once.height >= _MANY and names.is_duplicated().any()
+    for header in (h for h in codes if is_pasted or parts_loans or _LOAN_ID.search(name_key(h))):
+        cells.refuse(header, copies, f"an earlier row holds the same loan. {_REMOVE}")
+    if codes or is_pasted or not all(map(amounts.is_round, copies.arg_true().head(200))):
+        code = f", even in {codes[0]!r}," if codes else ","
+        cells.warn(
+            "repeated-loans",
+            f"{copies.sum():,} row(s) are the same as an earlier one{code} and are added to it, the first "
+            f"row {cells.rows.filter(copies)[0]}. {_REMOVE}",
+        )
 
 
 def _is_identifier(column: pl.Series) -> bool:
@@ -168,7 +128,7 @@ def _is_identifier(column: pl.Series) -> bool:
     if len(column) < 3 or column.null_count() or column.is_duplicated().any():
         return False
     sample = column.head(200)
-    if sample.str.contains(r"^\d+$").all():
+    if sample.str.contains(r"^[0-9]+$").all():
         numbers = sample.cast(pl.Float64).sort().to_numpy()
         if numbers[0] > 1800 and numbers[-1] < 2100 and numbers[-1] - numbers[0] >= 2 * len(column):
             return False  # years
@@ -178,44 +138,65 @@ def _is_identifier(column: pl.Series) -> bool:
     return sample.str.contains(r"^\S*\d\S*$").all() and sample.str.contains(r"\p{L}").all()
 
 
-def _refuse_snapshots(table: Table) -> None:
-    """The same loans under each value of one column, with much the same amounts."""
-    cells, frame = table.cells, table.frame
-    amount = next((name for name in ("ead", "drawn") if name in table.headers), None)
-    if amount is None or not frame["obligor"].is_duplicated().any():
-        return
+def _check_snapshots(table: Table) -> bool:
+    """The same loans under each value of one column, with much the same amounts. Whether it warned."""
+    cells, frame, warned = table.cells, table.frame, False
     keys = ["obligor", "facility"] if _has_loan_ids(table) else ["obligor"]
     sampled = frame["obligor"].rank("dense") % (frame.height // _SAMPLE + 1) == 0
     for header in table.other_headers:
-        column = cells.frame[header]
+        column, key = cells.frame[header], name_key(header)
         if column.null_count() or not 1 < column.n_unique() <= min(400, frame.height / 2):
             continue
-        loans = frame.select(*keys, size=amount, snapshot=column).filter(sampled)
-        shared, alike = _overlap(loans, keys)
+        if _OF_A_LOAN.search(key):
+            continue
         values = column.unique().sort().to_list()
         dated = all(_PERIOD.fullmatch(v) or read_date(v, True) or read_date(v, False) for v in values)
-        is_as_of, has_ids = dated and bool(_AS_OF.search(name_key(header))), len(keys) > 1
-        if shared < (0.2 if is_as_of else 0.6) or (_OF_A_LOAN.search(name_key(header)) and not is_as_of):
-            continue
-        latest = max(values, key=lambda v: str(read_date(v, True) or read_date(v, False) or v))
+        values.sort(key=lambda v: str(read_date(v, True) or read_date(v, False) or v))
+        order = column.replace_strict(values, range(len(values)), return_dtype=pl.Int64)
+        shared, alike = _overlap(frame.select(*keys, size="ead", snapshot=order).filter(sampled), keys)
+        is_as_of = dated and bool(_AS_OF.fullmatch(key))
+        is_hinted = dated and (is_as_of or bool(_MAY_BE_AS_OF.search(key)))
         text = (
             f"the same {keys[-1]} appears under each {header!r} ({listing(values, 4)}), as if several "
-            f'books were stacked. Choose one, as with --where "{header}={latest}", or give '
+            f'books were stacked. Choose one, as with --where "{header}={values[-1]}", or give '
             "--assume distinct if all the rows are different loans."
         )
-        if is_as_of or (dated and (has_ids or alike >= (0.6 if shared >= 0.9 else 0.8))):
+        same_loans = alike >= (0.6 if shared >= 0.9 else 0.8) or (
+            len(keys) > 1 and (is_hinted or shared >= 0.9)
+        )
+        if (is_as_of and shared >= 0.5) or (dated and shared >= (0.2 if is_hinted else 0.6) and same_loans):
             raise InputError(f"{cells.source.path}: {text}")
-        if (dated and shared >= 0.9) or alike >= 0.8:
+        is_near = alike >= 0.8 or (dated and len(keys) > 1)
+        if (is_hinted and shared >= 0.2) or (is_near and shared >= 0.6) or (dated and shared >= 0.9):
             cells.warn("stacked-books", f"All rows are added up, though {text}")
+            warned = True
+    return warned
 
 
 def _overlap(loans: pl.DataFrame, keys: list[str]) -> tuple[float, float]:
-    """The share of loans that recur in the next snapshot, and the share of those whose size stays."""
+    """The share of loans that recur in a later snapshot, and the share of those whose size stays.
+
+    The second is 0 where the sizes of different loans are about as close.
+    """
     held = loans.group_by(*keys, "snapshot").agg(deterministic_sum(pl.col("size"))).sort(*keys, "snapshot")
     previous = held.select(pl.col("size").shift(1).over(keys)).to_series()
     now, then = (sizes.filter(previous.is_not_null()).to_numpy() for sizes in (held["size"], previous))
     if not len(now):
         return 0.0, 0.0
     counts: Ints = held["snapshot"].unique_counts().to_numpy()
-    alike = (np.abs(now - then) <= 0.15 * np.maximum(now, then)).mean()
-    return len(now) / (held.height - counts.max()), float(alike) if len(np.unique(then)) > 2 else 0.0
+    shared = len(now) / (held.height - counts.max())
+    if len(np.unique(then)) <= 2:
+        return shared, 0.0
+
+    def alike(within: float) -> float:
+        some = slice(None, None, len(now) // 200 + 1)
+        crossed = _are_close(now[some, None], then[some], within)
+        by_luck = max(crossed[~np.eye(len(crossed), dtype=bool)].mean(), within / 2)
+        hits = int(_are_close(now, then, within).sum())
+        return hits / len(now) if hits and bdtrc(hits - 1, len(now), by_luck) < 0.01 else 0.0
+
+    return shared, max(alike(0.15), alike(0.005))
+
+
+def _are_close(one: Floats, other: Floats, within: float) -> Bools:
+    return np.asarray(np.abs(one - other) <= within * np.maximum(one, other))

@@ -19,7 +19,7 @@ from ..io.keys import NUMBER
 from ..io.periods import PER_YEAR, PeriodUnit, period_end, period_label, period_of
 from ..io.settings import source_of, validated
 from ..io.table import Table, column_names, fits, open_cells, read_table
-from ..io.totals import column_sums, is_named_total
+from ..io.totals import column_sums, is_bare_total, is_named_total
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sums import whole_sum
 from .history import DefaultHistory, Gaps
@@ -27,6 +27,7 @@ from .wide_counts import wide_counts
 
 MOST_PERIODS, MOST_SEGMENTS, MOST_DEFAULTS = 5_000, 200, 10_000_000
 _ONE_SEGMENT = "all"
+_NEAR = 1.25  # times the listed segments: the most that a total of them and of others is taken to be
 _SURE, _LIKELY = 1e-4, 1e-2  # chances of an accident below which a sum is left out, and is warned of
 
 
@@ -236,30 +237,34 @@ def _without_total(history: DefaultHistory, cells: Cells) -> DefaultHistory:
         own, rest = history.defaults[:, at], np.nansum(history.defaults[:, others], axis=1)
         # A total may also hold defaults of no listed segment, such as those of issuers no longer rated.
         is_near = others.sum() > 1 and _is_just_above(own, rest)
-        if others.any() and not (own < rest).any() and (named[at] or (is_near and cells.assumes("totals"))):
+        # A name such as Total Return may be a segment's own.
+        is_bare = is_bare_total(name) or label_key(name) == "all"
+        is_total = is_bare or (named[at] and np.nansum(own) <= _NEAR * rest.sum())
+        is_doubtful = others.any() and not (own < rest).any() and (named[at] or is_near)
+        if is_doubtful and (is_total or cells.assumes("totals")):
             keep[at] = False
             cells.warn("total-left-out", f"Left out {name!r}, which is a total and not a segment.")
+        elif is_doubtful:
+            cells.warn(
+                "possible-total",
+                f"{name!r} is in every period at or above the sum of the other segments. If it is their "
+                "total, --assume totals leaves it out.",
+            )
         elif named[at] and others.any():
             text = (
                 f"{name!r} is named like a total, but is at times less than the sum of the other segments. "
                 "Remove it, or give --assume no-totals if it is a segment of its own."
             )
-            if len(name.split()) == 1:
+            if is_bare:
                 raise InputError(f"{cells.source.path}: {text}")
             cells.warn("possible-total", text)
-        elif is_near:
-            cells.warn(
-                "possible-total",
-                f"{name!r} is in every period at or just above the sum of the other segments. If it is their "
-                "total, --assume totals leaves it out.",
-            )
     return history.only(keep)
 
 
 def _is_just_above(total: Floats, parts: Floats) -> bool:
     """In so many periods that a segment of about that size would have fallen below at some time."""
     total, parts = total[np.isfinite(total)], parts[np.isfinite(total)]
-    return bool((parts > 2).sum() >= 8 and (total >= parts).all() and total.sum() <= 1.25 * parts.sum())
+    return bool((parts > 2).sum() >= 8 and (total >= parts).all() and total.sum() <= _NEAR * parts.sum())
 
 
 def _fill_gaps(history: DefaultHistory, cells: Cells) -> DefaultHistory:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import polars as pl
 
 from ...schemas.tables.portfolio import PortfolioSchema
+from ..errors import InputError
 from ..formats import amount
 from ..io.cells import Cells, name_key
 from ..io.columns import candidates
@@ -25,7 +26,7 @@ MONEY_COLUMNS = ("ead", "drawn", "undrawn", "collateral", "guaranteed")
 EAD_SOURCE = "ead_source"  # a column of a book with drawn amounts: "ead" or "drawn"
 
 _NAMES = column_names(PortfolioSchema)
-FACILITY_COLUMNS = tuple(_NAMES)[tuple(_NAMES).index("facility") :]
+FACILITY_COLUMNS = PortfolioSchema.dispensable()
 _AMOUNTS = ("drawn", "undrawn", "ccf")
 _DATE = r"\d[-/. ]\d+[-/. ]\d|\d[-/ ]?[A-Za-z]{3,9}[-/ ]?\d|^[A-Za-z]{3,9}[-/ ]\d|^\d{4}-\d\d$"
 _DATE += r"|^20\d{6}$|^[4-7]\d{4}$"  # or 20290630, or a spreadsheet's day number
@@ -94,7 +95,13 @@ def _without_shares(cells: Cells, needed: tuple[str, ...]) -> Cells:
 
 
 def _find(cells: Cells, name: str) -> str | None:
-    return cells.find(*_NAMES[name])
+    """Of several columns that could be a dispensable one, none is, unless the exposure depends on it."""
+    try:
+        return cells.find(*_NAMES[name])
+    except InputError:
+        if name not in FACILITY_COLUMNS or (name in _AMOUNTS and _find(cells, "ead") is None):
+            raise
+        return None
 
 
 def _with_maturity_dates(cells: Cells) -> Cells:
@@ -137,10 +144,10 @@ def _read_leniently(cells: Cells, needed: tuple[str, ...]) -> Table:
                 # Among numbers, a fault in these is a slip, and leaving them out would move the figures.
                 if name in ("accounts", "guaranteed") and 2 * text.str.contains(r"^\d").sum() > text.count():
                     continue
+                cause = "" if fault.row is None else f", since row {fault.row} has {fault.value!r}"
                 cells.warn(
                     "unused-column",
-                    f"{fault.column!r} is only a label, and is not read as {name}, since row {fault.row} has "
-                    f"{fault.value!r}: {fault.problem}",
+                    f"{fault.column!r} is only a label, and is not read as {name}{cause}: {fault.problem}",
                 )
                 return _read_leniently(replace(cells, frame=cells.frame.drop(fault.column)), needed)
         raise

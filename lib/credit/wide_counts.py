@@ -1,7 +1,7 @@
 """What each column of a wide default history is: a segment's defaults, its cohort size, or neither."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 import polars as pl
@@ -19,10 +19,14 @@ from ..numerics.arrays import Floats
 
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)[\W\d]*", re.IGNORECASE)
 _SAYS_DEFAULT = re.compile(r"(?i)default|ausf[aä]ll|d[ée]faut|impago|incumpl|insolven|bankrupt|failure")
-_SAYS_RATE = re.compile(r"(?i)(?<![a-z])(rates?|ratio|quote|taux|tasa)(?![a-z])")
+_SAYS_RATE = re.compile(
+    r"(?i)(?<![a-z])(?<!fixed.)(?<!floating.)(?<!variable.)(rates?|ratio|quote|taux|tasa)(?![a-z])"
+)
 _BOUNDARY = re.compile(
     r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[a-z]{3})|(?=(?i:defaults?)$)"
 )
+_BAND = re.compile(r"[<>≤≥]|\d\s*(-|\u2013|to)\s*\d")
+_LEAST_AMOUNT = 1000  # in plain units of a currency
 _RARE = 8  # a cohort is at least so many times its defaults, where no name says which is which
 
 Columns = dict[str, Floats]  # by header, oldest period first
@@ -68,11 +72,7 @@ def _counts(cells: Cells, headers: list[str]) -> Columns:
         header
         for header, column in values.items()
         if 2 * broken[header].sum() > max(2, (column > 0).sum())
-        or (
-            amount_unit(header).power is not None
-            and not _PAIRED.fullmatch(header)
-            and re.search(r"[(\[%]", header)
-        )
+        or _is_amount(header, column)
         or (_SAYS_RATE.search(header) and (broken[header].any() or _SAYS_DEFAULT.search(header)))
     ]
     counts = {header: column for header, column in values.items() if header not in others}
@@ -90,12 +90,22 @@ def _counts(cells: Cells, headers: list[str]) -> Columns:
     return values
 
 
+def _is_amount(header: str, column: Floats) -> bool:
+    """Loss (EUR m) is one. Bonds (USD) with small whole numbers is a segment, and so is SME (< EUR 50 m)."""
+    power = amount_unit(header).power
+    if power is None or _PAIRED.fullmatch(header) or not re.search(r"[(\[%]", header) or _BAND.search(header):
+        return False
+    return bool(power or np.nan_to_num(column).max() >= _LEAST_AMOUNT)
+
+
 def _named_roles(cells: Cells, names: dict[str, str]) -> Roles:
     """From names such as `BB defaults` and `BB obligors`. Any other is that of a segment."""
     found: Roles = {}
     spelling: dict[str, str] = {}
+    stems = Counter(match.groups() for name in names.values() if (match := _PAIRED.fullmatch(name)))
     for header, name in names.items():
         match = _PAIRED.fullmatch(name)
+        match = match if match and stems[match.groups()] == 1 else None  # as in Pool defaults 1 and 2
         segment = (match[2] or match[3]) if match else name
         role = name_key(match[1] or match[4]) if match else "defaults"
         roles = found.setdefault(spelling.setdefault(label_key(segment), segment), {})
@@ -136,7 +146,8 @@ def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
             + (f"Name each, as with --columns {pairing}, or leave" if pairing else "Leave")
             + f' it out, as with --ignore "{sizes[0]}". {remedy}'
         )
-        if set(rest) <= set(named) or any(_is_too_steady(values[header]) for header in sizes):
+        test = _is_stock if set(rest) <= set(named) else _is_too_steady
+        if any(test(values[header]) for header in sizes):
             raise InputError(f"{cells.source.path}: {text}")
         cells.warn("possible-sizes", f"Counted as defaults, though {text}")
     return found
@@ -164,6 +175,13 @@ def _is_too_steady(column: Floats) -> bool:
     known = column[np.isfinite(column) & (column > 0)]
     steps = np.diff(known) ** 2 / (known[1:] + known[:-1])
     return len(steps) > 3 and bool(chdtr(len(steps), steps.sum()) < 0.05)
+
+
+def _is_stock(column: Floats) -> bool:
+    """Whether it moves as a cohort does: by little, or by far less in a period than over all of them."""
+    known = column[np.isfinite(column)]
+    is_smooth = len(known) > 3 and np.mean(np.diff(known) ** 2) < np.var(known)
+    return bool(is_smooth or _change(column) <= 0.05 or _is_too_steady(column))
 
 
 def _can_hold(sizes: Floats, defaults: Floats) -> bool:
@@ -211,10 +229,13 @@ def _paired_in_order(
 ) -> dict[str, tuple[str, str]]:
     """One column that is named for defaults, and one that is not and holds them steadily."""
     others = [header for header in values if header not in named]
-    if len(named) == len(others) == 1 and _is_steady(values[others[0]]):
-        return (
-            {segments[named[0]]: (named[0], others[0])}
-            if _are_sizes([(named[0], others[0])], values, named)
-            else {}
-        )
-    return {}
+    if not (len(named) == len(others) == 1 and _is_steady(values[others[0]])):
+        return {}
+    (defaults,), (size,) = named, others
+    # Beside Corporate defaults or Bankruptcies, the other may be a segment too, such as Retail or Arrears.
+    is_alone = len(words(defaults)) == 1 and not re.search("(?i)insolven|bankrupt|failure", defaults)
+    are_akin = not {word[:4] for word in words(defaults)}.isdisjoint(word[:4] for word in words(size))
+    is_rare = np.nansum(values[size]) >= _RARE * np.nansum(values[defaults])
+    is_clear = is_alone or are_akin or (is_rare and _is_stock(values[size]))
+    is_pair = is_clear and _are_sizes([(defaults, size)], values, named)
+    return {segments[defaults]: (defaults, size)} if is_pair else {}

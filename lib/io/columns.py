@@ -37,13 +37,23 @@ def is_numeric(column: pl.Series) -> bool:
 def candidates(cells: Cells, schema: type[TableSchema]) -> dict[str, list[str]]:
     """For each of the schema's columns that the file has, the headers that may hold it, best first."""
     known, columns = column_names(schema), schema.to_schema().columns
+    dispensable = {*schema.dispensable()} - {*map(name_key, cells.source.columns)}
+
+    def find(spelling: str, name: str) -> str | None:
+        try:
+            return cells.find(spelling, meaning=name)
+        except InputError:  # several could be it, and each is warned of as a near miss
+            if name not in dispensable:
+                raise
+            return None
+
     # Our own names first, so that another column's alias cannot take them.
-    found = {name: [header] for name in known if (header := cells.find(name))}
+    found = {name: [header] for name in known if (header := find(name, name))}
     taken = {headers[0] for headers in found.values()} | set(cells.mapped_headers)
     for name, names in known.items():
         if name in found:
             continue
-        headers = [h for other in names[1:] if (h := cells.find(other, meaning=name)) and h not in taken]
+        headers = [h for other in names[1:] if (h := find(other, name)) and h not in taken]
         if not headers and (kind := metadata(columns[name])["kind"]) in MEASURES:
             free = (header for header in cells.frame.columns if header not in taken)
             headers = [h for h in free if without_unit(h, kind) in names and is_numeric(cells.frame[h])]
@@ -77,9 +87,9 @@ def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
     for name, (first, *rest) in found.items():
         rest += [h for h in cells.frame.columns if h != first and name_key(h) == name_key(first)]
         if rest and name not in map(name_key, cells.source.columns):
+            others = listing([*dict.fromkeys(rest)])
             cells.warn(
-                "column-chosen",
-                f"Took {first!r} as {name}, not {listing(rest)}. --columns {name}=NAME chooses.",
+                "column-chosen", f"Took {first!r} as {name}, not {others}. --columns {name}=NAME chooses."
             )
     for option in ("percent", "fraction"):
         for given in getattr(cells.source, option):
@@ -144,6 +154,10 @@ def _resembles(header: str, names: tuple[str, ...], kind: str) -> bool:
     if kind == "years" and unit and unit[0] != "days":
         return True
     key = "_".join(parts)
+    if name_key(header) in names or (
+        kind == "count" and f"{key}s" in names
+    ):  # an account is no count of them
+        return name_key(header) in names
     close = difflib.get_close_matches(key, [name for name in names if len(name) > 4], 1, 0.85)
     if close or kind == "text":
         return bool(close)

@@ -17,7 +17,7 @@ from .dates import parse_dates
 from .faults import SHOWN, Fault, TableError, listing
 from .numbers import is_named, outlier_remedy, parse_counts, parse_fractions, parse_numbers, parse_years
 from .periods import PeriodUnit, parse_periods
-from .units import Unit, amount_unit
+from .units import DOLLARS, Unit, amount_unit
 
 __all__ = [
     "Table",
@@ -138,6 +138,9 @@ def _in_one_unit(table: Table, amounts: list[str]) -> Table:
         header = table.headers[name]
         unit = amount_unit(header)
         settled = is_named((*cells.source.percent, *cells.source.fraction), header, name)
+        if re.search(r"(?<!US)\$", header):  # which is any dollar that another header names
+            codes = (amount_unit(table.headers[other]).currency for other in amounts)
+            unit = replace(unit, currency=next((code for code in codes if code in DOLLARS), unit.currency))
         is_share = unit.power is not None and unit.power < 0
         return Unit() if is_share and (settled or cells.frame[header].str.ends_with("%").any()) else unit
 

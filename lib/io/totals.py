@@ -26,6 +26,12 @@ def is_named_total(name: str) -> bool:
     return bool(re.search(TOTAL_WORD, name))
 
 
+def is_bare_total(name: str) -> bool:
+    """Whether a name says "total" and no more, unlike Total Return or Summa Health."""
+    rest = re.sub(TOTAL_WORD, " ", name)
+    return rest != name and not re.search(r"[^\W\d_]", re.sub(r"(?i)grand|all|g[eé]n[eé]rale?", "", rest))
+
+
 @dataclass(frozen=True)
 class Sum:
     at: int
@@ -48,6 +54,11 @@ class Amounts:
         self.grid = self.step * (
             np.gcd.reduce(multiples.astype(np.int64)) if (multiples < 2**53).all() else 1
         )
+
+    def is_round(self, at: int) -> bool:
+        """Whether that amount has two significant digits at most, or is under 1,000 of the column's lots."""
+        value = self.values[at]
+        return bool(value < 1000 * self.grid or np.isclose(float(f"{value:.1e}"), value, rtol=1e-9, atol=0))
 
     def tolerance(self, totals: Floats, terms: Ints) -> Floats:
         """Each term and the total are off by up to half a step, though seldom all the same way."""

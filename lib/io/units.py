@@ -11,6 +11,7 @@ _CODES = (
     "usd eur gbp chf jpy cny rmb cad aud nzd sek nok dkk pln czk huf ron rub inr brl mxn zar sgd hkd krw "
     "try aed sar idr myr thb ngn kes clp cop ils twd xdr sdr"
 )
+DOLLARS = ("CAD", "AUD", "NZD", "SGD", "HKD", "TWD", "MXN", "CLP", "COP")  # others that are written $
 _CURRENCIES = {code: code.upper() for code in _CODES.split()} | _SIGNS
 _POWERS = {
     3: r"k|000s?|1000s?|ths?|thous|thousands?|tsd|tausend|milliers|miles|migliaia|tys|тыс|千[円元]?",
@@ -70,6 +71,7 @@ class Unit:
 
 
 def _tokens(header: str) -> list[str]:
+    header = re.sub(r"(?i)(?<=[(\[%,])\s*\d\d? m\b(?=\s*[)\],])", "", header)  # a horizon in months
     return [*words(re.sub(r"(?<=1)[,.' ](?=000)", "", header)), *re.findall("[€£$¥₹]", header)]
 
 

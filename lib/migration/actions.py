@@ -19,6 +19,7 @@ from .series import KEYED_ON, across_types, rating_types, refuse_interleaved, re
 # No symbol of the file's own, so it does not show that its scale has one for default.
 _WITHDRAWN_ON_DEFAULT = "withdrawn on default"
 _IDENTIFIERS = ("obligor_identifier", "legal_entity_identifier", "central_index_key")  # of Rule 17g-7
+_MOST_NAMES = 8  # of one obligor; an identifier with more is a placeholder
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,10 @@ def _identify(table: Table) -> pl.Series:
     if headers and "obligor" not in map(name_key, cells.source.columns):
         # Names change, and two obligors may share one. A row without an identifier takes its name's.
         given = pl.DataFrame({"name": names, "key": without_missing(cells.frame[headers[0]])})
+        is_placeholder = pl.col("key").str.contains("^0+$|^(?i)not ") | (
+            pl.col("name").n_unique().over("key") > _MOST_NAMES
+        )
+        given = given.with_columns(key=pl.when(~is_placeholder).then("key"))
         key = pl.col("key").fill_null(pl.col("key").drop_nulls().first().over("name"))
         keys = given.select(pl.coalesce("key " + key, "name " + pl.col("name"))).to_series()
         cells.form[KEYED_ON] = headers[0]

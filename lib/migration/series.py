@@ -216,7 +216,7 @@ def refuse_interleaved(table: Table, frame: pl.DataFrame, default: int) -> None:
                 f"{cells.source.path} {_mixed(cells, header)} Ratings keep returning to the last one with "
                 "the same value there. If it is all one history, give --assume one-history."
             )
-        if is_clear and chance < (0.13 if describes else 0.02):
+        if (is_clear and chance < 0.13) if describes else (nearer >= 2 * further and chance < 0.05):
             cells.warn("possible-series", f"The file perhaps {_mixed(cells, header)}")
 
 
@@ -236,6 +236,8 @@ def _returns(rows: pl.DataFrame) -> tuple[int, int, int, bool]:
         best = frame.group_by(given, outcome).len().group_by(given).agg(pl.col("len").max())
         return bool(best.select(whole_sum(pl.col("len"))).item() >= 0.95 * frame.height)
 
+    if rows["state"].n_unique() > 2 and follows(rows, "series", "state"):
+        return 0, 0, 0, True  # the rating in another form, such as its PD
     describes = follows(moves, "series", "down") or follows(rows, "state", "series")
     signs = np.sign(lead.to_numpy())
     return int((signs > 0).sum()), int((signs < 0).sum()), moves["own"].count(), describes

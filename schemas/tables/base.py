@@ -25,3 +25,8 @@ class TableSchema(pa.DataFrameModel):
     def further_names(cls) -> str | None:
         """A pattern for the other names that `--columns` may give."""
         return None
+
+    @classmethod
+    def dispensable(cls) -> tuple[str, ...]:
+        """Columns that a file may have for its owner's own purposes, so no doubt of them stops it."""
+        return ()

@@ -61,6 +61,11 @@ class PortfolioSchema(TableSchema):
     def further_names(cls) -> str:
         return "w_.+"
 
+    @classmethod
+    def dispensable(cls) -> tuple[str, ...]:
+        names = tuple(cls.to_schema().columns)
+        return names[names.index("facility") :]
+
 
 class FxSchema(TableSchema):
     """One row per currency. `rate` is the worth of one unit of it in the reporting currency."""

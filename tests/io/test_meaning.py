@@ -81,6 +81,89 @@ def test_a_loan_that_only_looks_like_a_total_is_kept(file, rows):
     assert len(read_portfolio(file("obligor,ead\n" + rows))) == rows.count("\n") + 1
 
 
+ROUND = ["Acme,100,0.01", "Birch,250,0.02", "Cedar,150,0.005", "Delta,300,0.03", "Elm,200,0.01"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "loans"),
+    [
+        ([*ROUND, "Fir,1000,0.004"], 1000),
+        (["Fir,1000,0.02", *ROUND], 1000),
+        (["Acme,137,0.01", "Birch,263,0.01", "Cedar,600,0.01", "Republic,1000,0.01"], 1000),
+        ([*ROUND[:2], "Summa Health,350,0.005", ROUND[3]], 650),
+        ([*ROUND[:2], "Fir,350,0.04", *ROUND[3:], "Gum,500,0.04"], 850),
+    ],
+)
+def test_a_round_sum_of_other_loans_is_counted_with_a_warning(file, rows, loans):
+    path = file("\n".join(["obligor,ead,pd", *rows]))
+    book = read_portfolio(path)
+    assert (len(book), codes(book)) == (len(rows), ["possible-total"])
+    assert read_portfolio(path, assume="totals").numbers("ead").sum() == loans
+    assert not read_portfolio(path, assume="no-totals").warnings
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*ROUND, "Kokku,1000,0.0178"],
+        [*ROUND[:2], "Kokku põhi,350,0.04", *ROUND[3:], "Kokku lõuna,500,0.04"],
+    ],
+)
+def test_a_round_total_is_refused_where_its_pd_or_its_name_bears_it_out(file, rows):
+    with pytest.raises(InputError, match="a row of totals"):
+        read_portfolio(file("\n".join(["obligor,ead,pd", *rows])))
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ("obligor,branch,ead;a,B01,100;a,B01,100;b,B02,300;c,B03,270", "repeated-loans"),
+        ("loan_id,tranche,obligor,ead;L1,A,a,100;L1,B,a,100;L2,A,b,300", "repeated-loans"),
+        ("loan_id,obligor,ead;TBD,a,100;TBD,a,100;L2,b,300", "repeated-loans"),
+        ("facility,obligor,ead;RCF 3Y,a,100;RCF 3Y,a,100;RCF 3Y,b,300", "repeated-loans"),
+        ("id,ead;L1,10234.55;L2,3001.12;L3,77.3;L2,3001.12", "repeated-loans"),
+        (
+            "period,obligor,ead;2022,a,100;2022,b,300;2022,c,250;2023,a,40;2023,b,520;2023,c,90",
+            "stacked-books",
+        ),
+        (
+            "period,obligor,ead;2022,a,100;2022,b,105;2022,c,98;2023,a,103;2023,b,99;2023,c,104",
+            "stacked-books",
+        ),
+        (
+            "reference_date,obligor,ead;2023-03-14,a,9;2023-03-14,b,30;2024-07-02,a,40;2024-07-02,b,7",
+            "stacked-books",
+        ),
+    ],
+)
+def test_rows_that_may_be_different_loans_are_added_with_a_warning(file, text, code):
+    path = file(text.replace(";", "\n"))
+    book = read_portfolio(path)
+    assert (len(book), codes(book)) == (text.count(";"), [code])
+    assert not read_portfolio(path, assume="distinct").warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("No,loan_id,obligor,ead;1,L1,a,100;2,L2,b,300;3,L1,a,100", "loan_id"),
+        ("Tunnus,obligor,ead" + ";K-1,a,100;K-2,b,300;K-3,c,250" * 2, "Tunnus"),
+        (
+            "period,obligor,ead;2022,a,100;2022,b,300;2022,c,700;2023,a,98;2023,b,290;2023,c,650",
+            "period=2023",
+        ),
+    ],
+)
+def test_copies_and_snapshots_that_leave_no_doubt(file, text, named):
+    with pytest.raises(InputError, match=named):
+        read_portfolio(file(text.replace(";", "\n")))
+
+
+def test_two_columns_for_what_a_book_can_do_without(file):
+    book = read_portfolio(file("id,ead,Currency (loan),Currency (collateral)\na,1,EUR,USD"))
+    assert codes(book) == ["unused-column"] * 2 and not book.has("currency")
+
+
 @given(st.integers(0, 999), st.integers(4, 30), st.integers(0, 30))
 def test_a_total_of_rounded_amounts_is_found_wherever_it_stands(file, seed, size, place):
     cents = np.random.default_rng(seed).integers(10**5, 10**8, size).tolist()
@@ -145,6 +228,36 @@ def test_segments_that_differ_only_in_size_are_all_counted(file):
     assert read_default_counts(path).total_defaults == 100 + 2000 + 48
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Fixed rate defaults,Floating rate defaults,Other defaults",
+        "Bonds (USD),Bonds (EUR),Loans",
+        "Small (< EUR 10 m),Large (> EUR 10 m),Other",
+        "Pool defaults 1,Pool defaults 2,Other",
+        "Retail,Mining,Total Return",
+    ],
+)
+def test_segments_that_only_sound_like_rates_amounts_or_totals_are_counted(file, header):
+    path = file(wide("year," + header, DEFAULTS, 9 * DEFAULTS[::-1, 1:]))
+    assert read_default_counts(path).total_defaults == 100 + 9 * 88
+
+
+def test_the_pd_of_each_rating_is_no_second_history(file):
+    walks = ["A BBB A BBB A", "BBB BB BBB BB BBB", "BB B BB B BB"] * 3
+    pds = {"A": 0.001, "BBB": 0.003, "BB": 0.01, "B": 0.05}
+    rows = [
+        f"o{i},{2010 + t}-12-31,{r},{pds[r]}" for i, w in enumerate(walks) for t, r in enumerate(w.split())
+    ]
+    assert migrations(file("\n".join(["obligor,date,rating,pd", *rows]))).counts.sum() == 36
+
+
+def test_a_placeholder_identifier_joins_no_obligors(file):
+    rows = [f"{name},0,{year}-12-31,{rating}" for name, rating in ("aA", "bB") for year in (2019, 2020)]
+    history = migrations(file("\n".join(["obligor,central_index_key,date,rating", *rows])))
+    assert history.counts.sum() == history.counts[-1].trace() == 2
+
+
 def test_subtotals_among_the_columns_of_a_history(file):
     others = DEFAULTS[::-1] + 2
     sums = [block.sum(axis=1, keepdims=True) for block in (DEFAULTS, others)]
@@ -177,6 +290,7 @@ def test_a_matrix_with_margins(file, text):
         ("loss_eur_mio", Unit(6, "EUR")),
         ("EAD (£'000)", Unit(3, "GBP")),
         ("VaR (99%, 1m)", Unit()),
+        ("VaR (1 m)", Unit()),
         ("VaR (bps)", Unit(-4)),
         ("残高 (百万円)", Unit(6)),
     ],
@@ -193,6 +307,7 @@ def test_units_are_applied_or_named(file):
     assert read_portfolio(file("id,ead,pd\n,EUR m,%\na,2,1.5\nb,3,2")).numbers("pd").tolist() == [0.015, 0.02]
     with pytest.raises(InputError, match="in USD, but 'Loss"):
         read_forecasts(file("period,Loss (EUR),VaR (USD)\n1,1,2"))
+    assert not read_forecasts(file("period,Loss ($),VaR (CAD)\n1,1,2")).warnings
     assert "unit-assumed" in codes(read_forecasts(file("period,Loss,VaR (EUR k)\n1,1,2")))
 
 
