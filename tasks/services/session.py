@@ -89,9 +89,14 @@ def session_or_inline() -> Iterator[Session]:
 @contextmanager
 def adjusted_session(force: bool, spelling: Spelling) -> Iterator[None]:
     """For one flow run. Tasks that are still running when the block ends are stopped."""
+    from prefect.context import TagsContext
+
     stop, session = threading.Event(), current_session()
+    adjusted = replace(session, force=force or session.force, spelling=spelling, stop=stop)
+    # The flow run has its owner's tag by now. A task with a tag would ask the server for a slot.
+    tags = {tag for tag in TagsContext.get().current_tags if not tag.startswith(_OWNER_TAG)}
     try:
-        with _using(replace(session, force=force or session.force, spelling=spelling, stop=stop)):
+        with _using(adjusted), TagsContext(current_tags=tags):
             yield
     finally:
         stop.set()
