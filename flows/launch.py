@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from datetime import date
+from importlib import import_module
 from pathlib import Path
 
 from ..lib.errors import InputError
 from ..lib.io.placing import check_out, check_writable
 from ..lib.io.study_file import input_paths
+from ..lib.registry import planned
 from ..lib.runs.outcome import DatedRun, Run
 from ..lib.runs.plan import RunPlan, plan_run
 from ..schemas.settings.study import Study
@@ -29,7 +31,7 @@ def run_study(
 
 def launch(plan: RunPlan, flow: str, scheduler: str | None, workers: int | None, out: str | None) -> Run:
     _check_places(plan.study, out)
-    with open_session(scheduler, workers):
+    with open_session(scheduler, workers, meanwhile=lambda: _load(plan.study)):
         from .study import run_plan
 
         return run_plan(plan, flow, out=out)
@@ -46,10 +48,16 @@ def run_backfill(
 ) -> Run:
     """One run per date. Returns the parent run, which charts and backtests them."""
     _check_places(study, None)
-    with open_session(scheduler, workers):
+    with open_session(scheduler, workers, meanwhile=lambda: _load(study)):
         from .backfill import backfill
 
         return backfill(study, dates, force, on_date)
+
+
+def _load(study: Study) -> None:
+    """Import what the flow is going to need."""
+    for module in (".study", *(f"..lib.{analysis.module}" for analysis in planned(study))):
+        import_module(module, __package__)
 
 
 def _check_places(study: Study, out: str | None) -> None:

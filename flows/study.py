@@ -12,6 +12,7 @@ from prefect.task_runners import ThreadPoolTaskRunner
 from ..lib.analysis import Result
 from ..lib.registry import ANALYSES, planned
 from ..lib.runs.edges import inputs_used, sections_used
+from ..lib.runs.named import named_sources
 from ..lib.runs.outcome import NotRunError, Run, describe
 from ..lib.runs.plan import RunPlan, manifest_of
 from ..schemas.urls import concealed
@@ -21,7 +22,7 @@ from ..tasks.publication import OpenRun, run_name
 from ..tasks.services.session import adjusted_session, current_session
 from ..tasks.steps import log
 
-Futures = Mapping[str, PrefectFuture[Any]]
+Futures = Mapping[str, list[PrefectFuture[Any]]]
 
 
 class PartlyFailedError(Exception):
@@ -73,15 +74,22 @@ def run_plan(plan: RunPlan, name: str = "study", parent: str | None = None, out:
 
 
 def _validated(plan: RunPlan) -> Futures:
-    """For each input that a section uses, its validation or else its failed ingestion. All have ended."""
+    """For each section, the validation or else the failed ingestion of each of its files. All have ended."""
     study = plan.study
-    kinds = dict.fromkeys(kind for analysis in planned(study) for kind in inputs_used(study, analysis.name))
-    files: dict[str, Any] = {
-        kind: ingest.submit(kind, getattr(study.inputs, kind), as_of=plan.as_of) for kind in kinds
+    needs = {
+        analysis.name: [
+            *((kind, getattr(study.inputs, kind)) for kind in inputs_used(study, analysis.name)),
+            *named_sources(getattr(study, analysis.name)),
+        ]
+        for analysis in planned(study)
     }
-    files |= {kind: validate.submit(found, study=study) for kind, found in files.items() if not _fault(found)}
-    wait([*files.values()])
-    return files
+    files: list[tuple[str, Any]] = []
+    for needed in needs.values():
+        files += [file for file in needed if file not in files]
+    found: list[Any] = [ingest.submit(kind, source, as_of=plan.as_of) for kind, source in files]
+    checked = [each if _fault(each) else validate.submit(each, study=study) for each in found]
+    wait(checked)
+    return {name: [checked[files.index(file)] for file in needed] for name, needed in needs.items()}
 
 
 def _analysed(plan: RunPlan, files: Futures) -> tuple[list[Outcome[Result]], dict[str, BaseException]]:
@@ -92,7 +100,7 @@ def _analysed(plan: RunPlan, files: Futures) -> tuple[list[Outcome[Result]], dic
     failures: dict[str, BaseException] = {}
     while True:
         for name in (name for name in names if name not in (*done, *failures, *running.values())):
-            inputs, earlier = [files[kind] for kind in inputs_used(study, name)], sections_used(study, name)
+            inputs, earlier = files[name], sections_used(study, name)
             if fault := next(filter(None, map(_fault, inputs)), None) or _blocked(earlier, failures):
                 failures[name] = fault
                 log(f"[{name}] was not run. {describe(fault)}", level=logging.ERROR)

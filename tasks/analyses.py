@@ -1,10 +1,12 @@
 """A task for each analysis of the registry. Each runs its section of a study that its arguments describe."""
 
+import json
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -15,17 +17,21 @@ from ..lib.errors import InputError, ObligorWarning
 from ..lib.io.digest import digest_of
 from ..lib.io.faults import listing
 from ..lib.io.frames import saved_input
+from ..lib.io.plain import plain
 from ..lib.io.settings import day_of, validated
 from ..lib.io.study_file import with_paths
 from ..lib.registry import ANALYSES, Analysis
 from ..lib.report.sections import section_of
 from ..lib.runs.edges import inputs_used, sections_used
+from ..lib.runs.inputs import NAMED
+from ..lib.runs.named import named_sources
 from ..lib.runs.plan import named_files, section_key
 from ..schemas.settings.book import BookSettings
 from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 from .nodes import Input, Outcome
 from .services.session import current_session
+from .services.stopping import stoppable
 from .steps import kept, log, node_value, step
 
 if TYPE_CHECKING:
@@ -78,10 +84,21 @@ def _task(verb: str, section: str, purpose: str) -> Task[..., Any]:
         seed: int | None = None,
         **settings: Any,
     ) -> Outcome[Result]:
+        files: list[Input] = []
+        settings = {key: _as_sources(value, files) for key, value in settings.items()}
         named = [
             settings.pop(key) for key, value in [*settings.items()] if isinstance(value, Input | Outcome)
         ]
-        nodes = _accepted(verb, analysis, [node for node in (*given, *named) if node is not None])
+        stated = named_sources(getattr(study, section, None))
+        others = []
+        for node in (node for node in (*given, *named) if node is not None):
+            if isinstance(node, Input) and (node.kind, node.sources[0]) in stated:
+                files.append(node)
+            elif isinstance(node, Input) and node.kind in NAMED:
+                raise InputError(f"Give {node.name} to {verb} by its keyword, as in {node.kind}=FILE.")
+            else:
+                others.append(node)
+        nodes = _accepted(verb, analysis, others)
         offered = _inherited(analysis, nodes) | nodes
         own = _study(analysis, offered, study, seed, settings)
         used = [(Input, name) for name in inputs_used(own, analysis.name)]
@@ -89,7 +106,7 @@ def _task(verb: str, section: str, purpose: str) -> Task[..., Any]:
         if idle := [name for kind, name in nodes if (kind, name) not in uses]:
             raise InputError(f"With these arguments {verb} has no use for {listing(idle)}. Leave it out.")
         chosen = [offered[use] for use in uses]
-        return _analyse(analysis, own, _date(chosen, day_of(as_of)), chosen)
+        return _analyse(analysis, own, _date([*chosen, *files], day_of(as_of)), chosen)
 
     takes = [f"Validated inputs ({', '.join(analysis.inputs)})"] * bool(analysis.inputs)
     takes += [f"outcomes of {', '.join(f'[{name}]' for name in analysis.builds_on)}"] * bool(
@@ -108,11 +125,16 @@ def _analyse(analysis: Analysis, study: Study, as_of: date | None, used: list[No
     digests = named_files(study, section)
     digests |= {path: sha for node in used if isinstance(node, Input) for path, sha in node.digests.items()}
     keys = {name: outcome.key for name, outcome in earlier.items()}
-    key = section_key(study, section, as_of, digests, keys)
+    keyed = partial(section_key, study, section, as_of, digests, keys, executor=session.executor)
+    key = stoppable(keyed)  # with a date it reads the inputs, which may be large
 
     def memo(name: str, settings: object, compute: Callable[[], Value]) -> Value:
-        shared = section_key(study, section, as_of, digests, keys, own_settings=False)
-        value, cached = kept(section, digest_of(shared, name, settings), digests, compute)
+        # Of the files that the section's settings name, those count that the part's settings name too.
+        text = json.dumps(plain(settings))
+        files = [digest for path, digest in digests.items() if json.dumps(str(path)) in text]
+        value, cached = kept(
+            section, digest_of(keyed(own_settings=False), name, text, files), digests, compute
+        )
         if cached:
             log(f"Taken from the cache: {name}.")
         return value
@@ -146,6 +168,22 @@ def _analyse(analysis: Analysis, study: Study, as_of: date | None, used: list[No
     return outcome
 
 
+def _as_sources(value: Any, files: list[Input]) -> Any:
+    """A setting in which each ingested file stands as its source, and joins `files`."""
+    if isinstance(value, Input) and value.kind in NAMED:
+        _require_valid(value)
+        files.append(value)
+        return value.sources[0]
+    if type(value) is dict:
+        return {key: _as_sources(item, files) for key, item in value.items()}
+    return [_as_sources(item, files) for item in value] if type(value) in (list, tuple) else value
+
+
+def _require_valid(given: Input) -> None:
+    if not given.is_valid:
+        raise InputError(f"{given.name} has not been validated. Pass it through tasks.validate first.")
+
+
 def _place(node: Node) -> tuple[type, str]:
     """An input and a section may share a name, as `loans` does."""
     return (Input, node.kind) if isinstance(node, Input) else (Outcome, node.section)
@@ -166,8 +204,8 @@ def _accepted(verb: str, analysis: Analysis, given: Iterable[object]) -> dict[tu
         if not _takes(analysis, node):
             known = listing([*analysis.inputs, *(f"[{name}]" for name in analysis.builds_on)], 20)
             raise InputError(f"{verb} has no use for {_place(node)[1]}. It takes {known}.")
-        if isinstance(node, Input) and not node.is_valid:
-            raise InputError(f"{node.name} has not been validated. Pass it through tasks.validate first.")
+        if isinstance(node, Input):
+            _require_valid(node)
         if nodes.setdefault(_place(node), node) is not node:
             raise InputError(f"{verb} was given {_place(node)[1]} twice. Give one.")
     return nodes

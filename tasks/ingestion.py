@@ -10,13 +10,12 @@ from ..lib.errors import InputError, require
 from ..lib.io.digest import digest_of
 from ..lib.io.faults import listing
 from ..lib.io.frames import saved_input
-from ..lib.io.held import all_held
+from ..lib.io.held import held
 from ..lib.io.settings import day_of, validated
 from ..lib.io.study_file import dated, with_paths
-from ..lib.runs.inputs import KINDS, source_digest, sources_of
+from ..lib.runs.inputs import KINDS, NAMED, source_digest, takes_several
 from ..schemas.settings.base import ReadOptions, Source
 from ..schemas.settings.inputs import Inputs
-from ..schemas.settings.study import Study
 from ..schemas.urls import as_path
 from .nodes import Input
 from .services.session import current_session
@@ -38,7 +37,7 @@ def ingest(kind: str, path: Any, *, as_of: date | str | None = None, **options: 
     Parameters
     ----------
     kind
-        Its key under `[inputs]`, such as "portfolio" or "history".
+        Its key under `[inputs]`, such as "portfolio", or the key by which a section names it: "scenario".
     path
         A file, or a pandas or polars frame. Loan files and grids may be a folder or a list.
     as_of
@@ -46,11 +45,13 @@ def ingest(kind: str, path: Any, *, as_of: date | str | None = None, **options: 
     options
         How to read it: `columns`, `where`, `sheet` and the other keys of a source.
     """
-    day, inputs = day_of(as_of), _inputs(kind, path, options)
-    inputs = all_held(with_paths(dated(Study(name=kind, inputs=inputs), day).inputs, Path.absolute))
-    sources = sources_of(inputs, kind)
-    found = Input(kind, inputs, day, {source.path: source_digest(source) for source in sources})
-    open_table = KINDS[kind].open if kind in KINDS else None
+    day = day_of(as_of)
+    given: Any = _sources(kind, path, options)
+    filled: Any = with_paths(dated(given, day), Path.absolute)
+    sources = tuple(map(held, filled))
+    found = Input(kind, sources, day, {source.path: source_digest(source) for source in sources})
+    way = KINDS.get(kind) or NAMED.get(kind)
+    open_table = way.open if way else None
 
     def shape() -> tuple[int | None, list[str]]:
         frame = open_table(sources[0]).frame if open_table else None
@@ -64,23 +65,21 @@ def ingest(kind: str, path: Any, *, as_of: date | str | None = None, **options: 
 
 
 def input_key(given: Input) -> str:
-    by_content = with_paths(given.inputs, lambda path: Path(given.digests[path], path.name))
-    return digest_of(by_content.model_dump(mode="json"))
+    by_content = with_paths(given.sources, lambda path: Path(given.digests[path], path.name))
+    return digest_of(given.kind, [source.model_dump(mode="json") for source in by_content])
 
 
-def _inputs(kind: str, path: Any, options: Mapping[str, Any]) -> Inputs:
-    if not isinstance(kind, str) or kind not in Inputs.model_fields:
-        raise InputError(
-            f"{kind!r:.60} is not a kind of input. Give one of {listing([*Inputs.model_fields], 40)}."
-        )
+def _sources(kind: str, path: Any, options: Mapping[str, Any]) -> tuple[Source, ...]:
+    if not isinstance(kind, str) or kind not in (kinds := [*Inputs.model_fields, *NAMED]):
+        raise InputError(f"{kind!r:.60} is not a kind of input. Give one of {listing(kinds, 40)}.")
 
-    def source(given: Any) -> Any:
+    def source(given: Any) -> Source:
         require(given, (str, PathLike, Source), kind, "the name of a file, or a pandas or polars frame")
         if isinstance(given, Source):
-            return dict(given) | dict(options) if options else given
-        return {"path": Path(given).expanduser(), **options}
+            return validated(Source, dict(given) | dict(options)) if options else given
+        return validated(Source, {"path": Path(given).expanduser(), **options})
 
     saved = saved_input(kind, path, current_session().workspace)
-    if isinstance(saved, list) and not (saved and isinstance(getattr(Inputs(), kind), tuple)):
+    if isinstance(saved, list) and not (saved and takes_several(kind)):
         raise InputError(f"{kind} cannot be a list of {len(saved)} files. Give one.")
-    return validated(Inputs, {kind: list(map(source, saved)) if isinstance(saved, list) else source(saved)})
+    return tuple(map(source, saved if isinstance(saved, list) else [saved]))

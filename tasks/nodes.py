@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeVar
 
 from ..lib.analysis import Result
 from ..lib.notes import Notes, Spelling
-from ..lib.runs.inputs import sources_of
+from ..lib.runs.inputs import inputs_of
+from ..schemas.settings.base import Source
 from ..schemas.settings.inputs import Inputs
 from ..schemas.settings.study import Study
 
@@ -26,9 +27,11 @@ class Sealed(Generic[Value]):
 class Input:
     """A file as `ingest` found it. Once `validate` has passed it, an analysis can take it."""
 
-    def __init__(self, kind: str, inputs: Inputs, as_of: date | None, digests: Mapping[Path, str]) -> None:
-        self.kind = kind  # its key under [inputs]
-        self.inputs = inputs  # with this entry alone
+    def __init__(
+        self, kind: str, sources: tuple[Source, ...], as_of: date | None, digests: Mapping[Path, str]
+    ) -> None:
+        self.kind = kind  # its key under [inputs], or in a section's settings
+        self.sources = sources
         self.as_of = as_of
         self.digests = digests
         self.rows: int | None = None  # None if it is not a table
@@ -37,8 +40,13 @@ class Input:
         self.warnings: Notes = ()
 
     @property
+    def inputs(self) -> Inputs:
+        """With this entry alone."""
+        return inputs_of(self.kind, self.sources)
+
+    @property
     def name(self) -> str:
-        return ", ".join(source.path.name for source in sources_of(self.inputs, self.kind))
+        return ", ".join(source.path.name for source in self.sources)
 
     def __repr__(self) -> str:
         return f"Input({self.kind}: {self.name}, {'validated' if self.is_valid else 'not validated'})"

@@ -34,7 +34,7 @@ from .services.stopping import stoppable
 from .steps import log, step
 
 Outcomes = Mapping[str, Outcome[Result]]
-_RESERVED = ("run_id", "output", "warnings", "failures", "backfill")  # by the JSON of a run
+_RESERVED = ("run_id", "output", "warnings", "columns_read", "failures", "backfill")  # by the JSON of a run
 
 
 class OpenRun:

@@ -3,14 +3,13 @@
 from copy import copy
 from typing import Any
 
-from ..lib.analysis import Context
 from ..lib.errors import InputError, require
 from ..lib.io.digest import digest_of
 from ..lib.io.settings import validated
 from ..lib.notes import Notes, spelled_notes
 from ..lib.registry import planned
 from ..lib.runs.edges import inputs_used
-from ..lib.runs.inputs import KINDS
+from ..lib.runs.inputs import KINDS, NAMED, context_of
 from ..schemas.settings.base import Settings
 from ..schemas.settings.study import Study
 from .ingestion import input_key
@@ -41,13 +40,16 @@ def validate(
     session, readings = current_session(), _readings(given.kind, study, section, settings)
     checked = copy(given)
     checked.is_valid, checked.settings = True, settings
-    if not readings:
+    read_named = NAMED[given.kind].read if given.kind in NAMED else None
+    if not (readings or read_named):
         log(f"{given.name} is there. The analysis that reads it checks its content.")
         return checked
-    context = Context(given.inputs, as_of=given.as_of, executor=session.executor, workspace=session.workspace)
 
     def check() -> Notes:
         """Settings that suit one section and not another are a fault of that section, not of the file."""
+        if read_named:
+            return tuple(read_named(given.sources[0]).warnings)
+        context = context_of(given.kind, given.sources, given.as_of, session.executor)
         notes, faults = [], []
         for section, options in readings.items():
             try:

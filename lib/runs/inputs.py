@@ -1,11 +1,11 @@
-"""How each of the `[inputs]` is opened and read ahead of the analyses, and what of it a date can know.
+"""How each file of a study is opened and read ahead of the analyses.
 
 The readers are the analyses' own. Given a held source they run once, so the analyses find the work done.
 They are named rather than imported, so that a run loads only those that it needs.
 """
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -18,9 +18,9 @@ from ...schemas.settings.inputs import Inputs
 from ...schemas.settings.study import Study
 from ..analysis import Context
 from ..errors import InputError
-from ..io.content import content_digest
 from ..io.digest import file_digest
 from ..io.held import read_once
+from ..io.workspace import WORKSPACE
 
 
 def _named(name: str) -> Any:
@@ -35,6 +35,10 @@ class InputKind:
     open: Callable[[Source], Any] | None = None  # to `Cells`, where the input is a table
     sections: tuple[str, ...] = ()  # each reads it as its own settings say; the usual one is first
     cut_for: tuple[str, ...] = ()  # the sections that see no more than `read` gives as of a date
+
+
+def _reader(name: str) -> Callable[[Source], Any]:
+    return lambda source: _named(name)(source)
 
 
 def _cells(expected: str | None = None) -> Callable[[Source], Any]:
@@ -85,20 +89,20 @@ def _grid(_section: str, settings: Any, context: Context) -> Any:
 KINDS: Mapping[str, InputKind] = {
     "history": InputKind(
         _history,
-        lambda source: _named("credit.default_counts:open_history")(source),
+        _reader("credit.default_counts:open_history"),
         ("defaults", "calibrate", "stress"),
         ("defaults", "calibrate", "stress"),
     ),
     "ratings": InputKind(
         _history,
-        lambda source: _named("migration.reading:open_ratings")(source),
+        _reader("migration.reading:open_ratings"),
         ("calibrate", "stress"),
         ("calibrate", "stress"),
     ),
     "covariates": InputKind(
         partial(_until, "covariates", "credit.covariates:read_covariates"),
         _cells("schemas.tables.defaults:PeriodSeriesSchema"),
-        cut_for=("defaults", "calibrate"),
+        cut_for=("defaults", "calibrate", "stress"),
     ),
     "portfolio": InputKind(
         partial(_whole, "portfolio", "credit.book_file:read_portfolio"),
@@ -145,9 +149,53 @@ KINDS: Mapping[str, InputKind] = {
         partial(_whole, "points", "climate.points_file:points_from"),
         _cells("schemas.tables.points:PointsSchema"),
     ),
-    "loans": InputKind(_loans, sections=("loans",)),
-    "grid": InputKind(_grid, sections=("sst",)),
+    "loans": InputKind(_loans, sections=("loans",), cut_for=("loans",)),
+    "grid": InputKind(_grid, sections=("sst",), cut_for=("sst",)),
 }
+
+
+@dataclass(frozen=True)
+class NamedKind:
+    """A file that a section's own key names. Without `read`, only the analysis can check its content."""
+
+    open: Callable[[Source], Any] | None = None
+    read: Callable[[Source], Any] | None = None  # to something with `warnings`
+
+
+def _scenario(source: Source) -> Any:
+    return _named("credit.scenarios:read_scenarios")([source])[0].path
+
+
+NAMED: Mapping[str, NamedKind] = {
+    "scenario": NamedKind(_cells("schemas.tables.scenarios:ScenarioSchema"), _scenario),
+    "pd_curves": NamedKind(_cells("valuation.given:HEADER_HINTS"), _reader("valuation.given:read_pd_curves")),
+    "new_loans": NamedKind(KINDS["portfolio"].open, _reader("credit.book_file:read_portfolio")),
+    "expert": NamedKind(
+        _cells("schemas.tables.recoveries:ExpertPriorSchema"),
+        lambda source: _named("io.table:read_table")(
+            source, _named("schemas.tables.recoveries:ExpertPriorSchema")
+        ),
+    ),
+    **dict.fromkeys(("network", "update", "run"), NamedKind()),
+}
+
+
+def takes_several(name: str) -> bool:
+    return isinstance(getattr(Inputs(), name, None), tuple)
+
+
+def inputs_of(name: str, sources: tuple[Source, ...]) -> Inputs:
+    entry: dict[str, Any] = {name: sources if takes_several(name) else sources[0]}
+    return Inputs(**entry)
+
+
+def context_of(
+    name: str, sources: tuple[Source, ...], as_of: date | None, executor: Executor | None
+) -> Context:
+    """For reading one input, in the same way as its analysis will."""
+    return Context.of(
+        Study(name=name, inputs=inputs_of(name, sources)), as_of, executor, WORKSPACE.absolute()
+    )
 
 
 def sources_of(inputs: Inputs, name: str) -> tuple[Source, ...]:
@@ -166,13 +214,3 @@ def require_unchanged(digests: Mapping[Path, str]) -> None:
     for path, digest in digests.items():
         if file_digest(path) != digest:
             raise InputError(f"{path} changed while the run was reading it. Run again.")
-
-
-def known_digest(study: Study, section: str, name: str, as_of: date | None) -> str | None:
-    """A hash of what `section` can know of an input by `as_of`. None if the whole file counts."""
-    if as_of is not None and (kind := KINDS.get(name)) and kind.open and section in kind.cut_for:
-        context = Context(Inputs(**{name: getattr(study.inputs, name)}), as_of=as_of)
-        with suppress(InputError, OSError):  # which its validation reports
-            headers = kind.open(context.source(name)).frame.columns  # which warnings may be about
-            return content_digest([headers, kind.read(section, getattr(study, section), context)])
-    return None

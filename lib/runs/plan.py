@@ -2,22 +2,25 @@
 
 import platform
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ...schemas.manifest import Manifest
-from ...schemas.settings.base import Settings
+from ...schemas.settings.base import Settings, Source
 from ...schemas.settings.study import Study
 from ..errors import InputError
-from ..io.digest import code_digest, digest_of, file_digest, package_versions
-from ..io.held import all_held
-from ..io.study_file import dated, input_paths, with_paths
+from ..io.digest import code_digest, digest_of, package_versions
+from ..io.study_file import dated, with_paths
 from ..notes import Spelling
 from ..registry import ANALYSES, planned
 from .edges import inputs_used, sections_used
-from .inputs import known_digest, source_digest, sources_of
+from .inputs import KINDS, source_digest, sources_of
+from .known import known_digest
+from .named import held_throughout, named_sources
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,7 @@ def manifest_of(
 
 def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) -> RunPlan:
     """A missing file fails only the sections that need it, unless that leaves none."""
-    study = with_paths(dated(study, as_of), Path.absolute)
-    study = study.model_copy(update={"inputs": all_held(study.inputs)})
+    study = held_throughout(with_paths(dated(study, as_of), Path.absolute))
     analyses = planned(study)
     inputs: dict[Path, str] = {}
     unreadable: dict[str, InputError] = {}
@@ -94,7 +96,7 @@ def plan_run(study: Study, as_of: date | None = None, use_cache: bool = True) ->
 
 def named_files(study: Study, section: str) -> dict[Path, str]:
     """The files that a section's settings name, beside its `[inputs]`, with their hashes."""
-    return {path: file_digest(path) for path in input_paths(*_settings_of(study, section))}
+    return {source.path: source_digest(source) for _, source in named_sources(getattr(study, section))}
 
 
 def section_key(
@@ -104,27 +106,26 @@ def section_key(
     digests: Mapping[Path, str],
     earlier: Mapping[str, str],
     own_settings: bool = True,
+    executor: Executor | None = None,
 ) -> str:
     """`earlier` has the keys of the sections that it builds on."""
 
-    def by_content(settings: Settings, known: str | None = None) -> object:
+    def by_content(settings: Settings, known: str | None = None) -> dict[str, Any]:
         # The name counts too, since messages quote it; the folder does not, so a project can move.
         return with_paths(settings, lambda path: Path(known or digests[path], path.name)).model_dump(
             mode="json"
         )
 
-    inputs = {
-        name: [
-            by_content(s, known_digest(study, section, name, as_of)) for s in sources_of(study.inputs, name)
-        ]
-        for name in inputs_used(study, section)
-    }
-    own, *shared = map(by_content, _settings_of(study, section))
-    named = [digests[path] for path in input_paths(getattr(study, section))]
-    return digest_of(
-        section, own if own_settings else named, shared, inputs, earlier, study.seed, as_of, code_digest()
-    )
+    def as_known(name: str, sources: tuple[Source, ...]) -> object:
+        known = known_digest(study, section, name, sources, as_of, executor)
+        if known and not KINDS[name].open:  # a later file in the list changes nothing either
+            return known
+        return [by_content(source, known) for source in sources]
 
-
-def _settings_of(study: Study, section: str) -> list[Settings]:
-    return [getattr(study, section), *[study.book] * ("portfolio" in ANALYSES[section].inputs)]
+    inputs = {name: as_known(name, sources_of(study.inputs, name)) for name in inputs_used(study, section)}
+    settings, own = getattr(study, section), None
+    if own_settings:
+        own = by_content(settings)
+        own |= {key: as_known(key, (source,)) for key, source in named_sources(settings) if key in KINDS}
+    book = by_content(study.book) if "portfolio" in ANALYSES[section].inputs else None
+    return digest_of(section, own, book, inputs, earlier, study.seed, as_of, code_digest())

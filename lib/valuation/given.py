@@ -28,7 +28,7 @@ from .collateral import log_price_mean, log_price_variance
 from .ecl import TermStructures, imposed_prices, marginal_pds_of
 
 _YEAR = re.compile(r"(?:y|years?)?_?(\d{1,3})(?:_0)?_?(?:y|years?)?")
-_LABELS = ("rating", "grade", "segment", "from")
+HEADER_HINTS = ("rating", "grade", "segment", "from")
 
 
 @dataclass(frozen=True)
@@ -94,11 +94,11 @@ class GivenEclModel:
 
 def read_pd_curves(source: Source) -> GivenPds:
     """A row per grade, best first, and a column of cumulative PDs for each year from 1."""
-    return pd_curves_from(read_cells(source, _LABELS))
+    return pd_curves_from(read_cells(source, HEADER_HINTS))
 
 
 def pd_curves_from(cells: Cells) -> GivenPds:
-    label = cells.find(*_LABELS) or cells.frame.columns[0]
+    label = cells.find(*HEADER_HINTS) or cells.frame.columns[0]
     others = [header for header in cells.frame.columns if header not in (label, *cells.where_headers)]
     years = [int(found[1]) if (found := _YEAR.fullmatch(name_key(h))) else 0 for h in others]
     if not others or years != list(range(1, len(others) + 1)):

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -107,8 +107,12 @@ def open_session(
     scheduler: str | None = None,
     workers: int | None = None,
     force: bool = False,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Iterator[Session]:
-    """Prefect, MLflow, Dask and the cache for the working directory. Flows and tasks run inside it."""
+    """Prefect, MLflow, Dask and the cache for the working directory. Flows and tasks run inside it.
+
+    `meanwhile` is called while the Prefect server is still starting.
+    """
     workspace, label = WORKSPACE.absolute(), "Starting Prefect and MLflow"
     import_one_at_a_time()
     with ExitStack() as stack:
@@ -132,6 +136,7 @@ def open_session(
         import prefect.flow_engine
         import prefect.task_engine  # noqa: F401
 
+        meanwhile()
         server.wait()
         stack.enter_context(_connected(server.url, workspace))
         report_progress(label, 3, 3)

@@ -1,11 +1,13 @@
 """What is computed again after a change, and what an edge that is left out costs: nothing."""
 
 from concurrent.futures import ThreadPoolExecutor
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
+import xarray as xr
 
 import obligor
 from obligor.lib.analysis import Context
@@ -14,10 +16,12 @@ from obligor.lib.io.derived import conforming
 from obligor.lib.io.plain import plain
 from obligor.lib.io.settings import validated
 from obligor.lib.io.study_file import read_study
+from obligor.lib.loans.generate import generate_loan_files
 from obligor.lib.portfolio import analysis
 from obligor.lib.registry import ANALYSES, run_inline
 from obligor.lib.runs.edges import inputs_used, sections_used
-from obligor.lib.runs.inputs import KINDS
+from obligor.lib.runs.inputs import KINDS, NAMED
+from obligor.lib.runs.plan import plan_run
 from obligor.schemas.settings.study import Study
 from obligor.schemas.tables.portfolio import PortfolioSchema
 
@@ -70,13 +74,55 @@ def test_edges_follow_the_settings(section, settings, inputs, sections):
     assert (inputs_used(study, section), sections_used(study, section)) == (inputs.split(), sections.split())
 
 
+def fingerprints(study, *days):
+    return [plan_run(validated(Study, {"name": "dated", **study}), day).fingerprint for day in days]
+
+
+@pytest.mark.parametrize("place", ["inputs", "stress"])
+def test_later_covariates_count_for_a_stress_only_as_its_scenario(place, tmp_path):
+    economy, file = pl.read_csv(DEMO / "economy.csv"), tmp_path / "economy.csv"
+    found = []
+    for last in (2018, 2022):
+        economy.filter(pl.col("year") <= last).write_csv(file)
+        study = {"inputs": {"history": DEMO / "defaults.csv"}, "stress": {}}
+        study[place]["covariates"] = file
+        found.append(fingerprints(study, date(2015, 12, 31)))
+        study["stress"]["scenario"] = DEMO / "scenarios.csv"
+        found[-1] += fingerprints(study, date(2015, 12, 31), date(2020, 12, 31))
+    assert [before == after for before, after in zip(*found, strict=True)] == [False, True, False]
+
+
+def test_later_months_of_loan_files_do_not_redo_a_date(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    generate_loan_files("loans", 400, years=range(2005, 2006), cut_off=date(2012, 12, 31), zipped=False)
+    monthly, found = next(Path("loans").glob("*perf*")), []
+    rows = monthly.read_text().splitlines(keepends=True)
+    for last in ("200912", "201212"):
+        monthly.write_text("".join(row for row in rows if row.split("|")[1] <= last))
+        found.append(fingerprints({"inputs": {"loans": "loans"}}, date(2008, 12, 31), date(2010, 12, 31)))
+    assert [before == after for before, after in zip(*found, strict=True)] == [True, False]
+
+
+def test_later_days_of_a_grid_do_not_redo_a_date(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values = 20 + np.random.default_rng(1).normal(size=(60, 3, 3))
+    days = np.arange("2020-01-01", "2020-03-01", dtype="datetime64[D]").astype("datetime64[ns]")
+    found = []
+    for length, change in ((40, 0), (60, 0), (60, 0.01)):
+        values[10, 1, 1] += change  # too little for any summary to show
+        axes = {"time": days[:length], "lat": [10.0, 10.25, 10.5], "lon": [30.0, 30.25, 30.5]}
+        xr.Dataset({"sst": (list(axes), values[:length], {"units": "degC"})}, axes).to_netcdf("sst.nc")
+        found += fingerprints({"inputs": {"grid": "sst.nc"}, "sst": {}}, date(2020, 1, 31))
+    assert found[0] == found[1] != found[2]
+
+
 def test_every_section_has_a_task():
     from obligor import tasks
 
     assert all(f"[{name}]" in getattr(tasks, name).description for name in ANALYSES)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if KINDS[kind].open])
+@pytest.mark.parametrize("kind", [kind for kind, way in {**KINDS, **NAMED}.items() if way.open])
 def test_each_kind_of_table_refuses_a_file_of_no_kind(kind, tmp_path):
     from obligor import tasks
 

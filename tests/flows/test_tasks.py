@@ -50,20 +50,23 @@ def test_the_graph_and_its_cached_states(cli, study, last_flow, monkeypatch):
     monkeypatch.setattr(
         cells, "open_file", lambda given: opened.update([given.path.name]) or open_file(given)
     )
-    study.write_text(study.read_text() + "[concentration]\n")
+    study.write_text(study.read_text() + '[concentration]\nnew_loans = "new.csv"\n')
+    Path("new.csv").write_text("obligor,ead,lgd,pd\nnew,1000,0.4,0.02\n")
     pl.read_csv("portfolio.csv").head(30).with_columns(pd=0.01).write_csv("portfolio.csv")
     answer = cli("run", study, "--json").json
-    assert (opened["portfolio.csv"], opened["defaults.csv"]) == (1, 1)
+    assert opened == {"portfolio.csv": 1, "defaults.csv": 1, "new.csv": 1}
 
-    first = last_flow(8)
+    first = last_flow(10)
     assert first.edges == {
         "ingest defaults.csv": set(),
         "ingest portfolio.csv": set(),
         "validate defaults.csv": {"ingest defaults.csv"},
         "validate portfolio.csv": {"ingest portfolio.csv"},
+        "ingest new.csv": set(),
+        "validate new.csv": {"ingest new.csv"},
         "fit_defaults": {"validate defaults.csv"},
         "simulate": {"validate portfolio.csv", "fit_defaults"},
-        "measure_concentration": {"validate portfolio.csv"},
+        "measure_concentration": {"validate portfolio.csv", "validate new.csv"},
         "publish": {"fit_defaults", "simulate", "measure_concentration"},
     }
     assert set(first.states.values()) == {"Completed"}
@@ -73,7 +76,7 @@ def test_the_graph_and_its_cached_states(cli, study, last_flow, monkeypatch):
 
     study.edit("20_000", "21_000")
     cli("run", study)
-    states = last_flow(8).states
+    states = last_flow(10).states
     assert {name for name in states if states[name] != "Cached"} == {"simulate", "publish"}
 
 
@@ -116,6 +119,15 @@ def test_a_task_inherits_the_date_and_the_inputs_of_what_it_is_given():
     capital = tasks.simulate(book, model=model, scenarios=2_000, levels=0.999)
     assert (model.summary()["periods"], str(capital.as_of)) == (45, "2020-12-31")
     assert tasks.bridge(capital).result.steps[-1].var.value == capital.summary()["var"]["0.999"]
+
+
+def test_a_file_that_a_setting_names_is_given_by_its_keyword():
+    history = tasks.validate(tasks.ingest("history", "defaults.csv"), section="stress")
+    economy, scenarios = checked("covariates", DEMO / "economy.csv"), DEMO / "scenarios.csv"
+    by_task = tasks.stress(history, economy, scenario=checked("scenario", scenarios), paths=200)
+    assert by_task.key == tasks.stress(history, economy, scenario=scenarios, paths=200).key
+    with pytest.raises(obligor.InputError, match="has not been validated"):
+        tasks.stress(history, economy, scenario=[tasks.ingest("scenario", scenarios)])
 
 
 def test_wrong_arguments_are_named():
