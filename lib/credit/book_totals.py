@@ -145,8 +145,10 @@ def _cell_odds(table: Table, amounts: Floats, found: Sum) -> float:
         own, others = values[found.at], values[found.parts]
         if not np.isfinite([own, others.sum()]).all() or own <= 0 or np.ptp(others) == 0:
             continue
-        slack = min(Amounts(np.array([own])).step / 2 * (1 + 1e-6), 0.1 * own)
+        step = Amounts(np.array([own])).step
+        slack = min(step / 2 * (1 + 1e-6), 0.1 * own)
+        least = 0.5 if own < 10 * step else 0.02  # a figure of one digit, such as 2%, tells little
         summaries = np.array([np.average(others, weights=amounts[found.parts]), others.mean(), others.sum()])
         if np.abs(summaries - own).min() <= slack:
-            odds *= max(0.02, min(1.0, 4 * slack / np.ptp(others))) * (2 if own in others else 1)
+            odds *= max(least, min(1.0, 4 * slack / np.ptp(others))) * (2 if own in others else 1)
     return odds
