@@ -16,8 +16,9 @@ from ..credit.matrices import matrix_headers
 from ..credit.scales import is_default
 from ..errors import InputError
 from ..io.cells import Cells
-from ..io.columns import candidates, is_numeric, lacking, refuse_missing_header
+from ..io.columns import candidates, is_numeric, lacking, refuse_missing_header, refuse_periods_across
 from ..io.faults import listing
+from ..io.keys import PERIOD
 from ..io.table import column_names
 from ..migration import reading as migrations
 from .kinds import KINDS
@@ -40,6 +41,11 @@ def read_as_guessed(cells: Cells) -> tuple[str, Cells]:
             errors.append(error)
         else:
             trial.form["guessed because"] = reason
+            if kind == "pd-lgd pairs" and any(
+                is_numeric(trial.frame[h]) for h in trial.read.other if h in trial.frame
+            ):
+                text = "If it is a loan book, name its columns with --columns obligor=NAME,ead=NAME."
+                trial.warn("kind-guessed", f"The file is taken for PD-LGD pairs. {text}")
             return kind, trial
     (kind, reason), *others = guesses.items()
     tried = f" It is not readable as {' or '.join(name for name, _ in others)} either." if others else ""
@@ -103,9 +109,12 @@ def _guesses(cells: Cells) -> dict[str, str]:
     if guesses:
         return guesses
     refuse_missing_header(cells)
+    refuse_periods_across(cells)
+    periods = (column.name for column in cells.frame if column.str.contains(f"^({PERIOD})$").all())
+    example = next((f', as with --columns "period={header}"' for header in periods), " with --columns")
     raise InputError(
         f"{cells.source.path} has the columns {listing(cells.frame.columns)}, which fit no kind of table. "
-        f"Name them with --columns, or give --kind, one of {listing([*KINDS], 30)}."
+        f"Name them{example}, or give --kind, one of {listing([*KINDS], 30)}."
     )
 
 

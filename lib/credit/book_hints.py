@@ -12,6 +12,18 @@ from .default_status import default_reasons
 
 _DEFAULT = re.compile(r"\b(default(ed)?|npl|npe|non ?performing|impaired|ausfall|ausgefallen|d[ée]faut)\b")
 _LIMIT = re.compile(r"\b(limit|commitment|committed|unused|available|undisbursed|unutili[sz]ed)\b")
+# Our column -> the field's other terms for it or for what gives it, and the advice.
+_OTHER_TERMS = {
+    "maturity": (
+        re.compile(r"((remaining|residual) (term|tenor|life))|tenor|(rest)?laufzeit|plazo"),
+        'If it is the years left to run, give --columns "maturity={}".',
+    ),
+    "loading": (
+        re.compile(r"rho|(asset )?correlation|r ?squared|rsq"),
+        "If it is the asset correlation, add its square root as a column loading.",
+    ),
+    "lgd": (re.compile(r"recovery( rate)?"), "If it is the recovery rate, add 1 less it as a column lgd."),
+}
 _YES = ("1", "1.0", "y", "yes", "true", "t", "x", "j", "ja", "oui")
 _NO = ("0", "0.0", "n", "no", "false", "f", "nein", "non")
 _MOST_TURNOVER = 100_000  # millions, which few firms reach
@@ -37,6 +49,12 @@ def warn_of_misreadings(table: Table) -> None:
                 f"{header!r} is not used, so the exposure is only what is drawn. Add a column undrawn with "
                 "what is left of each limit, or name it with --columns undrawn=NAME.",
             )
+        for ours, (pattern, advice) in _OTHER_TERMS.items():
+            lacks = ours not in frame.columns and not (
+                ours == "maturity" and "maturity_date" in frame.columns
+            )
+            if lacks and pattern.fullmatch(name) and is_numeric(column):
+                cells.warn("unused-column", f"{header!r} is not used. {advice.format(header)}")
     if _all_above(frame, "turnover", _MOST_TURNOVER) and "asset_class" in frame.columns:
         header = table.headers["turnover"]
         cells.warn(

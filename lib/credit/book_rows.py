@@ -13,7 +13,7 @@ from scipy.special import bdtrc
 from ..errors import InputError
 from ..io.dates import read_date
 from ..io.faults import listing
-from ..io.keys import is_unnamed, name_key
+from ..io.keys import PERIOD, is_unnamed, name_key
 from ..io.table import Table
 from ..io.totals import Amounts
 from ..numerics.arrays import Bools, Floats, Ints
@@ -34,7 +34,6 @@ _OF_A_LOAN = re.compile(
     r"matur|origin|start|issue|sign|approv|open|expir|due|vintage|end_date|disburs|draw|pay|instal|reset|"
     r"fällig|faellig|tilgung|échéance|echeance|vencim|scadenz"
 )
-_PERIOD = re.compile(r"(?i)(fy ?|[^\W\d_]{3,10}\W{1,2})?(19|20)\d\d(\W?[qh]\d)?|[qh]\d\W?(19|20)?\d\d")
 _REMOVE = "Remove the copies, or give --assume distinct if they are different loans."
 
 
@@ -150,7 +149,7 @@ def _check_snapshots(table: Table) -> bool:
         if _OF_A_LOAN.search(key):
             continue
         values = column.unique().sort().to_list()
-        dated = all(_PERIOD.fullmatch(v) or read_date(v, True) or read_date(v, False) for v in values)
+        dated = all(re.fullmatch(PERIOD, v) or read_date(v, True) or read_date(v, False) for v in values)
         values.sort(key=lambda v: str(read_date(v, True) or read_date(v, False) or v))
         order = column.replace_strict(values, range(len(values)), return_dtype=pl.Int64)
         shared, alike = _overlap(frame.select(*keys, size="ead", snapshot=order).filter(sampled), keys)

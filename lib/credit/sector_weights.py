@@ -14,6 +14,7 @@ from ..io.table import Table
 
 # Not "W/O flag", which is a write-off, also where a program has made "w_o_flag" of it.
 _WEIGHT = re.compile(r"(?i)w[\s_.:-]+(?!o[\W_]|off($|[\W_]))\w.*")
+_SAYS_WEIGHT = re.compile(r"(?i)(?<![a-z])(?<!risk.)(weights?|wt|gewicht|poids|peso)(?![a-z])")
 
 
 def is_weight(header: str) -> bool:
@@ -60,10 +61,20 @@ def _warn_of_unnamed_weights(table: Table) -> None:
                 block = values[:, start : start + last + 1]
                 if (block >= 0).all() and block.any(axis=0).sum() > 1:
                     found = headers[start : start + last + 1]
-                    flag = ",".join(f"w_{name_key(header).removeprefix('w_')}={header}" for header in found)
-                    table.cells.warn(
-                        "unused-column",
-                        f"{listing(found)} are not used, but sum to {whole} on every row. If they are sector "
-                        f'weights, give --columns "{flag}".',
-                    )
+                    _advise(table.cells, found, f"sum to {whole} on every row")
                     return
+    are_shares = ((values >= 0) & (values <= 1)).all(axis=0)
+    named = [
+        h for h, is_share in zip(headers, are_shares, strict=True) if is_share and _SAYS_WEIGHT.search(h)
+    ]
+    if len(named) > 1:
+        _advise(table.cells, named, "are called weights")
+
+
+def _advise(cells: Cells, headers: list[str], why: str) -> None:
+    sectors = (
+        name_key(_SAYS_WEIGHT.sub("", header)).removeprefix("w_") or name_key(header) for header in headers
+    )
+    flag = ",".join(f"w_{sector}={header}" for sector, header in zip(sectors, headers, strict=True))
+    text = f'{listing(headers)} are not used, but {why}. If they are sector weights, give --columns "{flag}".'
+    cells.warn("unused-column", text)

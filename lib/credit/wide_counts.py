@@ -15,7 +15,7 @@ from ..io.matrix import parse_block
 from ..io.table import Table
 from ..io.totals import column_sums, is_named_total
 from ..io.units import amount_unit
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)[\W\d]*", re.IGNORECASE)
 _SAYS_DEFAULT = re.compile(r"(?i)default|ausf[aä]ll|d[ée]faut|impago|incumpl|insolven|bankrupt|failure")
@@ -25,6 +25,7 @@ _SAYS_RATE = re.compile(
 _BOUNDARY = re.compile(
     r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[a-z]{3})|(?=(?i:defaults?)$)"
 )
+_SAYS_ROW = re.compile(r"(?i)(n[or°]?|#|id|index|obs|row|t|trend)\.?")
 _BAND = re.compile(r"[<>≤≥]|\d\s*(-|\u2013|to)\s*\d")
 _LEAST_AMOUNT = 1000  # in plain units of a currency
 _RARE = 8  # a cohort is at least so many times its defaults, where no name says which is which
@@ -39,6 +40,8 @@ def wide_counts(table: Table, headers: list[str]) -> pl.DataFrame:
     values = _counts(cells, headers)
     if not values:
         raise InputError(f"{cells.source.path} has no counts beside its periods. Add a column of defaults.")
+    if not cells.assumes("counts"):
+        values = _without_running(table, values, order)
     found = _named_roles(cells, {header: table.further.get(header, header) for header in values})
     if not any("obligors" in roles for roles in found.values()) and not cells.assumes("counts"):
         found = _with_sizes(cells, found, {header: column[order] for header, column in values.items()})
@@ -88,6 +91,27 @@ def _counts(cells: Cells, headers: list[str]) -> Columns:
         )
         cells.refuse(header, pl.Series(np.nan_to_num(column) < 0), "a count is at least 0. Correct it.")
     return values
+
+
+def _without_running(table: Table, values: Columns, order: Ints) -> Columns:
+    """Less the columns that number the rows, or that add up others from the first period on."""
+    block = np.nan_to_num(np.column_stack([*values.values()]))[order]
+    cells, kept, place = table.cells, dict(values), table.cells.frame.columns.index
+    for at, (header, column) in enumerate(zip(values, block.T, strict=True)):
+        steps, others = np.diff(column), np.delete(block, at, axis=1)[1:]
+        if len(kept) == 1 or len(steps) < 4:
+            break
+        sources = np.column_stack([others, others.sum(axis=1)])
+        is_counter = values[header][0] <= 1 and (np.diff(values[header]) == 1).all()
+        if is_counter and (place(header) < place(table.headers["period"]) or _SAYS_ROW.fullmatch(header)):
+            what = "only numbers the rows"
+        elif (steps > 0).sum() > 3 and (sources == steps[:, None]).all(axis=0).any():
+            what = "is a running total"
+        else:
+            continue
+        cells.warn("unused-column", f"Left out {header!r}, which {what}. --assume counts keeps it.")
+        del kept[header]
+    return kept
 
 
 def _is_amount(header: str, column: Floats) -> bool:
@@ -142,7 +166,7 @@ def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
         mapping = f'"{segments[rest[0]]} obligors={sizes[0]}"' if len(sizes) == len(rest) else None
         pairing = f'"defaults={rest[0]},obligors={sizes[0]}"' if len(values) == 2 else mapping
         text = (
-            f"{listing(sizes)} look like cohort sizes, being large and steady. "
+            f"{listing(sizes)} may hold cohort sizes, being large and steady. "
             + (f"Name each, as with --columns {pairing}, or leave" if pairing else "Leave")
             + f' it out, as with --ignore "{sizes[0]}". {remedy}'
         )

@@ -10,7 +10,7 @@ from ...schemas.tables.base import TableSchema
 from ..errors import InputError
 from .cells import Cells
 from .faults import Fault, TableError, listing
-from .keys import NUMBER, is_number, is_unnamed, name_key, words
+from .keys import NUMBER, PERIOD, is_number, is_unnamed, name_key, words
 from .units import time_unit, without_unit
 
 MEASURES = ("amount", "millions", "fraction", "years")  # the kinds of column whose header may end in a unit
@@ -105,6 +105,8 @@ def match_headers(cells: Cells, schema: type[TableSchema]) -> dict[str, str]:
     ]
     if missing:  # what was skipped or left out may be the cause
         refuse_missing_header(cells)
+        if "period" in lacking(cells, schema):
+            refuse_periods_across(cells)
         missing[-1] = Fault(" ".join([missing[-1].problem, *dict.fromkeys(cells.warnings)]))
         raise TableError(cells.source.path, missing)
     return {name: headers[0] for name, headers in found.items()}
@@ -121,6 +123,15 @@ def refuse_missing_header(cells: Cells) -> None:
         raise InputError(
             f"{cells.source.path}: the header is missing, since the first row holds figures "
             f"({listing(names, 4)}). Add a row above it that names the columns."
+        )
+
+
+def refuse_periods_across(cells: Cells) -> None:
+    periods = [header for header in cells.frame.columns if re.fullmatch(PERIOD, header)]
+    if len(periods) > 2:
+        raise InputError(
+            f"{cells.source.path} has its periods across the top ({listing(periods, 3)}). Transpose it, so "
+            "that each period has a row, under the header period."
         )
 
 

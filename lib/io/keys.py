@@ -6,6 +6,7 @@ from functools import lru_cache
 
 PADDING = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff"
 NUMBER = r"^[-+(]?[$€£¥]? ?[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%)]?$"  # in any convention
+PERIOD = r"(?i)(fy ?|[^\W\d_]{3,10}\W{1,2})?(19|20)\d\d(\W?[qh]\d)?|[qh]\d\W?(19|20)?\d\d"  # 2024Q1, Dez 2024
 
 _NO_NAME = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\(column \d+\)")  # pandas names its index so
 

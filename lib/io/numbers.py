@@ -96,7 +96,7 @@ def outlier_remedy(values: pl.Series) -> str | None:
 
 def _warn_of_outliers(cells: Cells, header: str) -> None:
     values = parse_numbers(cells, header)
-    if _is_apart(values):
+    if values.count() > 4 and _is_apart(values):  # a few grades' PDs lie as far apart
         at = int((values > 1).arg_true()[0])
         cells.warn(
             "outlier",

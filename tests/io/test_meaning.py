@@ -258,6 +258,32 @@ def test_a_placeholder_identifier_joins_no_obligors(file):
     assert history.counts.sum() == history.counts[-1].trace() == 2
 
 
+def test_row_numbers_and_running_totals_are_no_segments(file):
+    numbers, running = np.arange(1, 9)[:, None], DEFAULTS.sum(axis=1, keepdims=True).cumsum(axis=0)
+    for header, column in (("Nr", numbers), ("Bisher", running), ("a YTD", DEFAULTS[:, 1:].cumsum(axis=0))):
+        path = file(wide(f"year,a,b,{header}", DEFAULTS, column))
+        assert read_default_counts(path).total_defaults == 100
+        assert read_default_counts(path, assume="counts").total_defaults == 100 + column.sum()
+
+
+def test_a_history_with_its_periods_across_is_named(file):
+    with pytest.raises(InputError, match="periods across the top"):
+        read_default_counts(file("segment,2018,2019,2020\nFarm,1,2,0\nShop,5,7,3"))
+
+
+def test_weights_that_leave_a_specific_share_are_mapped_as_advised(file):
+    path = file("id,ead,weight_north,South weight\na,1,0.5,0.2\nb,2,0,0.7")
+    (note,) = read_portfolio(path).warnings
+    pairs = shlex.split(note[note.index("--columns") : -1])[1].split(",")
+    book = read_portfolio(path, columns=dict(pair.split("=") for pair in pairs))
+    assert (book.numbers("w_north").tolist(), book.numbers("w_south").tolist()) == ([0.5, 0], [0.2, 0.7])
+
+
+@pytest.mark.parametrize("header", ["Residual term", "Asset correlation", "Recovery rate"])
+def test_another_term_for_a_missing_column_is_warned_of(file, header):
+    assert codes(read_portfolio(file(f"id,ead,{header}\na,1,0.3"))) == ["unused-column"]
+
+
 def test_subtotals_among_the_columns_of_a_history(file):
     others = DEFAULTS[::-1] + 2
     sums = [block.sum(axis=1, keepdims=True) for block in (DEFAULTS, others)]

@@ -86,6 +86,14 @@ def test_a_study_is_checked_with_the_tables_of_its_sections(cli, tmp_path):
     assert "a limit is on exposure or on capital" in faults and "no row for 2026Q2" in faults
 
 
+def test_files_with_headers_in_another_language_get_advice_that_works(cli, tmp_path):
+    (tmp_path / "file.csv").write_text("Jahr;Bau;Handel\n2020;3;7\n2021;5;6\n")
+    assert '--columns "period=Jahr"' in " ".join(cli("check", "file.csv", expect=2).err.split())
+    assert cli("check", "file.csv", "--columns", "period=Jahr", "--json").json["kind"] == "default counts"
+    (tmp_path / "file.csv").write_text("Client;Encours;PD;LGD\na;10;0,01;0,4\n")
+    assert "If it is a loan book" in cli("check", "file.csv", "--json").json["warnings"][0]
+
+
 def test_a_near_miss_names_the_column_it_lacks(cli, tmp_path):
     (tmp_path / "file.csv").write_text("obligor,lent,rating,sector\na,1,B,retail\n")
     assert "--columns ead=NAME" in cli("check", "file.csv", expect=2).err
