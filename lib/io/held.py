@@ -8,7 +8,6 @@ from typing import Any, ParamSpec, TypeVar, cast
 from pydantic import PrivateAttr
 
 from ...schemas.settings.base import Source
-from ...schemas.settings.inputs import Inputs
 from .columns_read import record, recording
 
 Arguments = ParamSpec("Arguments")
@@ -34,13 +33,6 @@ class HeldSource(Source):
 def held(source: Value) -> Value:
     """Anything but a plain source stays as it is."""
     return cast(Value, HeldSource(**vars(source))) if type(source) is Source else source
-
-
-def all_held(inputs: Inputs) -> Inputs:
-    sources = {
-        name: tuple(map(held, given)) if type(given) is tuple else held(given) for name, given in inputs
-    }
-    return inputs.model_copy(update=sources)
 
 
 def read_once(reader: Callable[Arguments, Value]) -> Callable[Arguments, Value]:

@@ -98,8 +98,8 @@ def has_date_pattern(path: Path) -> bool:
     return bool(_DATE_PATTERN.search(str(path)))
 
 
-def dated(study: Study, as_of: date | None) -> Study:
-    """The study with the date patterns in its paths filled in."""
+def dated(settings: Value, as_of: date | None) -> Value:
+    """A copy with the date patterns in its paths filled in."""
 
     def fill(path: Path) -> Path:
         if not has_date_pattern(path):
@@ -113,4 +113,4 @@ def dated(study: Study, as_of: date | None) -> Study:
             )
         )
 
-    return with_paths(study, fill)
+    return with_paths(settings, fill)
