@@ -236,7 +236,8 @@ def _returns(rows: pl.DataFrame) -> tuple[int, int, int, bool]:
         best = frame.group_by(given, outcome).len().group_by(given).agg(pl.col("len").max())
         return bool(best.select(whole_sum(pl.col("len"))).item() >= 0.95 * frame.height)
 
-    if rows["state"].n_unique() > 2 and follows(rows, "series", "state"):
+    states, held = rows["state"].n_unique(), rows.n_unique(["obligor", "state"])
+    if states > 2 and held < states * rows["obligor"].n_unique() and follows(rows, "series", "state"):
         return 0, 0, 0, True  # the rating in another form, such as its PD
     describes = follows(moves, "series", "down") or follows(rows, "state", "series")
     signs = np.sign(lead.to_numpy())

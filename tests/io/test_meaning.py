@@ -252,6 +252,13 @@ def test_the_pd_of_each_rating_is_no_second_history(file):
     assert migrations(file("\n".join(["obligor,date,rating,pd", *rows]))).counts.sum() == 36
 
 
+def test_three_histories_that_never_move_are_told_apart(file):
+    scales = (("03", "AA", "national"), ("06", "BBB", "local"), ("09", "BB", "foreign"))
+    rows = [f"o{i},{2010 + t}-{m}-01,{r},{s}" for i in range(3) for t in range(5) for m, r, s in scales]
+    with pytest.raises(InputError, match="'scale' is"):
+        migrations(file("\n".join(["obligor,date,rating,scale", *rows])))
+
+
 def test_a_placeholder_identifier_joins_no_obligors(file):
     rows = [f"{name},0,{year}-12-31,{rating}" for name, rating in ("aA", "bB") for year in (2019, 2020)]
     history = migrations(file("\n".join(["obligor,central_index_key,date,rating", *rows])))

@@ -24,6 +24,7 @@ def run(
     """Run a study: fit, simulate, backtest, store, report and log to MLflow."""
     from obligor.cli.display import Display
     from obligor.flows.launch import run_study
+    from obligor.lib.analysis import columns_read
     from obligor.lib.io.study_file import read_study
     from obligor.lib.report.sections import section_of
 
@@ -31,6 +32,8 @@ def run(
     with display.progress():
         outcome = run_study(settings, day(as_of), scheduler=scheduler, workers=workers, out=out, force=force)
     if outcome.results:
+        for table in columns_read(outcome.results.values()):
+            display.line(str(table), "dim")
         display.sections([], in_brief=[section_of(result) for result in outcome.results.values()])
         if outcome.cached:
             display.line(f"\nUnchanged, so taken from the cache: {', '.join(outcome.cached)}", "dim")
