@@ -12,19 +12,20 @@ from ..blocks import Section, Table
 from .stress import section
 
 _RWA = {
-    "start": "RWA in the capital section",
+    "start": "Capital's RWA",
     "pd": "PDs",
     "lgd": "LGDs",
     "terms": "Maturities and asset classes",
-    "end": "Opening RWA here",
+    "end": "Opening RWA",
 }
 _ECL = {
-    "start": "ECL in the valuation section",
+    "start": "Valuation's ECL",
     "pd": "PDs",
     "lgd": "Loss per default",
     "staging": "Stages",
-    "end": "Opening provisions here",
+    "end": "Opening provisions",
 }
+_ENDS = {"start": "As that section reports it.", "end": "As in the book's tables by year."}
 _LGDS = {
     "auto": "collateral where a loan has an ltv",
     "collateral": "collateral",
@@ -77,7 +78,7 @@ def _reconciliations(result: StressResult, others: Iterable[Result]) -> Iterator
 def _table(what: str, labels: Mapping[str, str], steps: Mapping[str, float], why: Mapping[str, str]) -> Table:
     least = 1e-9 * max(steps["start"], steps["end"])
     rows = [
-        [labels[key], amount(value), why.get(key, "")]
+        [labels[key], amount(value), {**_ENDS, **why}[key]]
         for key, value in steps.items()
         if key not in why or abs(value) > least
     ]
