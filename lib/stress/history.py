@@ -124,6 +124,8 @@ def rates_from(cells: Cells, annualised: bool = False) -> RateHistory:
     # The table reader knows only single columns, and the rates are parsed apart from it.
     bare = replace(cells, source=source.model_copy(update={"percent": (), "fraction": ()}))
     table = read_table(bare, LongRatesSchema if is_long else WideRatesSchema)
+    if is_long and "segment" not in table.frame.columns:
+        raise InputError(f"{source.path}: the column of segments is empty. Fill it in, or remove it.")
     table.refuse_repeats("period", *["segment"] * is_long)
     cells, path = replace(cells, source=source), source.path
     headers = [table.headers["rate"]] if is_long else series_headers(table)

@@ -24,6 +24,8 @@ def test_every_layout_of_rates_is_one_history(world):
         assert found.rates == pytest.approx(wide.select(found.segments).to_numpy())
     with pytest.raises(obligor.InputError, match="--percent all"):
         read_history(source_of(in_percent), StressSettings())
+    with pytest.raises(obligor.InputError, match="segments is empty"):
+        read_history(source_of(long.with_columns(Segment=pl.lit("")), percent="rate"), StressSettings())
 
 
 def test_counts_with_thousands_separators_are_no_rates():
