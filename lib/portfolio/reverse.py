@@ -104,8 +104,9 @@ class _ExpectedLoss:
         rises = np.repeat(np.diff(ladders.losses)[None], len(means), axis=0)
         rises[..., -1] += means - severity.given_default
         steps = hazards.only(ladders.owner.repeat(rises.shape[2]))
+        threshold = ladders.threshold.astype(np.float64).ravel()
         return (
-            replace(steps, threshold=ladders.threshold.ravel(), driver=ladders.driver.ravel()),
+            replace(steps, threshold=threshold, driver=ladders.driver.ravel()),
             (rises * performs[:, None]).reshape(len(means), -1),
             before + ladders.losses[:, 0] @ performs,
         )

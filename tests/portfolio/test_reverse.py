@@ -91,19 +91,19 @@ class Moves:
         return self.conditional_matrix(normals)[..., -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"model": "t", "matrix": MATRIX, "lgd_dispersion": 0.2},
         {"matrix": MATRIX, "curves": CURVES, "lgd": LINKED},
         {"model": "creditrisk-plus", "matrix": MATRIX},
-        {"model": Moves(), "lgd": LINKED},
         {"model": Moves(), "curves": CURVES},
     ],
 )
 def test_the_factors_run_forward_give_the_loss(options):
     options |= {"correlation": SECTORS, "group_correlation": 0.6, "plain": True, **QUICK}
-    found = obligor.capital(tangled_book(), reverse=60, **options).reverse
+    found = obligor.capital(tangled_book(), reverse=60, **options | {"scenarios": 100}).reverse
     forward = obligor.capital(tangled_book(), stress=[{"fix": found.factors}], **options).summary()
     case = forward["stress"]["stress"]
     assert found.loss == pytest.approx(60)

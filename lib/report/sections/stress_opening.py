@@ -56,8 +56,9 @@ def _reconciliations(result: StressResult, others: Iterable[Result]) -> Iterator
                 "terms": "The foundation approach's maturity and the irb setting are capital's alone.",
             }
             yield _table("RWA", _RWA, rwa_steps(opening, other.facilities, book), reasons)
-        valued = other.book if isinstance(other, ValuationResult) else other
-        if isinstance(other, ValuationResult | EclResult) and valued is not None:
+        if isinstance(other, ValuationResult | EclResult) and (
+            valued := other.book if isinstance(other, ValuationResult) else other
+        ):
             weighted = ", weighted over its scenarios" * bool(other.settings.macro)
             keys = ("lgd", "collateral", "shortfall", "schedule", "discount_rate", "workout")
             ours, theirs = result.settings.model_dump(), other.settings.model_dump()
