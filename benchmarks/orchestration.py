@@ -1,12 +1,18 @@
 """What Prefect, MLflow and Dask add to a run, and how long the one-question commands take.
 
 Every figure is the wall time of a whole process, once the kernels are compiled.
+
+    python benchmarks/orchestration.py [demo] [parts] [questions] [--release FOLDER]
+
+FOLDER holds an earlier release, as `pip install --no-deps --target FOLDER` leaves it.
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 from harness import SHARED_DATA, print_table, wall_seconds
@@ -16,6 +22,9 @@ from obligor.tasks.services.servers import prefect_server
 OBLIGOR = Path(sys.executable).with_name("obligor")
 # The same study and the same stored result, with no orchestration.
 INLINE = """
+import atexit, gc
+gc.set_threshold(200_000, 30, 100)  # as the command does
+atexit.register(gc.freeze)
 from concurrent.futures import ThreadPoolExecutor
 from obligor.lib.analysis import Context
 from obligor.lib.io.study_file import read_study
@@ -57,26 +66,38 @@ def seconds(*command: object, repeats: int = 2, **environment: str) -> float:
     return wall_seconds(run, repeats)
 
 
-def orchestration() -> None:
+def demo(release: Path | None) -> None:
+    """Each version runs its own demo, in turns, since the host's speed drifts."""
+    versions = {"present": {}} | ({"release": {"PYTHONPATH": str(release)}} if release else {})
+    run = (OBLIGOR, "run", "study.toml", "--force")
+    inline, later = ("No orchestration", (sys.executable, "-c", INLINE)), ("Later run", run)
+    times: dict[tuple[str, str], float] = {}
+    for version, environment in versions.items():
+        seconds(OBLIGOR, "init", version, repeats=1, **environment)
+    for label, command in (("First run in a folder", run), inline, later, inline, later):
+        for version, environment in versions.items():
+            with chdir(version):
+                taken = seconds(*command, repeats=1, **environment)
+            times[version, label] = min(taken, times.get((version, label), taken))
+    rows = [
+        (version, label, f"{taken:.1f}", f"{taken - times[version, inline[0]]:+.1f}")
+        for (version, label), taken in sorted(times.items())
+    ]
+    print_table("The demo study", ("Version", "", "Seconds", "Over no orchestration"), rows)
+
+
+def parts() -> None:
     seconds(OBLIGOR, "init", ".", repeats=1)
-    inline = seconds(sys.executable, "-c", INLINE)
-    times = {
-        "no orchestration": inline,
-        "first run in a folder": seconds(OBLIGOR, "run", "study.toml", repeats=1),
-        "later run": seconds(OBLIGOR, "run", "study.toml", "--force"),
-    }
     with prefect_server(Path(".obligor")) as server:
         server.wait()
         up = {"PREFECT_API_URL": server.url}
-        times["with a server up"] = seconds(OBLIGOR, "run", "study.toml", "--force", **up)
-        times["with a server up, all cached"] = seconds(OBLIGOR, "run", "study.toml", **up)
+        times = {"the demo with a server up": seconds(OBLIGOR, "run", "study.toml", "--force", **up)}
+        times["the same, all cached"] = seconds(OBLIGOR, "run", "study.toml", **up)
     home = {"PREFECT_HOME": str(Path("bare").absolute())}
-    times["an empty flow in plain Prefect, first"] = seconds(
-        sys.executable, "-c", BARE_PREFECT, repeats=1, **home
-    )
-    times["an empty flow in plain Prefect, later"] = seconds(sys.executable, "-c", BARE_PREFECT, **home)
-    rows = [(name, f"{value:.1f}", f"{value / inline:.1f}") for name, value in times.items()]
-    print_table("The demo study", ("", "Seconds", "Against no orchestration"), rows)
+    for label, repeats in (("first", 1), ("later", 2)):
+        taken = seconds(sys.executable, "-c", BARE_PREFECT, repeats=repeats, **home)
+        times[f"an empty flow in plain Prefect, {label}"] = taken
+    print_table("Parts of a run", ("", "Seconds"), [(name, f"{value:.1f}") for name, value in times.items()])
 
 
 def questions() -> None:
@@ -91,7 +112,11 @@ def questions() -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        orchestration()
-        questions()
+    parser = argparse.ArgumentParser()
+    parser.add_argument("tables", nargs="*", help="demo, parts or questions; by default all")
+    parser.add_argument("--release", type=lambda text: Path(text).absolute())
+    asked = parser.parse_args()
+    tables = {"demo": lambda: demo(asked.release), "parts": parts, "questions": questions}
+    for table in [tables[name] for name in asked.tables or tables]:
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            table()

@@ -19,7 +19,7 @@ from ..schemas.settings.inputs import Inputs
 from ..schemas.urls import as_path
 from .nodes import Input
 from .services.session import current_session
-from .steps import log, node_value, step
+from .steps import UNCHANGED, log, node_value, step
 
 
 def _run_name(parameters: dict[str, Any]) -> str:
@@ -57,10 +57,10 @@ def ingest(kind: str, path: Any, *, as_of: date | str | None = None, **options: 
         frame = open_table(sources[0]).frame if open_table else None
         return (None, []) if frame is None else (frame.height, frame.columns)
 
-    (found.rows, columns), _ = node_value("ingest", input_key(found), found.digests, shape)
+    (found.rows, columns), cached = node_value("ingest", input_key(found), found.digests, shape)
     files = "; ".join(f"{file} (SHA-256 {digest[:12]})" for file, digest in found.digests.items())
     table = "" if found.rows is None else f": {found.rows:,} rows, with the columns {listing(columns, 40)}"
-    log(f"{kind} is {files}{table}.")
+    log(f"{kind} is {files}{table}.{UNCHANGED * cached}")
     return found
 
 

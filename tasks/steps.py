@@ -23,6 +23,7 @@ from .services.stopping import stoppable
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+UNCHANGED = " Unchanged, so taken from the cache."  # the graph in Prefect draws it like any other node
 
 # Prefect's own loggers are kept quiet, and would print to the terminal too.
 _log = logging.Logger("obligor", logging.INFO)

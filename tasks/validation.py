@@ -15,7 +15,7 @@ from ..schemas.settings.study import Study
 from .ingestion import input_key
 from .nodes import Input
 from .services.session import current_session
-from .steps import log, node_value, step
+from .steps import UNCHANGED, log, node_value, step
 
 
 @step(run_name=lambda parameters: f"validate {getattr(parameters['given'], 'name', '')}")
@@ -62,9 +62,11 @@ def validate(
 
     chosen = {section: options and options.model_dump(mode="json") for section, options in readings.items()}
     key = digest_of(input_key(given), chosen, given.as_of)
-    checked.warnings = spelled_notes(node_value("validate", key, given.digests, check)[0], session.spelling)
+    notes, cached = node_value("validate", key, given.digests, check)
+    checked.warnings = spelled_notes(notes, session.spelling)
     rows = "" if given.rows is None else f"{given.rows:,} rows, "
-    log(f"{given.name} is valid as {given.kind}: {rows}{len(checked.warnings)} warning(s).", checked.warnings)
+    found = f"{given.name} is valid as {given.kind}: {rows}{len(notes)} warning(s)."
+    log(found + UNCHANGED * cached, checked.warnings)
     return checked
 
 

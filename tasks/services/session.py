@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...lib.errors import ObligorError, OutageError, StorageError
+from ...lib.io.digest import code_digest
 from ...lib.io.owner import has_ended, this_process
 from ...lib.io.workspace import WORKSPACE, trim
 from ...lib.notes import Spelling
@@ -136,6 +137,7 @@ def open_session(
         import prefect.flow_engine
         import prefect.task_engine  # noqa: F401
 
+        code_digest()  # or each of the first tasks hashes the code for itself
         meanwhile()
         server.wait()
         stack.enter_context(_connected(server.url, workspace))
