@@ -163,7 +163,7 @@ def main(files: str = "1000", only: str | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for make, read in (kind for kind in kinds.items() if only in (None, kind[0].__name__)):
             for fault, count in ((False, int(files)), (True, int(files) // 5)):
-                made = (make(np.random.default_rng([1, seed, fault]), fault) for seed in range(count))
+                made = (make(np.random.default_rng([2, seed, fault]), fault) for seed in range(count))
                 found = Counter(outcome(rows, read, Path(folder, "table.csv")) for rows in made)
                 print(f"{make.__name__}, {'with a fault' if fault else 'sound'}: {dict(found)}", flush=True)
 

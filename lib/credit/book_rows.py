@@ -151,8 +151,9 @@ def _check_snapshots(table: Table) -> bool:
         values = column.unique().sort().to_list()
         dated = all(re.fullmatch(PERIOD, v) or read_date(v, True) or read_date(v, False) for v in values)
         values.sort(key=lambda v: str(read_date(v, True) or read_date(v, False) or v))
-        order = column.replace_strict(values, range(len(values)), return_dtype=pl.Int64)
-        shared, alike = _overlap(frame.select(*keys, size="ead", snapshot=order).filter(sampled), keys)
+        order = pl.col("snapshot").replace_strict(values, range(len(values)), return_dtype=pl.Int64)
+        loans = frame.select(*keys, size="ead", snapshot=column).filter(sampled).with_columns(order)
+        shared, alike = _overlap(loans, keys)
         is_as_of = dated and bool(_AS_OF.fullmatch(key))
         is_hinted = dated and (is_as_of or bool(_MAY_BE_AS_OF.search(key)))
         text = (

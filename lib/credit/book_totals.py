@@ -17,7 +17,7 @@ from ..io.totals import TOTAL_WORD, Amounts, Sum, is_bare_total
 from ..numerics.arrays import Floats
 
 _SURE, _LIKELY = 1e-3, 1e-2  # chances of an accident below which a sum is refused, and is warned of
-_TELLING = 0.2  # odds from the other cells below which they bear a total out
+_TELLING, _AGAINST = 0.2, 10  # odds from the other cells that bear a total out, and that speak against it
 _LEGAL_FORM = (
     r"(?i)\s(s\.?a\.?s?|se|ag|gmbh|n\.?v|b\.?v|s\.?p\.?a|plc|ltd|limited|llc|inc|corp|co|ab|oy|as)\.?$"
 )
@@ -112,11 +112,12 @@ def _least_chance(table: Table, amounts: Amounts, sums: list[Sum]) -> float:
     several = [found for found in sums if len(found.parts) > 1]
     if len(several) > 2 or _share_a_word(table, sums):
         return 0.0
-    is_marked = any(
-        not amounts.is_round(found.at) or _cell_odds(table, amounts.values, found) <= _TELLING
-        for found in several
-    )
-    return 0.0 if is_marked else _SURE
+    for found in several:
+        odds = _cell_odds(table, amounts.values, found)
+        is_exact = not amounts.is_round(found.at) and (odds < _AGAINST or found.chance < _SURE)
+        if is_exact or odds <= _TELLING:
+            return 0.0
+    return _SURE
 
 
 def _share_a_word(table: Table, sums: list[Sum]) -> bool:
@@ -151,4 +152,6 @@ def _cell_odds(table: Table, amounts: Floats, found: Sum) -> float:
         summaries = np.array([np.average(others, weights=amounts[found.parts]), others.mean(), others.sum()])
         if np.abs(summaries - own).min() <= slack:
             odds *= max(least, min(1.0, 4 * slack / np.ptp(others))) * (2 if own in others else 1)
+        elif name == "pd" and not ((own / 2 < summaries) & (summaries < 2 * own)).any():
+            odds *= _AGAINST
     return odds

@@ -86,6 +86,8 @@ def outlier_remedy(values: pl.Series) -> str | None:
     """The remedy for rates above 1, if the rest are fractions that rescaling the column would ruin."""
     numbers = values.drop_nulls().to_numpy()
     high, low = numbers[numbers > 1], numbers[(numbers > 0) & (numbers <= 1)]
+    if len(high) == 1 and len(low) > 1 and np.isclose(high[0], low.sum(), rtol=0.005):
+        return "It is the sum of the other rows. If this is a row of totals, remove it."
     just_above = 4 * len(high) <= len(low) and high.max() <= 1.5 and np.median(low) >= 0.1
     if not (_is_apart(values) or just_above):
         return None

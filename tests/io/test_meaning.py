@@ -90,6 +90,7 @@ ROUND = ["Acme,100,0.01", "Birch,250,0.02", "Cedar,150,0.005", "Delta,300,0.03",
         ([*ROUND, "Fir,1000,0.004"], 1000),
         (["Fir,1000,0.02", *ROUND], 1000),
         (["Acme,137,0.01", "Birch,263,0.01", "Cedar,600,0.01", "Republic,1000,0.01"], 1000),
+        ([*ROUND[1:], "Gum,1251,0.01", "Fir,2153,0.001"], 2151),
         ([*ROUND[:2], "Summa Health,350,0.005", ROUND[3]], 650),
         ([*ROUND[:2], "Fir,350,0.04", *ROUND[3:], "Gum,500,0.04"], 850),
     ],
@@ -157,6 +158,12 @@ def test_rows_that_may_be_different_loans_are_added_with_a_warning(file, text, c
 def test_copies_and_snapshots_that_leave_no_doubt(file, text, named):
     with pytest.raises(InputError, match=named):
         read_portfolio(file(text.replace(";", "\n")))
+
+
+def test_a_total_that_sums_the_rates_is_no_sign_of_percentages(file):
+    with pytest.raises(InputError, match=r"row 5.*sum of the other rows") as error:
+        read_portfolio(file("id,ead,lgd\na,1,0.45\nb,2,0.6\nc,5,0.75\nAll,8,1.8"))
+    assert "--percent" not in str(error.value) and "percent=" not in str(error.value)
 
 
 def test_two_columns_for_what_a_book_can_do_without(file):
