@@ -6,10 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from datetime import date
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,18 +19,16 @@ from ...schemas.settings.study import Study
 from ..analysis import Result
 from ..backtest.single import backtest
 from ..errors import InputError
-from ..formats import amount, level_label
-from ..io.periods import day_time, period_label
+from ..formats import level_label
+from ..io.periods import period_label
 from ..io.plain import metrics
 from ..notes import Note, Notes
-from ..report.blocks import ACCENT, MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
-from ..report.sections import section_of
+from ..report.blocks import Chart, Headline, Section, Table, Verdict
+from ..report.sections import backfill, section_of
 from .outcome import DatedRun
 from .realised import by_forecast_period, what_happened
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
+_STATUSES = ("done", "skipped", "failed")
 _CAPITAL = ("capital.el", "capital.var.", "capital.es.")
 
 
@@ -48,7 +45,7 @@ class Timeline(Result):
         counts = Counter(run.status for run in self.runs)
         return {
             "runs": [asdict(run) for run in self.runs],
-            **{status: counts[status] for status in ("done", "skipped", "failed")},
+            **{status: counts[status] for status in _STATUSES},
             "backtest": {level: result.summary() for level, result in self.backtests.items()},
         }
 
@@ -76,68 +73,22 @@ class Timeline(Result):
         return {"backfill": pl.DataFrame({**runs, **self._columns()}).fill_nan(None)}
 
     def layout(self) -> Section:
-        summary, blocks = self.summary(), list[Any]()
-        if "capital.el" in self.series:
-            blocks.append(Chart("VaR and ES over time", self._draw_capital))
-        for level, result in self.backtests.items():
-            prefix = f"{level_label(float(level))} VaR"
-            for block in section_of(result).blocks:
-                if isinstance(block, Table | Chart):
-                    blocks.append(
-                        replace(block, title=f"{prefix}: {block.title[0].lower()}{block.title[1:]}")
-                    )
-                elif isinstance(block, Verdict):
-                    blocks.append(block)
+        series = [backfill.Series(key, self.labels[key], points) for key, points in self.series.items()]
+        runs = [(run.as_of, run.status, run.run_id or "") for run in self.runs]
+        blocks: list[Table | Chart | Verdict | str] = [*backfill.by_date(series, runs)]
         blocks.append(
             f"Tested against {self.basis}." if self.backtests else Verdict(f"No backtest. {self.basis}")
         )
-        if others := [key for key in self.series if not key.startswith("capital.")]:
-            height = 1.7 * -(-len(others) // 3)
-            blocks.append(Chart("Other figures over time", partial(self._draw_others, others), height=height))
-        shown = [key for key in self.series if key.startswith(_CAPITAL)][:7] or list(self.series)[:5]
-        rows = [
-            (
-                str(run.as_of),
-                run.status,
-                (run.run_id or "")[:8],
-                *(amount(self.series[k].get(run.as_of)) for k in shown),
-            )
-            for run in self.runs
-        ]
-        blocks.append(Table("Runs", ("As of", "Status", "Run", *map(self.labels.__getitem__, shown)), rows))
+        for level, result in self.backtests.items():
+            blocks += backfill.backtest_blocks(float(level), section_of(result).blocks)
+        counts = self.figures()
+        dates = [Headline(status.capitalize(), str(counts[status])) for status in _STATUSES]
         return Section(
             f"Backfill, {self.runs[0].as_of} to {self.runs[-1].as_of}",
-            [Headline(status.capitalize(), str(summary[status])) for status in ("done", "skipped", "failed")],
-            blocks,
+            [*backfill.headlines(series), *dates],
+            [*blocks, *backfill.other_figures(series)],
             self.warnings,
         )
-
-    def _draw_capital(self, figure: Figure) -> None:
-        axes: Any = figure.subplots()
-        for measure, colour in (("es.", ACCENT), ("var.", PRIMARY), ("el", MUTED)):
-            keys = [key for key in self.series if key.startswith(f"capital.{measure}")]
-            for key, style in zip(reversed(keys), ("-", "--", ":"), strict=False):
-                points = self.series[key]
-                axes.plot(
-                    list(points),
-                    list(points.values()),
-                    style,
-                    color=colour,
-                    marker=".",
-                    label=self.labels[key],
-                )
-        axes.yaxis.set_major_formatter(lambda value, _: amount(value))
-        axes.set(xlabel="As-of date", ylim=(0, None))
-        figure.legend(loc="outside right upper")
-
-    def _draw_others(self, keys: Sequence[str], figure: Figure) -> None:
-        for position, key in enumerate(keys, start=1):
-            axes: Any = figure.add_subplot(-(-len(keys) // 3), 3, position)
-            years = [day_time(day) for day in self.series[key]]
-            axes.plot(years, list(self.series[key].values()), marker=".")
-            axes.set_title(f"{key.partition('.')[0]}: {self.labels[key]}", fontsize=8)
-            axes.ticklabel_format(axis="x", useOffset=False)
-            axes.locator_params(nbins=4)
 
 
 def build_timeline(

@@ -113,6 +113,8 @@ def test_the_program_and_its_study_give_the_same_figures(stored, capsys):
 
     fresh = obligor.open_result("out")
     assert set(flatten(stored.summary)) <= set(flatten(fresh.summary))
+    # A backfill exports these figures, and capital's EL in any case.
+    assert set(stored.manifest.headlines) - {"capital.el"} <= set(fresh.manifest.headlines)
     then, now = metrics(stored.summary), metrics(fresh.summary)
     corrected = tuple(start for starts in CORRECTED.values() for start in starts)
     kept = {key: value for key, value in then.items() if not key.startswith(corrected)}

@@ -32,6 +32,7 @@ _STEPS = {
 }
 _MEASURES = {"capital": "Economic capital", "rwa": "RWA", "ecl": "ECL"}
 _SHOWN = 10
+_CUT = "An axis need not start at zero, so compare the steps and not the lengths of the totals."
 _ORDER = "Each step is measured with those above it already taken. Another order gives another split."
 
 
@@ -63,8 +64,8 @@ def section(result: Explanation) -> Section:
     ]
     note = f"Capital is {label} VaR less EL, and ± is one standard error. {_ORDER}"
     blocks: list[Table | Chart] = [
-        Chart("Waterfalls", partial(_draw, result, [*steps]), height=1.6 + 0.34 * len(steps)),
-        Table("Steps", ["Step", "Facilities", *names], [ends[0], *rows, ends[1]], note),
+        Chart("Waterfalls", partial(_draw, result, [*steps]), _CUT, height=1.6 + 0.34 * len(steps)),
+        _filled("Steps", ["Step", "Facilities", *names], [ends[0], *rows, ends[1]], note),
     ]
     for column in result.by:
         totals = result.totals(column)
@@ -84,9 +85,17 @@ def section(result: Explanation) -> Section:
     ]
     note = "A facility's capital also moves with the rest of the book, even if nothing changed in it."
     blocks.append(
-        Table("Facilities that matter most", [*map(str.capitalize, ids), "What changed", *names], rows, note)
+        _filled(
+            "Facilities that matter most", [*map(str.capitalize, ids), "What changed", *names], rows, note
+        )
     )
     return Section(title, headlines, blocks, result.warnings)
+
+
+def _filled(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], note: str) -> Table:
+    """Without the columns that are blank throughout."""
+    kept = [at for at in range(len(header)) if not rows or any(row[at] for row in rows)]
+    return Table(title, [header[at] for at in kept], [[row[at] for at in kept] for row in rows], note)
 
 
 def _signed(value: float) -> str:
