@@ -68,7 +68,7 @@ def measure(folder: Path, method: str, every: int) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--job", type=float, default=1, metavar="SHARE", help="of the competition's days")
-    parser.add_argument("--every", type=int, default=36, help="forecast one month in so many")
+    parser.add_argument("--every", type=int, default=12, help="forecast one month in so many")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:

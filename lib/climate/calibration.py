@@ -35,20 +35,15 @@ class _Trial(NamedTuple):
     gaps: Bools  # (day, cell): what was not observed
 
 
-def calibrate(
-    sea: Sea,
-    whole: Covariance,
-    without: Covariance,
-    runs: Sequence[Ints],
-    read: Callable[[Ints], tuple[Singles, Bools]],
-    least: float,
-    rng: np.random.Generator,
-    executor: Executor | None,
-) -> Calibration:
-    """`whole` was estimated with the `runs` of days and `without` was not. `read` gives values and gaps.
+class Trials(NamedTuple):
+    spells: Sequence[_Trial]  # of days that share their gaps
+    runs: Sequence[_Trial]
 
-    `least` is the lowest damping to try.
-    """
+
+def draw_trials(
+    sea: Sea, runs: Sequence[Ints], read: Callable[[Ints], tuple[Singles, Bools]], rng: np.random.Generator
+) -> Trials:
+    """Patches for the held-out `runs` of days. `read` gives their present values and their gaps."""
     scale = max(float(np.ptp(sea.positions, axis=0).max()) / 6, 1.0)
 
     def trials(groups: Sequence[Ints], count: int, share: float) -> LazyChunks[tuple[Bools, Ints], _Trial]:
@@ -63,26 +58,41 @@ def calibrate(
         for part in split(len(rows), 31)
     ]
     count = _TRIALS if len(sea) < LARGE_SEA else _TRIALS // 3
-    lasting = trials(spells, count, 0.4)
+    return Trials(trials(spells, count, 0.4), trials(runs, count // 2, 0.5))
 
-    def error(covariance: Covariance) -> float:
-        return sum(map_chunks(_squared_error, covariance, lasting, executor)) + 1e-12
 
-    # The most cautious of the best, since noise in the mean also drags every sample's minimum down.
+def best_damping(
+    covariance: Covariance, trials: Trials, least: float, executor: Executor | None
+) -> tuple[float, float]:
+    """The most cautious of the best from `least` on, and its squared error.
+
+    Cautious, since noise in the mean also drags every sample's minimum down.
+    """
     errors: list[float] = []
-    for damping in least * np.array(_DAMPINGS):
-        found = error(without.damped(float(damping)))
+    for damping in _DAMPINGS:
+        found = _error(covariance.damped(least * damping), trials, executor)
         if errors and found > (1 + _MARGIN) * min(errors):
             break
         errors.append(found)
-    damping = least * _DAMPINGS[len(errors) - 1]
-    sums = map_chunks(_lagged_sums, without.damped(damping), trials(runs, count // 2, 0.5), executor)
+    return least * _DAMPINGS[len(errors) - 1], errors[-1]
+
+
+def calibrate(
+    whole: Covariance, without: Covariance, trials: Trials, least: float, executor: Executor | None
+) -> Calibration:
+    """`whole` was estimated with the days of the `trials`, and `without` was not."""
+    damping, error = best_damping(without, trials, least, executor)
+    sums = map_chunks(_lagged_sums, without.damped(damping), trials.runs, executor)
     products, squares = np.sum(list(sums), axis=0)
     return Calibration(
         damping,
-        float(np.sqrt(max(errors[-1] / error(whole.damped(damping)), 1))),
+        float(np.sqrt(max(error / _error(whole.damped(damping), trials, executor), 1))),
         np.minimum.accumulate(np.clip(products / (squares + 1e-12), 0, 1)),
     )
+
+
+def _error(covariance: Covariance, trials: Trials, executor: Executor | None) -> float:
+    return sum(map_chunks(_squared_error, covariance, trials.spells, executor)) + 1e-12
 
 
 def _squared_error(covariance: Covariance, trial: _Trial) -> float:

@@ -75,11 +75,13 @@ def _plan(sampler: Sampler, anomalies: Anomalies, queries: Sequence[Query]) -> l
     by_day = {query.day: query for query in queries}
     offsets = np.arange(-sampler.window, sampler.window + 1)
     needed = np.unique(np.add.outer(np.array(list(by_day), np.int64), offsets))
+    # Sources fill one after the other. Splitting a mask's queries needlessly would repeat all its solves.
+    fills = max(len(source.methods) for source in sampler.sources) * LANES * len(sampler.sea)
     plan = []
     for days in days_by_mask(anomalies, needed[(needed >= 0) & (needed < len(anomalies.cube.dates))]):
         served = [by_day[day] for day in np.unique(np.add.outer(days, offsets)).tolist() if day in by_day]
         points = max(len(query.cells) for query in served)
-        each = sampler.methods * max(points * sampler.samples, 64 * len(sampler.sea))
+        each = max(sampler.methods * points * sampler.samples, fills)
         for part in split(len(served), int(np.clip(CHUNK_VALUES // each, 1, 32))):
             group = served[part.start : part.stop]
             plan.append((group, np.intersect1d(days, np.add.outer([query.day for query in group], offsets))))

@@ -1,7 +1,8 @@
 """Gap filling by kriging: the conditional mean, plus a reference day's residual under the same mask.
 
 Residuals persist. So where an earlier or a later day shows part of the gaps, its residual under this mask
-moves the mean, and the spread shrinks by the share of the variance that this explains.
+moves the mean, and the spread shrinks by the share of the variance that this explains. The sea changes
+little overnight, so what such a day hides is first taken from the day beside it, where that has other gaps.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from .anomalies import Anomalies
 from .calibration import LAGS
 from .covariance import Kriger
 from .learning import Model
-from .simd import Singles
+from .simd import LANES, Singles
 
 _LEAST_PERSISTENCE = 0.1  # a day further off would explain under 1% of the variance
 _LEAST_SHOWN = 0.05  # of the gaps, by a day that helps
@@ -26,6 +27,7 @@ class Surroundings(NamedTuple):
     """For each of some days with one mask, the nearest days before and after that show part of its gaps."""
 
     values: Singles  # (helping day, cell)
+    beside: Singles  # likewise, the next day towards those that it helps
     rows: Ints  # (day, side): of `values`, or -1 for none
     lags: Ints  # (day, side), in days
     unrest: Floats  # the model's, on each day
@@ -43,11 +45,15 @@ def surroundings(model: Model, anomalies: Anomalies, days: Ints, missing: Bools)
     helping = np.r_[-never, near[np.concatenate([np.empty(0), *shown]) >= _LEAST_SHOWN], never]
     nearest = helping[np.searchsorted(helping, days)[:, None] + [-1, 0]]
     lags = np.abs(nearest - days[:, None])
-    used = np.unique(nearest[lags <= reach])
-    values = anomalies.read(used) if len(used) else np.empty((0, len(missing)), np.float32)
-    return Surroundings(
-        values, np.where(lags <= reach, np.searchsorted(used, nearest), -1), lags, model.unrest[days]
+    used = lags <= reach
+    pairs, numbers = np.unique(
+        np.stack([nearest, nearest + np.array([1, -1])])[:, used], axis=1, return_inverse=True
     )
+    rows, needed = np.full(lags.shape, -1), np.unique(pairs)
+    rows[used] = numbers
+    values = anomalies.read(needed) if len(needed) else np.empty((0, len(missing)), np.float32)
+    helpers, beside = values[np.searchsorted(needed, pairs)]
+    return Surroundings(helpers, beside, rows, lags, model.unrest[days])
 
 
 class KrigingFiller:
@@ -60,7 +66,7 @@ class KrigingFiller:
         self._centres = np.ascontiguousarray(kriger.predict(np.ascontiguousarray(days.T)).T)
         self._scales = np.full_like(self._centres, model.inflation)
         unrest = around.unrest / model.unrest[weeks].mean()
-        hints, known = _hints(model, kriger, around.values)
+        hints, known = _hints(model, kriger, around)
         for day, (rows, lags) in enumerate(zip(around.rows, around.lags, strict=True)):
             weights, explained = helping_weights(model.persistence, lags, known[rows])
             self._centres[day] += (weights * hints[rows]).sum(axis=0)
@@ -81,16 +87,21 @@ def helping_weights(persistence: Floats, lags: Ints, known: Singles) -> tuple[Fl
     return weights, np.clip((weights * own * known).sum(axis=0), 0, _MOST_EXPLAINED)
 
 
-def _hints(model: Model, kriger: Kriger, days: Singles) -> tuple[Singles, Singles]:
-    """Each day's hint and its share known, as (day, gap). A last row of zeros stands for no day."""
-    hints, known = np.zeros((2, len(days) + 1, len(kriger.gaps)), np.float32)
-    if len(days):
-        donors = model.donors[0]
-        whole = kriger.residuals(donors)
+def _hints(model: Model, kriger: Kriger, around: Surroundings) -> tuple[Singles, Singles]:
+    """Each helping day's hint and its share known, as (day, gap). A last row of zeros stands for no day.
+
+    The share is measured on the donors, which are seen through the same two masks.
+    """
+    hints, known = np.zeros((2, len(around.values) + 1, len(kriger.gaps)), np.float32)
+    if len(around.values):
+        first, second = np.ascontiguousarray(model.donors[:2, :, :LANES])
+        whole = kriger.residuals(first)
         variance = (whole**2).sum(axis=1) + 1e-12
-        for row, day in enumerate(days):
-            fields, own = np.column_stack([day, donors]), Kriger(model.covariance, np.isnan(day))
-            fields[own.gaps] = own.predict(fields)
+        for row, (day, beside) in enumerate(zip(around.values, around.beside, strict=True)):
+            fields, unseen = np.column_stack([day, first]), np.isnan(day)
+            fields[unseen] = np.column_stack([beside[unseen], second[unseen]])
+            both = Kriger(model.covariance, np.isnan(fields[:, 0]))
+            fields[both.gaps] = both.predict(fields)
             seen = kriger.residuals(fields)
             hints[row] = seen[:, 0]
             known[row] = np.clip(1 - ((whole - seen[:, 1:]) ** 2).sum(axis=1) / variance, 0, 1)

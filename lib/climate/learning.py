@@ -18,8 +18,8 @@ from ..notes import Note
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.chunks import LazyChunks, map_chunks, seeded_rng, split
 from .anomalies import Anomalies
-from .calibration import calibrate
-from .covariance import Covariance, Kriger, estimate_covariance, lay_tiles, make_tile
+from .calibration import best_damping, calibrate, draw_trials
+from .covariance import Covariance, Form, Kriger, estimate_covariance, make_tile, possible_forms
 from .masks import rows_by_mask
 from .poisson import harmonic_fill
 from .references import References
@@ -30,6 +30,8 @@ LEAST_DAYS = 730  # with observations
 _RUN = 92  # days that are kept, held out or lent together
 _MOST_VALUES = 250_000_000  # held in memory
 _MOST_MASKS = 3000
+_DONOR_VALUES = 8_000_000
+_MOST_DONORS = 1024  # weeks
 _CHUNK_VALUES = 2_000_000
 _LEFT_OVER = 0.05  # of the first fills' influence, which each round cuts by about the missing share
 _MOST_ROUNDS = 4
@@ -89,7 +91,7 @@ def learn(anomalies: Anomalies, window: int, seed: int, executor: Executor | Non
     """It sees the record only through `anomalies.read`, and so never a hidden value."""
     sea, rng = anomalies.cube.sea, seeded_rng(seed, "covariance")
     days, record, masks = _read_runs(anomalies, rng)
-    runs, layout, groups = split(len(record), _RUN), lay_tiles(sea), _groups(masks, len(sea))
+    runs, groups = split(len(record), _RUN), _groups(masks, len(sea))
     seen, by_cell = np.zeros(len(runs)), np.zeros(len(sea), np.int64)
     for number, run in enumerate(runs):
         counts = (~np.isnan(record[run.start : run.stop])).sum(axis=0)
@@ -103,14 +105,29 @@ def learn(anomalies: Anomalies, window: int, seed: int, executor: Executor | Non
 
     def store(fills: Sequence[tuple[Ints, Singles]]) -> None:
         for rows, (gaps, values) in zip(groups, fills, strict=True):
-            record[rows[:, None], gaps] = values
+            for row, own in zip(rows.tolist(), values, strict=True):
+                record[row, gaps] = own
 
     store(
         list(map_chunks(harmonic_fill, sea, LazyChunks(record.__getitem__, groups), executor, "First fill"))
     )
+    held_out = spread_sample(best, max(1, min(_MOST_HELD_OUT, len(runs) // 6)), rng)
+    used = ~np.isin(np.arange(len(record)) // _RUN, held_out)
+    trials = draw_trials(
+        sea, [np.array(runs[one]) for one in held_out], lambda rows: (record[rows], gaps_of(rows)), rng
+    )
+
+    def error(form: Form) -> float:
+        return best_damping(
+            estimate_covariance(sea, form, record, rng, executor, used=used), trials, 1, executor
+        )[1]
+
+    # Chosen now, because later fills obey the form that drew them.
+    forms = possible_forms(sea)
+    form = min(forms, key=error) if len(forms) > 1 else forms[0]
     missing = float(np.clip(1 - by_cell.mean() / len(record), 1e-9, 0.99))
     rounds = int(np.clip(np.log(_LEFT_OVER) / np.log(missing), 1, _MOST_ROUNDS)) if groups else 0
-    covariance = estimate_covariance(sea, layout, record, rng, executor, draft=rounds > 0)
+    covariance = estimate_covariance(sea, form, record, rng, executor, draft=rounds > 0)
     for done in range(rounds):
         lenders = np.array([rng.choice(best[best != number]) for number in range(len(runs))])
         donors = (_RUN * lenders[:, None] + np.arange(_RUN)).ravel()
@@ -118,27 +135,24 @@ def learn(anomalies: Anomalies, window: int, seed: int, executor: Executor | Non
         # All are drawn before any is stored, or a donor's state would depend on the number of workers.
         store(list(map_chunks(_redraw, covariance, chunks, executor, f"Learning, {done + 1} of {rounds}")))
         covariance = estimate_covariance(
-            sea, layout, record, rng, executor, covariance, draft=done + 1 < rounds
+            sea, form, record, rng, executor, covariance, draft=done + 1 < rounds
         )
 
     spreads = np.concatenate([(record[run.start : run.stop] - covariance.mean).var(axis=1) for run in runs])
-    held_out = spread_sample(best, max(1, min(_MOST_HELD_OUT, len(runs) // 6)), rng)
-    used = ~np.isin(np.arange(len(record)) // _RUN, held_out)
     # With few days per factor, the fills come to obey the factors and the remainder shrinks, by about the
     # share of pairs that were observed. Held-out days do not show it, as they helped to draw those fills.
     strained = len(record) < _AMPLE_DAYS * covariance.loadings.shape[1]
     damping, inflation, persistence = calibrate(
-        sea,
         covariance,
-        estimate_covariance(sea, layout, record, rng, executor, used=used),
-        [np.array(runs[number]) for number in held_out],
-        lambda rows: (record[rows], gaps_of(rows)),
+        estimate_covariance(sea, form, record, rng, executor, used=used),
+        trials,
         min((1 - missing) ** -2, _MOST_SHRUNK) if strained else 1.0,
-        rng,
         executor,
     )
-    starts = _RUN * np.resize(rng.permutation(best), LANES) + rng.integers(_RUN - 2 * window, size=LANES)
-    weeks = record[np.add.outer(np.arange(2 * window + 1), starts)]
+    length = max(2 * window + 1, 2)  # `kriging` needs a day and the next
+    count = int(np.clip(_DONOR_VALUES // (length * len(sea)), LANES, _MOST_DONORS))
+    starts = _RUN * np.resize(rng.permutation(best), count) + rng.integers(_RUN - length + 1, size=count)
+    weeks = record[np.add.outer(np.arange(length), starts)]
     return Model(
         covariance=covariance.damped(damping),
         persistence=persistence,
@@ -152,15 +166,15 @@ def learn(anomalies: Anomalies, window: int, seed: int, executor: Executor | Non
 
 def complete_references(references: References, model: Model, executor: Executor | None) -> None:
     """Draw the gaps of the reference weeks, in place, so that each has a residual everywhere."""
-    blocks, (length, cells, _) = references.fields, model.donors.shape
+    blocks, (_, length, cells, _) = references.fields, references.fields.shape
     weeks, offsets = np.divmod(np.arange(len(references.centres) * length), length)
-    batches, lanes = np.divmod(weeks, LANES)
+    (batches, lanes), lenders = np.divmod(weeks, LANES), weeks % model.donors.shape[2]
     masks = np.concatenate([np.packbits(np.isnan(block).transpose(2, 0, 1), axis=2) for block in blocks])
     groups = _groups(masks.reshape(-1, masks.shape[2])[: len(weeks)], cells)
 
     def load(rows: Ints) -> tuple[Bools, Singles, Singles]:
         values = blocks[batches[rows], offsets[rows], :, lanes[rows]]
-        return np.isnan(values[0]), values, model.donors[offsets[rows], :, lanes[rows]]
+        return np.isnan(values[0]), values, model.donors[offsets[rows], :, lenders[rows]]
 
     fills = map_chunks(_redraw, model.covariance, LazyChunks(load, groups), executor, "Reference weeks")
     for (gaps, values), rows in zip(fills, groups, strict=True):

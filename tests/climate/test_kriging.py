@@ -1,5 +1,6 @@
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +9,13 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from obligor.lib.analysis import Context
-from obligor.lib.climate import analysis, covariance, learning, validation
-from obligor.lib.climate.covariance import Covariance, Kriger, estimate_covariance, lay_tiles, make_tile
+from obligor.lib.climate import analysis, covariance, forecast, learning, validation
+from obligor.lib.climate.covariance import Covariance, Kriger, estimate_covariance, make_tile, possible_forms
 from obligor.lib.climate.cube import open_cube
 from obligor.lib.climate.holdout import design_validation, hidden_by_month
-from obligor.lib.climate.kriging import helping_weights
+from obligor.lib.climate.kriging import KrigingFiller, helping_weights, surroundings
 from obligor.lib.climate.references import well_observed
-from obligor.lib.climate.sampling import gap_patches
+from obligor.lib.climate.sampling import gap_patches, random_waves
 from obligor.lib.climate.sea import Sea
 from obligor.lib.climate.tails import exceedances, fit_gev
 from obligor.lib.climate.validation import choose_shares, run_trials
@@ -56,6 +57,45 @@ def as_grid(sea, values):
     return xr.DataArray(sea.on_grid(values), axes, name="sst", attrs={"units": "degree_C"})
 
 
+def as_record(sea, values):
+    """What learning and `surroundings` need of `Anomalies`."""
+    values = values.astype(np.float32)
+    cube = SimpleNamespace(sea=sea, dates=values, observed=np.isfinite(values).sum(axis=1))
+    return SimpleNamespace(cube=cube, read=values.__getitem__, gaps=np.isnan(values).__getitem__)
+
+
+def with_moments(mean, matrix, count):
+    """(cell, field): `count` fields whose mean and covariance are exactly these."""
+    noise = np.random.default_rng(1).standard_normal((count, len(mean)))
+    white = np.linalg.qr(noise - noise.mean(axis=0))[0].T * np.sqrt(count)
+    return (mean[:, None] + np.linalg.cholesky(matrix) @ white).astype(np.float32)
+
+
+def given_fills(matrix, mean, persistence, values, day):
+    """The gaps of `day` and their 64 fills, from a model that is told the true law."""
+    loadings = (0.5 * np.linalg.cholesky(matrix)[:, :3]).astype(np.float32)
+    tile = make_tile(np.arange(20), 20, (matrix - loadings @ loadings.T).astype(np.float32), loadings)
+    in_time = [[1, persistence], [persistence, 1]]
+    donors = with_moments(np.tile(mean, 2), np.kron(in_time, matrix), 64).reshape(2, 20, 64)
+    law = Covariance(mean.astype(np.float32), loadings, (tile,))
+    model = learning.Model(law, persistence ** np.arange(46), 1.0, np.ones(len(values)), donors, 0, 0)
+    record, days = as_record(None, values), np.array([day])
+    around = surroundings(model, record, days, np.isnan(values[day]))
+    filler = KrigingFiller(model, record.read(days), around, days)
+    fills = np.full((1, 1, len(filler.gaps), 64), np.inf, np.float32)
+    filler.fill(donors[0], days - day, days - day, fills)
+    return fills[0, 0]
+
+
+def space_time_law(matrix, mean, persistence, values, day):
+    """The mean and covariance of the gaps of `day`, given all that was observed on any day."""
+    steps, hidden = np.arange(len(values)), np.isnan(values).ravel()
+    joint = np.kron(persistence ** np.abs(np.subtract.outer(steps, steps)), matrix)
+    centres, spread = conditional(joint, np.tile(mean, len(values)), values.ravel(), hidden)
+    own = steps.repeat(len(mean))[hidden] == day
+    return centres[own], spread[own][:, own]
+
+
 @pytest.fixture
 def cloudy(bay):
     grid = bay.copy()
@@ -79,15 +119,13 @@ def test_one_tile_gives_the_exact_conditional_mean(share):
 
 def test_many_tiles_predict_almost_as_well_as_the_true_law(monkeypatch):
     monkeypatch.setattr(covariance, "TILE_CELLS", 40)
-    monkeypatch.setattr(covariance, "_AROUND_CELLS", 100)
+    monkeypatch.setattr(covariance, "_AROUND_CELLS", (100, 100))
     sea, rng = square_sea(14, 16), np.random.default_rng(2)
-    matrix, layout = true_covariance(sea), lay_tiles(sea)
-    assert (
-        sorted(np.concatenate([cells[:size] for cells, size in layout])) == list(range(224))
-        and len(layout) == 6
-    )
+    matrix, form = true_covariance(sea), possible_forms(sea)[0]
+    assert sorted(np.concatenate([cells[:size] for cells, size in form.layout])) == list(range(224))
+    assert len(form.layout) == 6
     learned = estimate_covariance(
-        sea, layout, gaussian_days(matrix, 6000, 0, rng).astype(np.float32), rng, None
+        sea, form, gaussian_days(matrix, 6000, 0, rng).astype(np.float32), rng, None
     )
     missing = gap_patches(sea, 0.6, 100, rng)
     errors = Kriger(learned, missing).residuals(
@@ -97,14 +135,48 @@ def test_many_tiles_predict_almost_as_well_as_the_true_law(monkeypatch):
     assert least < np.sum(errors**2) < 1.05 * least
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("persistence", [0.0, 0.8])
-def test_forecasts_from_a_gappy_gaussian_record_match_the_conditional_law(run, kilometres, persistence):
-    """The oracle conditions the true space-time law on the day itself and on the whole days beside it."""
+@pytest.mark.parametrize(("first", "day", "last"), [(3, 3, 3), (1, 2, 5), (0, 2, 4), (0, 3, 6)])
+def test_fills_under_a_given_covariance_have_the_exact_conditional_law(persistence, first, day, last):
+    """The gap lasts from `first` to `last`, with whole days on both sides, on one, or on neither."""
+    sea = square_sea(4, 5)
+    matrix, mean = true_covariance(sea), 0.3 * sea.cell_lat
+    values = mean + gaussian_days(matrix, 7, persistence, np.random.default_rng(3))
+    values[first : last + 1, sea.cell_lon > 0.3] = np.nan
+    fills = given_fills(matrix, mean, persistence, values, day)
+    centres, spread = space_time_law(matrix, mean, persistence, values, day)
+    np.testing.assert_allclose(fills.mean(axis=1), centres, atol=1e-5)
+    np.testing.assert_allclose(np.cov(fills, bias=True), spread, atol=1e-5)
+
+
+def test_a_day_with_other_gaps_helps_almost_as_the_exact_law_allows():
+    """The fills are linear in the record, so their expected squared error follows without sampling."""
+    sea, persistence = square_sea(4, 5), 0.95
+    matrix, mean, gaps = true_covariance(sea), np.zeros(20), np.zeros((3, 20))
+    gaps[0, sea.cell_lat < 0.3], gaps[1:, sea.cell_lon > 0.3] = np.nan, np.nan
+    in_time = persistence ** np.abs(np.subtract.outer(range(3), range(3)))
+    misses = []
+    for days in np.linalg.cholesky(np.kron(in_time, matrix)).T.reshape(-1, 3, 20):
+        fills = given_fills(matrix, mean, persistence, days + gaps, 2)
+        misses.append(fills.mean(axis=1) - days[2, np.isnan(gaps[2])])
+    least, error = np.trace(space_time_law(matrix, mean, persistence, gaps, 2)[1]), np.sum(np.square(misses))
+    assert least < error < 1.05 * least
+    assert fills.var(axis=1).sum() == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("persistence", "limits"), [(0.0, (0.055, 0.04, 0.03)), (0.8, (0.115, 0.07, 0.05))])
+def test_forecasts_from_a_gappy_gaussian_record_match_the_conditional_law(
+    run, kilometres, persistence, limits
+):
+    """The limits are those of sampling error, which persistence raises by (1.64 / 0.36) ** 0.5 = 2.1.
+
+    Nine coefficients from 12,000 x 0.75² days miss the mean by 0.037 standard deviations; 1.5 times that
+    is allowed. A spread from 4,000 samples misses by 1.1%, and `unrest` by as much again.
+    """
     sea, rng, day = square_sea(4, 5), np.random.default_rng(3), 11_990
     matrix, mean = true_covariance(sea), 0.3 * sea.cell_lat
-    truth = mean + gaussian_days(matrix, 12_000, persistence, rng)
-    values, missing = truth.copy(), sea.cell_lon > 0.3
+    values, missing = mean + gaussian_days(matrix, 12_000, persistence, rng), sea.cell_lon > 0.3
     for start in range(0, 11_970, 30):
         values[start : start + 30, gap_patches(sea, 0.25, 40, rng)] = np.nan
     values[day, missing] = np.nan
@@ -114,18 +186,26 @@ def test_forecasts_from_a_gappy_gaussian_record_match_the_conditional_law(run, k
         grid, [(when, sea.cell_lat[centre], sea.cell_lon[centre])], method="kriging", samples=4000,
         radius=30, window=0, fill=True, fill_from=when, thresholds=thresholds.tolist(),
     ).to_dataset()  # fmt: skip
-    in_time = persistence ** np.abs(np.subtract.outer(range(3), range(3)))
-    hidden = np.r_[np.zeros(20, bool), missing, np.zeros(20, bool)]
-    centres, spread = conditional(
-        np.kron(in_time, matrix), np.tile(mean, 3), truth[day - 1 : day + 2].ravel(), hidden
-    )
+    centres, spread = space_time_law(matrix, mean, persistence, values[day - 1 : day + 2], 1)
     sizes = np.sqrt(spread.diagonal())
-    assert np.sqrt(np.mean(((result.filled[0].values.ravel()[missing] - centres) / sizes) ** 2)) < 0.12
-    np.testing.assert_allclose(result.spread[0].values.ravel()[missing], sizes, rtol=0.1)
+    missed = (result.filled[0].values.ravel()[missing] - centres) / sizes
+    assert np.sqrt(np.mean(missed**2)) < limits[0]
+    np.testing.assert_allclose(result.spread[0].values.ravel()[missing], sizes, rtol=limits[1])
     disc = kilometres(sea.cell_lat, sea.cell_lon, sea.cell_lat[centre], sea.cell_lon[centre]) <= 30
-    minima = rng.multivariate_normal(centres, spread, 100_000)[:, disc[missing]].min(axis=1)
     assert disc[missing].sum() == disc.sum() == 5
-    assert np.abs(result.cdf[0] - (minima[:, None] <= thresholds).mean(axis=0)).max() < 0.06
+    minima = rng.multivariate_normal(centres, spread, 100_000)[:, disc[missing]].min(axis=1)
+    assert np.abs(result.cdf[0] - (minima[:, None] <= thresholds).mean(axis=0)).max() < limits[2]
+
+
+def test_the_form_follows_the_sea(monkeypatch):
+    """Smooth waves need many factors. Rough, local eddies are better learned as one tapered tile."""
+    monkeypatch.setattr(covariance, "TILE_CELLS", 40)
+    monkeypatch.setattr(covariance, "_AROUND_CELLS", (40, 40))
+    sea, rng = square_sea(8, 10), np.random.default_rng(1)
+    waves = rng.standard_normal((920, 16)) @ random_waves(sea, np.full(16, 40), rng)
+    eddies = gaussian_days(np.exp(-cdist(sea.positions, sea.positions) / 30), 920, 0.97, rng)
+    models = [learning.learn(as_record(sea, days), 0, 1, None) for days in (waves, eddies)]
+    assert [len(model.covariance.tiles) for model in models] == [2, 1]
 
 
 def test_helping_days_are_weighted_as_in_a_markov_chain():
@@ -168,6 +248,14 @@ def test_no_hidden_value_reaches_kriging(cloudy, saved, tmp_path, monkeypatch, f
         np.testing.assert_array_equal(model.covariance.loadings, models[0].covariance.loadings)
         np.testing.assert_array_equal(model.donors, models[0].donors)
     assert len(models) == 3
+
+
+def test_scoring_kriging_too_does_not_repeat_the_solves_of_a_month():
+    sea, masks = square_sea(120, 140), np.zeros((31, 120 * 140))
+    source = SimpleNamespace(methods=validation.SCORED)
+    sampler = SimpleNamespace(sea=sea, window=3, methods=5, samples=128, sources=[source, source])
+    queries = [forecast.Query(day, np.arange(100)) for day in (4, 14, 24)]
+    assert len(forecast._plan(sampler, as_record(sea, masks), queries)) == 1
 
 
 def test_a_year_has_no_say_in_its_own_blend():
