@@ -63,7 +63,7 @@ class Result(_FromFiles, ABC):
 
     def spelled(self, spelling: Spelling) -> Self:
         """With the remedies of its warnings as flags, study keys or keywords."""
-        return replace(self, warnings=spelled_notes(self.warnings, spelling))  # type: ignore[type-var]
+        return replace(self, warnings=spelled_notes(self.warnings, spelling))  # type: ignore[call-arg]
 
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:

@@ -116,7 +116,7 @@ def _aimed(results: Mapping[str, Result], output: Output) -> dict[str, Result]:
 
     def aimed(result: Result) -> Result:
         notes = tuple(Note(note.code, output.others.note(note), note.setting) for note in result.warnings)
-        return result if notes == result.warnings else replace(result, warnings=notes)  # type: ignore[type-var]
+        return result if notes == result.warnings else replace(result, warnings=notes)  # type: ignore[call-arg]
 
     return {name: aimed(result) for name, result in results.items()}
 
