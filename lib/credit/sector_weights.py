@@ -63,7 +63,7 @@ def _warn_of_unnamed_weights(table: Table) -> None:
                     found = headers[start : start + last + 1]
                     _advise(table.cells, found, f"sum to {whole} on every row")
                     return
-    are_shares = ((values >= 0) & (values <= 1)).all(axis=0)
+    are_shares = [((column >= 0) & (column <= 1)).all() for column in values.T]
     named = [
         h for h, is_share in zip(headers, are_shares, strict=True) if is_share and _SAYS_WEIGHT.search(h)
     ]
