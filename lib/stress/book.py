@@ -268,6 +268,13 @@ def _diagnostics(terms: BookTerms, settings: StressSettings, is_rated: bool) -> 
     if secured and not settings.collateral.haircut:
         text = f"{secured:,} loan(s) have an ltv but no haircut. Give one under [stress.collateral]."
         notes.append(Note("no-haircut", text))
+    notes += book.note(
+        "rwa-from-collateral",
+        terms.loans.secured & ~book.in_default & np.isnan(book.numbers("lgd", np.nan)),
+        "have an ltv and no lgd, so their RWA counts only what the collateral fails to cover, and may be far "
+        "too low",
+        "Give their downturn LGD in an lgd column.",
+    )
     if settings.collateral.correlation or (settings.collateral_index and not secured):
         text = "In a stress test only --collateral-index ties collateral to the economy, and only for an ltv."
         notes.append(Note("idle-setting", text))

@@ -177,8 +177,9 @@ class Accounts:
         return portfolio.frame.select(pl.col("^facility$"), "obligor", **columns)
 
     def _lgd(self, loans: Loans) -> Floats:
-        """At the present price of collateral."""
-        return np.where(loans.secured, np.maximum(1 - np.exp(loans.log_cover), 0), loans.lgd)
+        """For RWA. Basel's LGD is a downturn's, so the present price of collateral can only raise it."""
+        own = np.nan_to_num(self.book.terms.portfolio.numbers("lgd", 0.0))
+        return np.where(loans.secured, np.maximum(1 - np.exp(loans.log_cover), own), loans.lgd)
 
     def _performing(self, date: int, held: Floats, outlook: Floats, prices: Floats) -> Floats:
         """The balances and provisions of stages 1 and 2, and RWA.

@@ -142,6 +142,23 @@ def test_collateral_follows_the_scenarios_index(world):
     assert found["provisions_3"][:2] == pytest.approx([0, 30 + found["loss"][1]])
 
 
+def test_collateral_raises_the_lgd_of_rwa_but_never_lowers_it(world):
+    history, economy = world.counts(), world.economy.with_columns(homes=200.0)
+    scenario = world.scenarios(a=6).with_columns(homes=80.0)
+
+    def run(portfolio):
+        return obligor.stress(
+            history, economy, scenario, portfolio=portfolio, collateral_index="homes", **QUICK
+        )
+
+    portfolio = book(segment="cards", ltv=0.8, lgd=0.2)
+    secured, unsecured, bare = run(portfolio), run(portfolio.drop("ltv")), run(portfolio.drop("lgd"))
+    # After the fall the collateral covers half the loan.
+    assert dates(secured, "a")["rwa"] / dates(unsecured, "a")["rwa"] == pytest.approx([1] + [0.5 / 0.2] * 8)
+    warned = ["rwa-from-collateral" in {note.code for note in each.warnings} for each in (secured, bare)]
+    assert warned == [False, True]
+
+
 def test_the_opening_figures_are_reconciled_cause_by_cause(world):
     portfolio = book(segment="cards", pd=0.01, ltv=[2.5, 2.5], stage=[1, 3], maturity=0.25)
     result = obligor.stress(world.counts(), world.economy, world.scenarios(a=7), portfolio=portfolio, **QUICK)

@@ -214,7 +214,8 @@ def _assumptions(result: StressResult) -> list[str]:
             f"news. Beyond it PDs return to their long-run level over {REVERSION_YEARS} years.",
             about_shortfall(settings),
             "RWA takes the coming twelve months' PD at each date, so it moves more than on "
-            "through-the-cycle PDs.",
+            "through-the-cycle PDs. A loan with no asset_class has the corporate formula. Collateral can "
+            "raise the LGD in RWA above the book's lgd, but never lower it.",
             *result.facts["policies"].values(),
         ]
     return lines

@@ -26,9 +26,10 @@ _ECL = {
     "end": "Opening provisions",
 }
 _ENDS = {"start": "As that section reports it.", "end": "As in the book's tables by year."}
+_UNCOVERED = "a loan's lgd or, if it is more, the share that its collateral leaves uncovered"
 _LGDS = {
-    "auto": "collateral where a loan has an ltv",
-    "collateral": "collateral",
+    "auto": _UNCOVERED,
+    "collateral": _UNCOVERED,
     "column": "the lgd column",
     "recovery": "the fitted recoveries",
 }
@@ -52,7 +53,7 @@ def _reconciliations(result: StressResult, others: Iterable[Result]) -> Iterator
             assert other.facilities is not None
             reasons = {
                 "pd": f"Capital takes {other.specification.irb_pds}. {pds}",
-                "lgd": f"The stress test takes the LGD of its provisions, from {lgds}.",
+                "lgd": f"The stress test takes {lgds}.",
                 "terms": "The foundation approach's maturity and the irb setting are capital's alone.",
             }
             yield _table("RWA", _RWA, rwa_steps(opening, other.facilities, book), reasons)
