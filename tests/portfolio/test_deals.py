@@ -12,6 +12,7 @@ import obligor
 from obligor.cli import main
 from obligor.lib.credit.distribution import LossDistribution
 from obligor.lib.credit.lgd import LgdLaw
+from obligor.lib.report.sections.price import section
 
 pytestmark = pytest.mark.filterwarnings("ignore::obligor.ObligorWarning")
 LEVEL = 0.999
@@ -143,7 +144,9 @@ def test_every_model_agrees_with_running_the_book_again(case):
     deals = pl.concat([book[:1], book[1:2].with_columns(obligor=pl.lit("new"), ead=300.0)])
     options = CASES[case]() | {"contributions": False, "scenarios": 300_000, "model_risk": False}
     before = obligor.capital(book, **options)
-    for at, found in enumerate(obligor.price(before, deals).deals.to_dicts()):
+    priced = obligor.price(before, deals)
+    assert ("short-horizon" in {note.code for note in priced.warnings}) == (case == "quarterly")
+    for at, found in enumerate(priced.deals.to_dicts()):
         after = obligor.capital(pl.concat([book, deals[at]]), **options)
         assert found["es"] == pytest.approx(
             after.distribution.es(LEVEL) - before.distribution.es(LEVEL), rel=0.03
@@ -194,6 +197,47 @@ def test_limits_give_use_breaches_and_whether_a_deal_fits(run):
         "",
     ]
     assert {note.code for note in priced.warnings} >= {"limit-unused", "limit-breached"}
+
+
+@pytest.fixture(scope="module")
+def labelled():
+    book = loans(list("aabcd"), 100.0, 0.01, country=["Chile", "Chile", "CHILE", "Peru", "Peru"])
+    book = book.with_columns(group=pl.Series([None, "G", "G", None, None]))
+    return obligor.capital(book, group_correlation=0.5, scenarios=5000)
+
+
+def test_a_limit_holds_in_any_spelling_and_a_verdict_says_what_it_left_out(labelled):
+    deals = loans(list("wxyz"), 20.0, 0.01, country=["chile", "Peru", "Chili", None])
+    limits = pl.DataFrame({"by": "country", "name": ["Chile", "chile"], "limit": [310.0, 1e6]})
+    priced = obligor.price(labelled, deals, limits=limits)
+    assert priced.limits.select("name", "limit", "use").rows() == [("Chile", 310, 300)]
+    assert priced.deals["fits"].to_list() == [False, True, True, True]
+    assert [row[-1] for row in section(priced).blocks[1].rows[1:]] == [
+        "fits",
+        *["fits; not checked by country"] * 2,
+    ]
+    with pytest.raises(obligor.InputError, match="not a share"):
+        obligor.price(labelled, limits=limits.with_columns(limit=pl.lit("25%")))
+
+
+def test_a_deal_stays_in_its_obligors_group(labelled):
+    limits = pl.DataFrame({"by": "group", "name": "G", "limit": 310.0})
+    assert (
+        obligor.price(labelled, loans(["a"], 20.0, 0.01), limits=limits).deals["breaks"][0]
+        == "exposure of group G"
+    )
+    with pytest.raises(obligor.InputError, match="in that group"):
+        obligor.price(labelled, loans(["c"], 20.0, 0.01, group="G"))
+
+
+def test_what_a_price_leaves_out_is_said(labelled):
+    deals = loans(
+        list("xyz"), 20.0, 0.01, guarantor=["a", "a", None], guaranteed=[5.0, None, None], currency="JPY"
+    )
+    priced = obligor.price(labelled, deals)
+    assert {note.code for note in priced.warnings} >= {"guarantees-ignored", "currency-assumed"}
+    for table in section(priced).blocks:
+        assert [row[0] for row in table.rows] == ["x (guarantee not priced)", "y (guarantee not priced)", "z"]
 
 
 @pytest.mark.slow

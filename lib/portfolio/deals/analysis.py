@@ -29,7 +29,7 @@ from ..result import CapitalResult
 from ..snapshot import Snapshot, read_snapshot
 from ..specification import LossModel
 from .increments import increments
-from .joining import joined, prepared
+from .joining import is_guaranteed, joined, prepared
 from .limits import limit_use, read_limits
 from .result import PriceResult
 
@@ -58,16 +58,23 @@ def price(
     notes: list[Note] = []
     table, deal, by_row = None, np.zeros(0, dtype=np.int64), np.zeros(0)
     if deals is not None:
-        deals = prepared(deals, specification, context)
+        guaranteed, deals = is_guaranteed(deals), prepared(deals, specification, context)
         notes += deals.warnings
         deal = first_rows(deals.frame.select("obligor"))[1]
-        table, by_row = _added(run, deals, deal, context, notes)
+        table, by_row = _added(run, deals, deal, guaranteed, context, notes)
         table = _with_returns(table, settings, PER_YEAR[specification.period])
+        if specification.period != "year":
+            text = (
+                f"RAROC sets a year's margin against capital for one {specification.period}, which is less "
+                "than a year's. So RAROC is too high for a yearly hurdle, and the break-even margin too low."
+            )
+            notes.append(Note("short-horizon", f"{text} Fit the model with --every year."))
     use = limits and limit_use(limits, specification.book, run.capital, deals, deal, by_row)
     if use and table is not None:
         table = table.with_columns(
             fits=pl.Series([not broken for broken in use.broken]),
             breaks=pl.Series(["; ".join(broken) for broken in use.broken]),
+            unchecked=pl.Series([", ".join(columns) for columns in use.unchecked]),
         )
     assumptions = [
         f"Each deal is added alone to the book, under {specification.model.title} over one "
@@ -92,7 +99,7 @@ def price(
 
 
 def _added(
-    run: Snapshot, deals: Book, deal: Ints, context: Context, notes: list[Note]
+    run: Snapshot, deals: Book, deal: Ints, guaranteed: Bools, context: Context, notes: list[Note]
 ) -> tuple[pl.DataFrame, Floats]:
     """A row per deal, and the added capital per row of `deals`."""
     specification, before = run.specification, run.specification.build()
@@ -116,6 +123,7 @@ def _added(
         is_party = known & old.ties.covers.is_party[np.where(known, owners, 0)]
         what = "are for obligors that give or have guarantees, which their added capital leaves out"
         notes += deals.note("guarantees-ignored", is_party[deal], what)
+        guaranteed = guaranteed | is_party[deal]
 
     var, var_se, es, es_se = increments(before, after, owners, *_scenarios(run, context, notes), run.level).T
     el = after.expected[owners] - _of_known(before, owners, known)
@@ -136,6 +144,7 @@ def _added(
             "es_se": es_se,
             "rwa": RWA_PER_CAPITAL * np.bincount(deal, new.irb.capital()[rows]),
             "margin": np.bincount(deal, ead * deals.numbers("margin", np.nan)) / exposure,
+            "guarantees_ignored": np.bincount(deal, guaranteed) > 0,
         },
         nan_to_null=True,
     )

@@ -11,10 +11,12 @@ from ...credit.default_status import default_reasons
 from ...credit.facilities import restated
 from ...credit.fx import FxRates, read_fx
 from ...credit.irb import USUAL_MATURITY
+from ...credit.resolution import ResolvedBook
 from ...credit.segments import SEGMENT_COLUMNS
 from ...io.faults import listing
 from ...io.table import match_labels
 from ...notes import Note
+from ...numerics.arrays import Bools
 from ..specification import Specification
 
 # What describes the obligor, and is taken from the book where a deal leaves it out.
@@ -36,6 +38,9 @@ def prepared(deals: Book, specification: Specification, context: Context) -> Boo
     deals = deals.in_unit_of(book)
     deals = restated(deals, rules, context.as_of, fx if deals.has("currency") else None)
     notes = [note for note in deals.warnings if note.code != "idle-setting"]
+    if book.ledger.currency is None and deals.ledger and (currency := deals.ledger.currency):
+        text = f"The book has no reporting currency, so its amounts count as {currency}, like the deals'."
+        notes.append(Note("currency-assumed", f"{text} If they are not, run it with --currency."))
     problem = "this deal is in default. Price performing loans only."
     in_default = default_reasons(deals.frame, rules, ()).is_not_null().to_numpy()
     deals.refuse("obligor", in_default, problem)
@@ -52,9 +57,8 @@ def prepared(deals: Book, specification: Specification, context: Context) -> Boo
     if matters := [name for name in idle if name not in (*SEGMENT_COLUMNS, "coupon")]:
         text = f"The book's model does not use {listing(matters)}, so the deals are priced without."
         notes.append(Note("unused-column", text).about(deals.path.name))
-    guaranteed = deals.numbers("guaranteed", 0.0) > 0
     what = "with a guarantee are priced as unguaranteed, which overstates their risk"
-    notes += deals.note("guarantees-ignored", guaranteed, what)
+    notes += deals.note("guarantees-ignored", is_guaranteed(deals), what)
     frame = deals.frame.drop(*idle, "guarantor", "guaranteed", strict=False)
     for name in filter(book.has, ("sector", "segment")):  # in the book's spelling
         if name in frame.columns:
@@ -67,9 +71,28 @@ def prepared(deals: Book, specification: Specification, context: Context) -> Boo
     what = "are for obligors with loans in default, and are priced as performing"
     notes += deals.note("partly-in-default", in_book, what)
     _require_columns(deals, specification, idle)
+    _require_same_groups(deals, book)
     if book.has("maturity") and (undated := np.isnan(deals.numbers("maturity", np.nan))).any():
         notes += deals.note("maturity-assumed", undated, f"with no maturity run {USUAL_MATURITY} years")
     return replace(deals, warnings=tuple(notes))
+
+
+def is_guaranteed(deals: Book) -> Bools:
+    named = deals.frame["guarantor"].is_not_null().to_numpy() if deals.has("guarantor") else False
+    return (deals.numbers("guaranteed", 0.0) > 0) | named
+
+
+def _require_same_groups(deals: Book, book: ResolvedBook) -> None:
+    """The stored scenarios, and the use of a group's limit, have each obligor where the book put it."""
+    if not deals.has("group") or not (book.has("group") or book.rules.group_correlation):
+        return
+    theirs = book.frame.select(
+        "obligor", group=pl.col("group") if book.has("group") else pl.lit(None, pl.String)
+    )
+    pairs = deals.frame.select("obligor", "group").with_row_index("row").drop_nulls("group")
+    moved = pairs.join(theirs, "obligor", "semi").join(theirs, ["obligor", "group"], "anti")["row"]
+    problem = "the book does not have this obligor in that group. Leave the cell blank, or correct the book."
+    deals.refuse("group", np.isin(np.arange(len(deals)), moved.to_numpy()), problem)
 
 
 def _with_obligors(frame: pl.DataFrame, specification: Specification, weights: list[str]) -> pl.DataFrame:
@@ -77,6 +100,9 @@ def _with_obligors(frame: pl.DataFrame, specification: Specification, weights: l
     assert book is not None
     columns = list(dict.fromkeys(filter(book.has, (*_OF_THE_OBLIGOR, *weights))))
     performing = book.frame.filter(~book.in_default).unique("obligor", keep="first", maintain_order=True)
+    if book.has("group"):  # which one of an obligor's loans may give for all
+        groups = book.frame.group_by("obligor").agg(pl.col("group").drop_nulls().first())
+        performing = performing.drop("group").join(groups, "obligor", "full", coalesce=True)
     known = frame.select("obligor").join(performing, "obligor", "left", maintain_order="left")
     filled = [
         pl.coalesce(pl.col(name), known[name]).alias(name) if name in frame.columns else known[name]

@@ -31,9 +31,10 @@ def section(result: PriceResult) -> Section:
                 Headline("Deals that clear the hurdle", f"{clear:,} of {priced.height:,}", hurdle)
             )
         if limits is not None:
-            headlines.append(
-                Headline("Deals that fit the limits", f"{deals['fits'].sum():,} of {deals.height:,}")
-            )
+            partly = int((deals["fits"] & (deals["unchecked"] != "")).sum())
+            fit = f"{deals['fits'].sum():,} of {deals.height:,}"
+            note = f"{partly:,} of them not checked against all" * bool(partly)
+            headlines.append(Headline("Deals that fit the limits", fit, note))
     if limits is not None:
         breaches = int(limits["breached"].sum())
         text = f"The book exceeds {breaches:,} of" if breaches else "The book is within all"
@@ -54,17 +55,25 @@ def _more(rows: int, stem: str) -> str:
     return f" {rows - _SHOWN:,} more are in {stem}.csv, which --out writes." if rows > _SHOWN else ""
 
 
+def _name(deal: dict[str, Any], *remarks: str) -> str:
+    said = ", ".join([*remarks, *["guarantee not priced"] * deal["guarantees_ignored"]])
+    return f"{deal['obligor']} ({said})" if said else str(deal["obligor"])
+
+
 def _risk(deal: dict[str, Any]) -> list[str]:
     added = (with_error(deal[name], deal[f"{name}_se"]) for name in ("capital", "es"))
-    name = deal["obligor"] + " (in the book)" * deal["in_book"]
+    name = _name(deal, *["in the book"] * deal["in_book"])
     return [name, amount(deal["ead"]), amount(deal["el"]), *added, amount(deal["rwa"])]
 
 
 def _price(deal: dict[str, Any]) -> list[str]:
     cells = [
-        deal["obligor"],
+        _name(deal),
         percent(deal["margin"]),
         percent(deal["break_even_margin"]),
         percent(deal["raroc"], 1),
     ]
-    return [*cells, "fits" if deal["fits"] else f"exceeds {deal['breaks']}"] if "fits" in deal else cells
+    if "fits" not in deal:
+        return cells
+    verdict = "fits" if deal["fits"] else f"exceeds {deal['breaks']}"
+    return [*cells, verdict + f"; not checked by {deal['unchecked']}" * bool(deal["unchecked"])]
