@@ -140,12 +140,12 @@ def _analyse(analysis: Analysis, study: Study, as_of: date | None, used: list[No
         return value
 
     def compute() -> Result:
-        context = Context.of(study, as_of, session.executor, session.workspace)
         inputs = Inputs(**{name: getattr(study.inputs, name) for name in inputs_used(study, analysis.name)})
-        results = {name: outcome.computed for name, outcome in earlier.items()}
-        return analysis.run(
-            getattr(study, section), replace(context, inputs=inputs, results=results, memo=memo)
+        context = Context.of(
+            study.model_copy(update={"inputs": inputs}), as_of, session.executor, session.workspace
         )
+        results = {name: outcome.computed for name, outcome in earlier.items()}
+        return analysis.run(getattr(study, section), replace(context, results=results, memo=memo))
 
     result, cached = node_value(section, key, digests, compute)
     outcome = Outcome(
@@ -164,7 +164,9 @@ def _analyse(analysis: Analysis, study: Study, as_of: date | None, used: list[No
     log(f"[{section}] {shown.title}{', from the cache' * cached}. {figures}", outcome.warnings)
     if session.is_python:
         for note in outcome.warnings:
-            warnings.warn(ObligorWarning(str(note), note.code, note.setting), stacklevel=1)
+            # The caller's line may be in another thread, and one of ours would tell them nothing.
+            warning = ObligorWarning(str(note), note.code, note.setting)
+            warnings.warn_explicit(warning, ObligorWarning, f"[{section}]", 0, __name__)
     return outcome
 
 

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import polars as pl
 import pytest
@@ -101,6 +102,16 @@ def test_later_months_of_loan_files_do_not_redo_a_date(tmp_path, monkeypatch):
         monthly.write_text("".join(row for row in rows if row.split("|")[1] <= last))
         found.append(fingerprints({"inputs": {"loans": "loans"}}, date(2008, 12, 31), date(2010, 12, 31)))
     assert [before == after for before, after in zip(*found, strict=True)] == [True, False]
+
+
+def test_loan_files_at_a_url_are_validated(tmp_path, monkeypatch):
+    from obligor import tasks
+
+    monkeypatch.chdir(tmp_path)
+    [archive] = generate_loan_files("loans", 100, years=range(2005, 2006)).paths
+    fsspec.filesystem("memory").put(str(archive), url := f"memory://{tmp_path.name}/{archive.name}")
+    loans = tasks.validate(tasks.ingest("loans", url, as_of="2010-12-31"))
+    assert tasks.read_loans(loans).summary()["loans"] == 100
 
 
 def test_later_days_of_a_grid_do_not_redo_a_date(tmp_path, monkeypatch):

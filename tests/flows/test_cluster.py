@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import obligor
-from obligor.lib.numerics.chunks import progress_listener
+from obligor.lib.numerics.chunks import LazyChunks, map_chunks, progress_listener
 from obligor.tasks.services.cluster import DaskExecutor
 from obligor.tasks.services.servers import free_port
 
@@ -26,6 +26,16 @@ def test_local_clusters_of_any_size_agree_and_stay_on_loopback(study, tmp_path):
             assert np.array_equal(losses(tmp_path, executor, 200_000), expected)
             assert executor.threads() == workers
             assert {c.laddr.ip for c in psutil.Process().net_connections("inet")} == {"127.0.0.1"}
+
+
+def test_quick_chunks_travel_together_and_come_back_in_order(monkeypatch):
+    with DaskExecutor(workers=2) as executor:
+        submitted, submit = [], executor.submit
+        monkeypatch.setattr(executor, "submit", lambda *task: submitted.append(1) or submit(*task))
+        assert list(map_chunks(pow, 2, range(200), executor)) == [2**k for k in range(200)]
+        assert len(submitted) < 100
+        submitted.clear()
+        assert sum(map_chunks(pow, 1, LazyChunks(abs, range(40)), executor)) == len(submitted) == 40
 
 
 def test_a_worker_killed_mid_run_changes_nothing(cli, study, start, eventually, tmp_path):

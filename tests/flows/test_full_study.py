@@ -9,23 +9,29 @@ from threadpoolctl import threadpool_limits
 import obligor
 from obligor.lib.registry import ANALYSES
 
-SECTIONS = [name for name in ANALYSES if name not in ("price", "backtest_pd")]
+SECTIONS = list(ANALYSES)
 
 
 @pytest.mark.usefixtures("prefect_server")
 def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(cli, tmp_path):
     cli("init", "example", "--full")
     study = tmp_path / "example" / "study.toml"
+    (study.parent / "deals.csv").write_text(
+        "obligor,ead,currency,lgd,rating,sector,maturity,coupon\nnew,2e6,EUR,0.45,BB,retail,3,0.06\n"
+    )
     for large, small in (
         ("100_000", "10_000"),
         ("window = 20", "window = 36"),
         ("months = 48", "months = 24"),
+        ("[inputs]\n", '[price]\n[backtest_pd]\n[inputs]\ndeals = "deals.csv"\noutcomes = "defaults.csv"\n'),
     ):
         study.write_text(study.read_text().replace(large, small))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json
     assert set(first) == {"run_id", "output", "warnings", "columns_read", *SECTIONS}
     assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 43)
     assert first["capital"]["wrong_way"]
+    assert first["price"]["book"]["capital"] == pytest.approx(first["capital"]["economic_capital"]["0.999"])
+    assert 0 < first["price"]["deals"]["new"]["capital"] < 0.45 * 2e6
     assert first["stress"]["periods"] == ["2019", "2020", "2021"]
 
     again = cli("run", study, "--as-of", "2018-12-31", "--json")
