@@ -1,5 +1,6 @@
 """What is computed again after a change, and what an edge that is left out costs: nothing."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from pathlib import Path
@@ -125,6 +126,17 @@ def test_later_days_of_a_grid_do_not_redo_a_date(tmp_path, monkeypatch):
         xr.Dataset({"sst": (list(axes), values[:length], {"units": "degC"})}, axes).to_netcdf("sst.nc")
         found += fingerprints({"inputs": {"grid": "sst.nc"}, "sst": {}}, date(2020, 1, 31))
     assert found[0] == found[1] != found[2]
+
+
+def test_every_setting_that_names_a_file_can_be_ingested():
+    models = Study.model_json_schema()["$defs"]
+    keys = {
+        key
+        for name, model in models.items()
+        for key, field in model.get("properties", {}).items()
+        if name != "Inputs" and '/Source"' in json.dumps(field)
+    }
+    assert keys - set(KINDS) == set(NAMED)
 
 
 def test_every_section_has_a_task():
