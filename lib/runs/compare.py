@@ -131,6 +131,8 @@ def _table(title: str, before: Any, after: Any) -> Table | None:
     ]
     header = [" / ".join(keys[:count]), *(f"{column} {run}" for column in moved for run in "AB")]
     more = f"{len(rows) - _ROWS:,} more rows moved." if len(rows) > _ROWS else ""
+    if not all(a and b for a, b in pairs.values()):
+        more = f"A dash is a row that the run does not list, which need not be zero. {more}".strip()
     return Table(title, header, rows[:_ROWS], more) if moved else None
 
 
