@@ -42,7 +42,7 @@ class Timeline(Result):
     warnings: Notes
 
     def figures(self) -> dict[str, Any]:
-        counts = Counter(run.status for run in self.runs)
+        counts = Counter[str](run.status for run in self.runs)
         return {
             "runs": [asdict(run) for run in self.runs],
             **{status: counts[status] for status in _STATUSES},
