@@ -1,5 +1,6 @@
 """The three layouts of a default history: long counts, wide counts and dated events."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Unpack
@@ -27,6 +28,7 @@ from .wide_counts import wide_counts
 
 MOST_PERIODS, MOST_SEGMENTS, MOST_DEFAULTS = 5_000, 200, 10_000_000
 _ONE_SEGMENT = "all"
+_PLAIN_TOTAL = re.compile(r"(grand )?totals?|sum|all")  # unlike Ensemble or Summa, never a name
 _NEAR = 1.25  # times the listed segments: the most that a total of them and of others is taken to be
 _SURE, _LIKELY = 1e-4, 1e-2  # chances of an accident below which a sum is left out, and is warned of
 
@@ -255,7 +257,8 @@ def _without_total(history: DefaultHistory, cells: Cells) -> DefaultHistory:
                 f"{name!r} is named like a total, but is at times less than the sum of the other segments. "
                 "Remove it, or give --assume no-totals if it is a segment of its own."
             )
-            if is_bare:
+            is_mostly_sum = 2 * ((own == rest) & (rest > 0)).sum() > (rest > 0).sum()
+            if _PLAIN_TOTAL.fullmatch(label_key(name)) or (is_bare and is_mostly_sum):
                 raise InputError(f"{cells.source.path}: {text}")
             cells.warn("possible-total", text)
     return history.only(keep)

@@ -132,22 +132,35 @@ def _without_small_negatives(cells: Cells, name: str) -> Cells:
     return replace(cells, frame=cells.frame.with_columns(cells.frame[header].set(values < 0, "0")))
 
 
+def may_be_label(cells: Cells, name: str, header: str) -> bool:
+    """Whether the column may be the owner's own: a book can do without it, or its header is a near match."""
+    if name in ("ead", *map(name_key, cells.source.columns)):
+        return False
+    return name in (*FACILITY_COLUMNS, "origination_pd") or name_key(header) not in _NAMES[name]
+
+
+def warn_of_label(cells: Cells, name: str, fault: Fault) -> None:
+    value = "no value" if fault.value is None else repr(fault.value)
+    cause = "" if fault.row is None else f", since row {fault.row} has {value}"
+    text = f"{fault.column!r} is only a label, and is not read as {name}{cause}: {fault.problem}"
+    cells.warn("unused-column", text)
+
+
 def _read_leniently(cells: Cells, needed: tuple[str, ...]) -> Table:
     try:
         return read_table(cells, PortfolioSchema)
     except TableError as error:
-        named = {*needed, *map(name_key, cells.source.columns)}
-        optional = {_find(cells, name): name for name in FACILITY_COLUMNS if name not in named}
+        optional = {
+            header: name
+            for name, (header, *_) in candidates(cells, PortfolioSchema).items()
+            if name not in needed and may_be_label(cells, name, header)
+        }
         for fault in error.faults:
             if fault.column is not None and fault.column in optional:
                 name, text = optional[fault.column], cells.frame[fault.column]
                 # Among numbers, a fault in these is a slip, and leaving them out would move the figures.
                 if name in ("accounts", "guaranteed") and 2 * text.str.contains(r"^\d").sum() > text.count():
                     continue
-                cause = "" if fault.row is None else f", since row {fault.row} has {fault.value!r}"
-                cells.warn(
-                    "unused-column",
-                    f"{fault.column!r} is only a label, and is not read as {name}{cause}: {fault.problem}",
-                )
+                warn_of_label(cells, name, fault)
                 return _read_leniently(replace(cells, frame=cells.frame.drop(fault.column)), needed)
         raise

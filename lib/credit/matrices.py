@@ -16,12 +16,12 @@ from ..io.cells import Cells, label_key, read_cells
 from ..io.columns import refuse_missing_header
 from ..io.faults import Fault, TableError, listing
 from ..io.held import read_once
-from ..io.keys import is_number, words
+from ..io.keys import is_number, name_key, words
 from ..io.matrix import parse_block
 from ..io.periods import PER_YEAR
 from ..io.settings import source_of
 from ..io.table import column_names
-from ..io.totals import TOTAL_WORD, is_named_total
+from ..io.totals import TOTAL_WORD, is_bare_total, is_named_total
 from ..io.units import time_unit
 from ..notes import Notes
 from ..numerics.arrays import Bools, Floats
@@ -104,11 +104,20 @@ def matrix_rows(cells: Cells) -> MatrixRows:
         raise no_matrix
     names = {label, *cells.where_headers, *filter(None, [period, cells.find("horizon")])}
     refuse_missing_header(cells)
-    cells = _grade_rows(cells, names)
+    alike = _grades_named_like_totals(cells, label)
+    cells = _grade_rows(cells, {label} | names - {*cells.where_headers}, alike)
     cells.refuse(label, cells.frame[label].is_null(), "the row has no grade. Fill it in.")
 
     size = cells.find(*_SIZE_NAMES)
-    states = [h for h in cells.frame.columns if h not in (*names, size) and not is_named_total(h)]
+    states = [h for h in cells.frame.columns if h not in (*names, size)]
+    margins = [header for header in states if is_named_total(header) and header not in alike]
+    states = [header for header in states if header not in margins]
+    if unsure := [h for h in margins if not is_bare_total(name_key(h)) and _is_part(cells, label, h)]:
+        cells.warn(
+            "total-left-out",
+            f"Left out {listing(unsure)}, named like a total, though less than the rows' sums. If it is a "
+            "kind of default, add it to the default column.",
+        )
     if remarks := [h for h in states if _is_remark(cells.frame[h])]:
         cells.warn("unused-column", f"Left out {listing(remarks)}, which hold words and no figures.")
         states = [header for header in states if header not in remarks]
@@ -158,10 +167,31 @@ def _is_state(name: str, known: Collection[str]) -> bool:
     )
 
 
-def _grade_rows(cells: Cells, keys: Collection[str]) -> Cells:
+def _grades_named_like_totals(cells: Cells, label: str) -> list[str]:
+    """Such as Total loss, which has a row and a column, as margins may, but is no sum."""
+    rows = {label_key(name) for name in cells.frame[label].drop_nulls().unique()}
+    named = (h for h in cells.frame.columns if is_named_total(h) and name_key(h) not in ("total", "sum"))
+    return [header for header in named if label_key(header) in rows and _is_part(cells, label, header)]
+
+
+def _is_part(cells: Cells, label: str, header: str) -> bool:
+    """Whether a column holds figures, and in the plain grades' rows far less than their columns do."""
+    names = cells.frame[label].drop_nulls().unique().to_list()
+    grades = [h for h in cells.frame.columns if h != label and _is_state(h, names) and not is_named_total(h)]
+    plain = cells.trial().filter(cells.frame[label].is_in([n for n in names if _is_state(n, grades)]))
+    try:
+        sums = np.nansum(parse_block(plain, [header, *grades]), axis=0)
+    except InputError:  # a margin may hold anything, and the grades' faults are reported later
+        return False
+    return bool(plain.frame[header].count() and 2 * sums[0] < sums[1:].sum())
+
+
+def _grade_rows(cells: Cells, keys: Collection[str], grades: Collection[str]) -> Cells:
     """Without the rows that are named as totals, and the captions, which have no figures and no column."""
     frame = cells.frame
-    totals = frame.select(pl.any_horizontal(pl.selectors.by_name(keys).str.contains(TOTAL_WORD))).to_series()
+    names = pl.selectors.by_name(keys).as_expr()
+    is_grade = names.str.to_lowercase().is_in([grade.lower() for grade in grades])
+    totals = frame.select(pl.any_horizontal(names.str.contains(TOTAL_WORD) & ~is_grade)).to_series()
     alone = frame.select(pl.sum_horizontal(pl.all().is_not_null()) == 1).to_series()
     texts = frame.select(pl.coalesce(pl.all())).to_series()
     captions = pl.Series(

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtr
+from scipy.special import chdtr, stdtr
 
 from ..errors import InputError
 from ..io.cells import Cells
@@ -18,7 +18,9 @@ from ..io.units import amount_unit
 from ..numerics.arrays import Floats, Ints
 
 _PAIRED = re.compile(r"(defaults|obligors)[\W_]*(.+)|(.+?)[\s_.:]*(defaults|obligors)[\W\d]*", re.IGNORECASE)
-_SAYS_DEFAULT = re.compile(r"(?i)default|ausf[aä]ll|d[ée]faut|impago|incumpl|insolven|bankrupt|failure")
+_SAYS_DEFAULT = re.compile(
+    r"(?i)default|(?<![a-z])(def|dflt)s?(?![a-z])|ausf[aä]ll|d[ée]faut|impago|incumpl|insolven|bankrupt|failure"
+)
 _SAYS_RATE = re.compile(
     r"(?i)(?<![a-z])(?<!fixed.)(?<!floating.)(?<!variable.)(rates?|ratio|quote|taux|tasa)(?![a-z])"
 )
@@ -170,8 +172,9 @@ def _with_sizes(cells: Cells, found: Roles, values: Columns) -> Roles:
             + (f"Name each, as with --columns {pairing}, or leave" if pairing else "Leave")
             + f' it out, as with --ignore "{sizes[0]}". {remedy}'
         )
-        test = _is_stock if set(rest) <= set(named) else _is_too_steady
-        if any(test(values[header]) for header in sizes):
+        defaults = np.nansum([values[header] for header in rest], axis=0)
+        hinted = set(rest) <= set(named)
+        if any(_is_too_steady(values[h]) or (hinted and _is_stock(values[h], defaults)) for h in sizes):
             raise InputError(f"{cells.source.path}: {text}")
         cells.warn("possible-sizes", f"Counted as defaults, though {text}")
     return found
@@ -198,21 +201,33 @@ def _is_too_steady(column: Floats) -> bool:
     """Whether it moves less than counts of independent events would even at a constant rate."""
     known = column[np.isfinite(column) & (column > 0)]
     steps = np.diff(known) ** 2 / (known[1:] + known[:-1])
-    return len(steps) > 3 and bool(chdtr(len(steps), steps.sum()) < 0.05)
+    return len(steps) > 3 and bool(chdtr(len(steps), steps.sum()) < 0.001)
 
 
-def _is_stock(column: Floats) -> bool:
-    """Whether it moves as a cohort does: by little, or by far less in a period than over all of them."""
+def _shares_cycle(column: Floats, defaults: Floats) -> bool:
+    """Whether it rises and falls with the defaults, as those of another segment do."""
+    steps = np.diff(np.log1p([column, defaults]))
+    steps = steps[:, np.isfinite(steps).all(axis=0)]
+    if (freedom := steps.shape[1] - 2) < 3 or not np.ptp(steps, axis=1).all():
+        return False
+    r = np.corrcoef(steps)[0, 1].clip(-0.999, 0.999)
+    return bool(stdtr(freedom, -r * np.sqrt(freedom / (1 - r**2))) < 0.01)
+
+
+def _is_stock(column: Floats, defaults: Floats) -> bool:
+    """Whether it moves as a cohort does: by little or smoothly, and not with the defaults."""
     known = column[np.isfinite(column)]
-    is_smooth = len(known) > 3 and np.mean(np.diff(known) ** 2) < np.var(known)
-    return bool(is_smooth or _change(column) <= 0.05 or _is_too_steady(column))
+    is_smooth = len(known) > 3 and np.mean(np.diff(known) ** 2) < np.var(known) / 2
+    is_calm = is_smooth or _change(column) <= 0.02
+    return _is_too_steady(column) or bool(is_calm and not _shares_cycle(column, defaults))
 
 
 def _can_hold(sizes: Floats, defaults: Floats) -> bool:
     return not (np.nan_to_num(sizes, nan=-1) < defaults).any()
 
 
-def _are_sizes(pairs: list[tuple[str, str]], values: Columns, named: list[str]) -> bool:
+def _are_sizes(pairs: list[tuple[str, str]], values: Columns, named: list[str], marked: bool = False) -> bool:
+    """`marked` says that the headers pair as a segment's two columns do, and as two segments would not."""
     if not all(_can_hold(values[size], values[defaults]) for defaults, size in pairs):
         return False
     defaults, sizes = (
@@ -220,7 +235,10 @@ def _are_sizes(pairs: list[tuple[str, str]], values: Columns, named: list[str]) 
     )
     if all(d in named and size not in named for d, size in pairs):
         return bool(sizes.sum() >= 2 * defaults.sum())
-    return bool(sizes.sum() >= _RARE * defaults.sum() and _change(sizes) <= min(0.12, _change(defaults) / 2))
+    if sizes.sum() < _RARE * defaults.sum() or _change(sizes) > min(0.12, _change(defaults) / 2):
+        return False
+    # Corporate loans and Retail loans pair by a word too, so the figures must tell.
+    return marked or (_is_stock(sizes, defaults) if len(pairs) > 1 else _is_too_steady(sizes))
 
 
 def _paired_by_stem(values: Columns, named: list[str]) -> dict[str, tuple[str, str]]:
@@ -236,14 +254,17 @@ def _paired_by_stem(values: Columns, named: list[str]) -> dict[str, tuple[str, s
                 families[f"{label_key(left)}-"][label_key(right)] = right, header
                 families[f"-{label_key(right)}"][label_key(left)] = left, header
     plain = {label_key(header): (header, header) for header in values}
-    halves = [family for affix, family in families.items() if affix and 2 * len(family) == len(values)]
-    for one in halves:
+    halves = {affix: family for affix, family in families.items() if affix and 2 * len(family) == len(values)}
+    for affix, one in halves.items():
         bare = {key: plain[key] for key in one if key in plain}
-        for other in (family for family in (*halves, bare) if family.keys() == one.keys()):
+        for other_affix, other in (
+            pair for pair in (halves | {"": bare}).items() if pair[1].keys() == one.keys()
+        ):
+            marked = min(len(affix), len(other_affix)) <= 2  # by a letter, or by an addition to one name
             for defaults, sizes in ((one, other), (other, one)):
                 pairs = {stem: (header, sizes[key][1]) for key, (stem, header) in defaults.items()}
                 covered = {header for pair in pairs.values() for header in pair}
-                if len(covered) == len(values) and _are_sizes([*pairs.values()], values, named):
+                if len(covered) == len(values) and _are_sizes([*pairs.values()], values, named, marked):
                     return pairs
     return {}
 
@@ -260,6 +281,6 @@ def _paired_in_order(
     is_alone = len(words(defaults)) == 1 and not re.search("(?i)insolven|bankrupt|failure", defaults)
     are_akin = not {word[:4] for word in words(defaults)}.isdisjoint(word[:4] for word in words(size))
     is_rare = np.nansum(values[size]) >= _RARE * np.nansum(values[defaults])
-    is_clear = is_alone or are_akin or (is_rare and _is_stock(values[size]))
+    is_clear = is_alone or are_akin or (is_rare and _is_stock(values[size], values[defaults]))
     is_pair = is_clear and _are_sizes([(defaults, size)], values, named)
     return {segments[defaults]: (defaults, size)} if is_pair else {}

@@ -111,7 +111,7 @@ def without_unit(header: str, kind: str) -> str:
 
     def is_measure(word: str) -> bool:
         if kind == "years":
-            return time_unit(word) is not None
+            return time_unit(word) is not None and word not in ("year", "month", "day")  # parts of a date
         return rate_unit(word) is not None if kind == "fraction" else amount_unit(word) != Unit()
 
     kept = words(re.sub(r"[(\[].*[)\]]\s*$", "", header))

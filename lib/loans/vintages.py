@@ -82,8 +82,7 @@ def _recognise(member: Member) -> LoanFile | None:
     if rows and sum(bool(line.strip()) for line in lines[: rows[0][0]]) <= _TITLE_LINES:
         first, (kind, _) = rows[0]
         # A broken first row must be refused with the rest, not skipped as a title.
-        while first and lines[first - 1].count("|") > 3 and _starts_like_data(lines[first - 1]):
-            first -= 1
+        first = next((at for at in range(first) if _starts_like_data(lines[at])), first)
         layout = layout_of(lines[rows[0][0]], kind, member.name)
         loans = tuple(dict.fromkeys(loan for _, (_, loan) in rows))
         return LoanFile(member, layout, loans, first, member.fingerprint())
@@ -107,7 +106,7 @@ def _recognise(member: Member) -> LoanFile | None:
 
 
 def _starts_like_data(line: str) -> bool:
-    return line.split("|")[1].strip().isdigit()
+    return line.count("|") > 3 and line.split("|")[1].strip().isdigit()
 
 
 def _pair(files: list[LoanFile]) -> list[Vintage]:

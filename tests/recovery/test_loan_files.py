@@ -248,3 +248,9 @@ def test_a_damaged_store_is_rebuilt_and_concurrent_runs_agree(texts, read, tmp_p
     assert read(texts[0].paths, default_days=90).defaults.height >= texts[0].defaults
     (folder / "exits.parquet").write_bytes(b"PAR1")
     assert figures(read(texts[0].paths, as_of=date(2020, 1, 1))) == truth(texts[0])
+
+
+def test_a_first_loan_that_is_broken_in_two_is_no_title(texts, read, put):
+    _, origination, monthly = texts
+    with pytest.raises(InputError, match="row 1: 16 fields"):
+        read(put(one=origination.replace(b"|FRM|", b"|FRM\n|", 1), other=monthly))
