@@ -252,7 +252,7 @@ def _evidence(root: Singles, loadings: Singles) -> tuple[Singles, Singles]:
 def _squared(white: Singles) -> Floats:
     # In double precision, or the sum over the tiles of a smooth sea may not be positive definite.
     exact = white.astype(float)
-    return exact.T @ exact
+    return np.asarray(exact.T @ exact)
 
 
 @njit(nogil=True, cache=True)
