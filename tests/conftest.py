@@ -26,6 +26,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "flows" or "prefect_server" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+    # The longest come first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: item.path.parent.name != "flows")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -97,8 +99,13 @@ def _empty_mlflow_store(tmp_path_factory):
 
 
 @pytest.fixture
-def prefect_server(_prefect_url, _empty_mlflow_store, tmp_path, monkeypatch):
-    """One real Prefect server for all tests, and a ready MLflow store in `tmp_path`."""
-    monkeypatch.setenv("PREFECT_API_URL", _prefect_url)
+def mlflow_store(_empty_mlflow_store, tmp_path):
+    """A ready one in `tmp_path`."""
     shutil.copytree(_empty_mlflow_store, tmp_path / "mlruns")
+
+
+@pytest.fixture
+def prefect_server(_prefect_url, mlflow_store, monkeypatch):
+    """One real Prefect server for all tests, with an MLflow store."""
+    monkeypatch.setenv("PREFECT_API_URL", _prefect_url)
     return _prefect_url

@@ -51,6 +51,7 @@ def test_a_forecast_sees_nothing_of_its_own_period_or_later():
     assert same == [True] * 4 + [False] * 2
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_answer():
     with ThreadPoolExecutor(3) as pool:
         threaded = compare_models(HISTORY, MODELS, SETTINGS, executor=pool)

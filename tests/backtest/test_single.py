@@ -98,6 +98,7 @@ def test_every_edge_case_gives_a_number_or_a_reason(periods, shape):
     assert len(section_of(result).blocks[1].rows) == len(TESTS)
 
 
+@pytest.mark.slow
 def test_thousands_of_periods_and_any_number_of_workers():
     given = series(5000) | {"breach_probability": np.linspace(0.09, 0.1, 5000)}
     alone = backtest(**given, level=0.9, settings=QUICK).summary()

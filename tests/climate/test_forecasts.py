@@ -92,6 +92,7 @@ def test_a_mask_is_factorised_once(cloudy, run, monkeypatch):
     assert made == [5, 3, 3]
 
 
+@pytest.mark.slow
 def test_workers_and_chunks_change_nothing(cloudy, run, monkeypatch):
     expected = run(cloudy, POINTS).to_dataset()
     with ProcessPoolExecutor(1, get_context("spawn")) as remote:

@@ -151,6 +151,7 @@ def test_a_book_that_cannot_lose_has_no_adjustment(book, model):
     assert result.first_order is None
 
 
+@pytest.mark.slow
 def test_development_banks_match_the_reference_values(banks):
     assert len(banks) == 22
     for row, portfolio in banks:

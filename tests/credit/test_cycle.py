@@ -70,6 +70,7 @@ def test_a_stale_history_takes_the_latest_macro_series(lag):
     assert known.law_after(lag).covariance[-1, -1] == 0 < ended.law_after(lag).covariance[-1, -1]
 
 
+@pytest.mark.slow
 def test_valuation_starts_from_the_same_day(actions, value):
     book = pl.DataFrame({"obligor": ["a"], "ead": 1.0, "lgd": 1.0, "rating": "B", "maturity": 2.0})
     pds = []

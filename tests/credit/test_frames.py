@@ -112,6 +112,7 @@ def test_a_study_may_be_a_dict_of_frames(cli):
     assert cli("reproduce", second.output, "--json").json["identical"]
 
 
+@pytest.mark.slow
 def test_the_main_job_runs_on_frames_and_writes_no_file(shared_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     counts = pd.read_csv(shared_data / "defaults" / "sp_defaults_by_rating_1981_2000.csv")
@@ -128,6 +129,7 @@ def test_the_main_job_runs_on_frames_and_writes_no_file(shared_data, tmp_path, m
     assert len(repr(capital)) < 200 and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_bridge_ends_at_capital(calibration):
     book = pd.read_csv(INPUTS / "portfolio.csv")
     steps = obligor.bridge(book, calibration, lgd_dispersion=0.2, scenarios=20_000).tables["bridge_steps"]

@@ -83,6 +83,7 @@ def test_what_only_one_analysis_fills_in_is_stated_and_the_others_refuse(calibra
         value(undated, calibration)
 
 
+@pytest.mark.slow
 def test_a_pd_of_one_is_default_in_every_analysis(calibration, value):
     book = book_with(pd=[0.01, 0.05, 1.0, 0.05], stage=1)
     market = obligor.measure_concentration(book, model="mtm", what_if=2, lgd_dispersion=0)
@@ -135,6 +136,7 @@ def test_in_migration_mode_a_loan_in_default_loses_its_lgd_and_no_more(calibrati
     assert whole.distribution.mean == pytest.approx(whole.expected_loss, abs=4 * whole.distribution.mean_se)
 
 
+@pytest.mark.slow
 def test_the_remedies_of_the_default_rule_work(cli, tmp_path):
     book_with(pd=0.01, rating=["A", "B", "C", "D"], days_past_due=[0, 120, 0, 0]).write_csv(
         tmp_path / "b.csv"

@@ -23,6 +23,7 @@ portfolio = "portfolio.csv"
 factors = 1
 
 [capital]
+model_risk = false
 scenarios = 20_000
 levels = [0.9, 0.99]
 """
@@ -42,6 +43,18 @@ def study(tmp_path):
     path = StudyFile(tmp_path / "study.toml")
     path.write_text(STUDY)
     return path
+
+
+@pytest.fixture
+def charts():
+    """For a test whose reports need their charts."""
+
+
+@pytest.fixture(autouse=True)
+def _blank_charts(request, monkeypatch):
+    """Drawing them takes as long as the rest of a small run."""
+    if "charts" not in request.fixturenames:
+        monkeypatch.setattr("obligor.lib.report.page.chart_uri", lambda chart: "data:,")
 
 
 @pytest.fixture

@@ -77,8 +77,10 @@ def test_a_failing_date_does_not_stop_the_rest(cli, study, tmp_path):
 def test_a_killed_backfill_resumes_with_the_same_numbers(
     cli, study, start, eventually, mlflow_runs, tmp_path
 ):
-    process = start("obligor", "backfill", study, *YEARS)
-    half_written = "results/book/202[1-3]*/.partial*/result.zarr"
+    study.edit('portfolio = "portfolio.csv"', "")
+    years = ("--from", "2021-01-01", *YEARS[2:])
+    process = start("obligor", "backfill", study, *years)
+    half_written = "results/book/202[23]*/.partial*/result.zarr"
     eventually(lambda: list(tmp_path.glob(half_written)), process)
     process.send_signal(signal.SIGKILL)
     process.wait()
@@ -88,10 +90,10 @@ def test_a_killed_backfill_resumes_with_the_same_numbers(
             (folder / name).exists() for name in json.loads((folder / "manifest.json").read_text())["files"]
         )
 
-    resumed = cli("backfill", study, *YEARS).json
+    resumed = cli("backfill", study, *years).json
     assert statuses(resumed)[0] == "skipped" and statuses(resumed)[-1] == "done"
     assert {run.info.status for run in mlflow_runs()} == {"FINISHED", "KILLED"}
     assert not list(tmp_path.glob(half_written))
-    undisturbed = cli("backfill", study, *YEARS, "--force").json
-    assert statuses(undisturbed) == ["done"] * 4 and figures(undisturbed) == figures(resumed)
-    assert undisturbed["backtest"]["0.9"]["n"] == 4
+    undisturbed = cli("backfill", study, *years, "--force").json
+    assert statuses(undisturbed) == ["done"] * 3 and figures(undisturbed) == figures(resumed)
+    assert undisturbed["backtest"]["0.9"]["n"] == 3

@@ -32,6 +32,7 @@ DEMO = Path(__file__).parents[2] / "data" / "demo"
 
 @pytest.mark.usefixtures("prefect_server")
 def test_a_new_column_or_stress_repeats_nothing_and_damage_is_never_served(cli, study, monkeypatch, tmp_path):
+    study.edit("model_risk = false", "")
     pl.read_csv(tmp_path / "portfolio.csv").head(60).write_csv(tmp_path / "portfolio.csv")
     first = cli("run", study, "--json").json["capital"]
     passes, run, contributions = [], analysis.run, analysis.contributions

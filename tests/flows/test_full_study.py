@@ -12,7 +12,7 @@ from obligor.lib.registry import ANALYSES
 SECTIONS = list(ANALYSES)
 
 
-@pytest.mark.usefixtures("prefect_server")
+@pytest.mark.usefixtures("prefect_server", "charts")
 def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(cli, tmp_path):
     cli("init", "example", "--full")
     study = tmp_path / "example" / "study.toml"

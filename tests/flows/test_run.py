@@ -179,6 +179,7 @@ def test_results_at_a_url_and_tracking_in_another_store(cli, study, mlflow_runs,
     assert MlflowClient().get_run(answer["run_id"]).info.status == "FINISHED" and not mlflow_runs()
 
 
+@pytest.mark.usefixtures("charts")
 def test_users_text_stays_text(cli, study, tmp_path):
     name = "../<script>alert('{x}')</script> [red]*$a_$"
     study.edit('"book"', json.dumps(name))

@@ -32,6 +32,7 @@ def test_two_runs_at_once_in_an_empty_folder(study, start, mlflow_runs):
     assert [run.info.status for run in mlflow_runs()] == ["FINISHED"] * 2
 
 
+@pytest.mark.usefixtures("mlflow_store")
 def test_a_schedule_fires_and_sigterm_stops_everything(study, start, eventually, tmp_path):
     # Whatever the time, one of these zones is on another date than UTC, and stays so for an hour.
     now = datetime.now(UTC)
@@ -59,6 +60,7 @@ def test_a_bad_schedule_is_refused_before_anything_starts(cli, study, tmp_path, 
     assert not (tmp_path / ".obligor").exists()
 
 
+@pytest.mark.usefixtures("mlflow_store", "charts")
 def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow_runs):
     browser_path = (
         shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

@@ -39,6 +39,7 @@ def test_a_users_flow_gives_the_numbers_of_its_study(cli, study, last_flow, mlfl
     assert last_flow(8).edges["publish"] == {"simulate", "backtest"}
     assert mlflow_runs()[0].data.metrics["capital.var.0.99"] == run.summary()["capital"]["var"]["0.99"]
 
+    study.edit("model_risk = false", "")
     study.edit("factors = 1", 'dynamics = "ar1"\n[backtest]\nwindow = 46')
     stored, same = obligor.open_result(run.output), obligor.run_study(study, force=True)
     assert stored.summary == obligor.open_result(same.output).summary and not stored.manifest.steps

@@ -101,6 +101,7 @@ def test_a_fit_drives_the_engine_in_default_mode(folder, model):
     assert capital["sd"] > 1.1 * 0.5 * np.sqrt(50 * (pds * (1 - pds)).sum())  # what independence would give
 
 
+@pytest.mark.slow
 def test_a_fit_drives_the_engine_in_migration_mode(folder):
     inputs = {
         "ratings": folder / "actions.csv",

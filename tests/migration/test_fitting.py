@@ -95,6 +95,7 @@ def test_a_macro_factor_is_found_and_moves_the_forecast(two_factor, model):
     assert forecast_of(found, "year", macro).factor_names[-1] == "growth"  # not yet known, so it is drawn
 
 
+@pytest.mark.slow
 def test_auto_takes_the_filter_only_where_laplace_is_off(grid_filter, history, low_default):
     assert fit(history[0][:30], method="auto").method == "laplace"
     settings, counts = CalibrateSettings(grid_points=100), low_default[1]
@@ -134,6 +135,7 @@ def test_a_floor_lifts_only_the_pds_below_it(history, model):
     assert lifted[:, -1] == pytest.approx([0.003, *bare[1:, -1]], rel=1e-3)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10_000), model=st.sampled_from(["default-only", "two-factor", "logit"]))
 def test_sparse_histories_give_proper_matrices_or_a_plain_refusal(two_factor, seed, model):
     rng = np.random.default_rng(seed)

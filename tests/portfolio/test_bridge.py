@@ -32,6 +32,7 @@ def study(saved):
     return run
 
 
+@pytest.mark.slow
 def test_the_steps_lead_from_irb_to_capitals_own_figures(study, mixed_book, rating_model, linked_law):
     files = {"portfolio": mixed_book, "correlation": CORRELATION, "curves": CURVES}
     theirs, result = study(

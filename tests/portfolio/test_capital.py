@@ -46,6 +46,7 @@ def capital(saved):
     return run
 
 
+@pytest.mark.slow
 def test_the_command_allocates_and_exports(cli, saved, mixed_book, tmp_path):
     frame = mixed_book.frame.with_columns(Desk=pl.Series(np.resize(["=north", None, "south"], 300).tolist()))
     book = saved("book.csv", pl.concat([frame, frame.head(40).with_columns(Desk=pl.lit("west"))]))

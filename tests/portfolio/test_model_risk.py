@@ -56,6 +56,7 @@ def test_capital_simulates_the_law_that_is_forecast(uncertainty):
         assert found.es(0.999) == pytest.approx(law.es(0.999), abs=4 * found.es_se(0.999) + 1)
 
 
+@pytest.mark.slow
 def test_the_gap_is_shown_either_way_and_the_bridge_has_its_step(probit):
     exact = {flag: probit.with_uncertainty(flag).total_defaults(np.array([1000.0])) for flag in (False, True)}
     for carried, other in ((False, "with_uncertainty"), (True, "at_estimates")):
@@ -78,6 +79,7 @@ def test_the_stated_error_is_the_spread_over_seeds(probit):
     assert np.mean([law.es_se(0.999) for law in laws]) == pytest.approx(spread, rel=1 / 3)
 
 
+@pytest.mark.slow
 def test_through_the_cycle_and_basel_rivals_have_their_closed_forms(probit):
     plain = probit.with_uncertainty(False)
     result = obligor.capital(cohort(4000), plain, **QUICK)
@@ -130,6 +132,7 @@ def test_a_pool_among_single_names_leaves_the_kept_variance_alone(probit):
     assert mixed.sd == pytest.approx(names.sd, rel=0.05)
 
 
+@pytest.mark.slow
 def test_sectors_share_the_draws_of_the_parameters(probit):
     stress = [{"name": "unsure", "fix": {"parameter uncertainty": 3}}]
     apart = SectorCorrelation(tuple("abcd"), np.eye(4))

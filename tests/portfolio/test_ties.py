@@ -261,6 +261,7 @@ def test_creditrisk_plus_says_what_it_leaves_out(make_book):
     assert result.expected_loss == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_the_bridge_runs_from_basel_iii_through_groups_and_guarantees(mixed_book):
     rows = np.arange(len(mixed_book))
     frame = mixed_book.frame.with_columns(

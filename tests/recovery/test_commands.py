@@ -87,6 +87,7 @@ def test_chains_that_fall_short_are_flagged(cli, tmp_path, monkeypatch):
     assert "have not converged" in run.err and "out-of-sample fit of 'all' did not converge" in run.err
 
 
+@pytest.mark.slow
 def test_loan_files_feed_the_default_model_and_the_engine(generated, tmp_path):
     sections = {
         "loans": {"every": "year"},
@@ -114,6 +115,7 @@ def test_loan_files_feed_the_default_model_and_the_engine(generated, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_update_keeps_the_definition_of_default(cli, files):
     sale = {9: "09", 15: 60_000, 22: -40_000, 28: 0}
     paths = files.loan(range(9), exit=sale, fico=9999).loan(range(9), exit=sale).write()

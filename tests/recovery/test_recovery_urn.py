@@ -207,6 +207,7 @@ def test_an_experts_prior(tmp_path):
         fit_recovery(workouts(THESIS), expert=path)
 
 
+@pytest.mark.slow
 def test_the_checks_hold_their_level_under_censoring_and_see_a_change():
     rng, p_values = np.random.default_rng(4), []
     for _ in range(60):

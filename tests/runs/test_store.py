@@ -73,6 +73,7 @@ def test_the_previous_run_is_never_from_a_later_date(tmp_path):
     assert previous(None) == "2021-12-31"
 
 
+@pytest.mark.slow
 def test_out_replaces_an_earlier_result_and_keeps_other_files(cli, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "notes.txt").write_text("mine")

@@ -1,6 +1,7 @@
 from datetime import date
 
 from obligor.lib.io.settings import validated
+from obligor.lib.report.charts import chart_uri
 from obligor.lib.runs.outcome import DatedRun
 from obligor.lib.runs.plan import manifest_of
 from obligor.lib.runs.timeline import build_timeline
@@ -40,6 +41,7 @@ def test_a_backfill_leads_with_economic_capital_and_has_one_expected_loss():
     runs = [DatedRun(manifest.as_of, "done", "run") for manifest in stored]
     section = build_timeline(study, runs, stored, None).layout()
     assert (section.headlines[0].label, float(section.headlines[0].value)) == ("Economic capital 99%", 600)
-    table = section.blocks[1]
+    chart, table = section.blocks[:2]
+    assert len(chart_uri(chart)) > 5000
     assert table.header == ("As of", "Economic capital 99%", "VaR 99%", "Expected loss", "Status", "Run")
     assert [*map(float, table.rows[0][1:4])] == [800, 900, 100]

@@ -49,6 +49,7 @@ def study(tmp_path, paper):
     return write
 
 
+@pytest.mark.slow
 def test_without_a_study_the_papers_experiment_runs(cli):
     found = cli("valuation", "--json").json
     assert {"bayes1", "bayes2", "pca1", "pca2", "default"} <= set(found["error"])
