@@ -55,6 +55,29 @@ def test_a_new_column_or_stress_repeats_nothing_and_damage_is_never_served(cli, 
     assert cli("run", study, "--json").json["capital"] == second and "base" in passes
 
 
+@pytest.mark.usefixtures("prefect_server")
+def test_a_scenario_file_redoes_only_its_own_stress(cli, study, monkeypatch, tmp_path):
+    pl.read_csv(tmp_path / "portfolio.csv").head(60).write_csv(tmp_path / "portfolio.csv")
+    pl.read_csv(DEMO / "economy.csv").select("year", "unemployment").write_csv(tmp_path / "economy.csv")
+    study.edit(
+        "[defaults]\nfactors = 1", 'covariates = "economy.csv"\n[calibrate]\nlag = 0\nmethod = "laplace"'
+    )
+    base = cli("run", study, "--json").json["capital"]
+    passes, run, found = [], analysis.run, []
+    monkeypatch.setattr(analysis, "run", lambda *a, **k: passes.append(a[3:] or "base") or run(*a, **k))
+
+    study.write_text(study.read_text() + '[[capital.stress]]\nname = "slump"\nscenario = "slump.csv"\n')
+    for unemployment in (7, 9):
+        (tmp_path / "slump.csv").write_text(f"year,unemployment\n1,{unemployment}\n")
+        found.append(cli("run", study, "--json").json["capital"])
+    assert passes == [("slump",)] * 2 and found[0]["var"] == found[1]["var"] == base["var"]
+    assert found[0]["stress"] != found[1]["stress"]
+    whole = read_study(study)
+    assert found[1] == plain(
+        run_inline(whole, Context.of(whole, None, ThreadPoolExecutor(1)))["capital"].summary()
+    )
+
+
 EVERY_FILE = dict.fromkeys(("portfolio", "history", "ratings", "matrix", "curves", "loans"), "file")
 FITS = {"defaults": {}, "calibrate": {}, "recovery": {}, "dependence": {}}
 
