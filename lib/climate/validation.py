@@ -1,7 +1,8 @@
 """Leave-one-year-out cross-validation, after section 4.4.2 of Cheng's thesis.
 
 A year's forecasts use reference weeks and pooled minima of the other years, and a climatology fitted
-without any hidden value. Their covariance is learned without any value that is hidden in that year.
+without the hidden weeks. Their covariance is learned without any value that is hidden in that year.
+The climatology keeps the other days of those months, or a cell of a short record would lose whole seasons.
 """
 
 from collections.abc import Iterator

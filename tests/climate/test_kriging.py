@@ -250,6 +250,26 @@ def test_no_hidden_value_reaches_kriging(cloudy, saved, tmp_path, monkeypatch, f
     assert len(models) == 3
 
 
+@pytest.mark.slow
+def test_no_scored_value_reaches_the_climatology_or_a_helping_day(cloudy, saved, tmp_path):
+    settings, grid = SstSettings(method="kriging", validation_months=6, validation_samples=30), cloudy + 20
+    grid[::2, 3, 4] = np.nan  # so that a helping day borrows from the day beside it
+    found = []
+    for _ in range(2):
+        cube = open_cube([saved(grid)], settings, tmp_path)
+        discs = cube.sea.discs(settings.radius)
+        design = design_validation(cube, discs, settings, well_observed(cube, settings.window), seed=1)
+        trials = run_trials(cube, discs, design, settings, Context(Inputs(), workspace=tmp_path))
+        in_year = (grid.time.dt.year == 2004).to_numpy()
+        found.append([trial for trial in trials if in_year[trial.query.day]])
+        for day, mask in design.hidden.items():
+            grid.values[day] += 2 * in_year[day] * cube.sea.on_grid(mask, land=False)
+    assert found[0]
+    for before, after in zip(*found, strict=True):
+        np.testing.assert_array_equal(before.samples, after.samples)
+        assert (after.outcomes > before.outcomes).any()
+
+
 def test_scoring_kriging_too_does_not_repeat_the_solves_of_a_month():
     sea, masks = square_sea(120, 140), np.zeros((31, 120 * 140))
     source = SimpleNamespace(methods=validation.SCORED)
