@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
@@ -48,6 +48,14 @@ class Table:
     note: str = ""
     detail: bool = False
     export: str = ""  # the exported table that has all the rows, where these are only the first
+
+    def without_blank_columns(self) -> Table:
+        """Of those after the first, the ones that hold only blanks or dashes go."""
+        kept = [
+            at for at in range(len(self.header)) if not at or any(row[at].strip("-") for row in self.rows)
+        ]
+        rows = [[row[at] for at in kept] for row in self.rows]
+        return replace(self, header=[self.header[at] for at in kept], rows=rows)
 
 
 @dataclass(frozen=True)

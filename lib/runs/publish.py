@@ -51,14 +51,13 @@ def publish(
         for item in section.headlines
         if item.metric
     }
-    summary = {name: plain(result.summary()) for name, result in results.items()}
     warnings = tuple(dict.fromkeys(text for section in sections.values() for text in section.warnings))
     tables = tuple(table.summary() for table in columns_read(results.values()))
     manifest = manifest.model_copy(
-        update={"summary": summary, "headlines": headlines, "warnings": warnings, "columns_read": tables}
+        update={"headlines": headlines, "warnings": warnings, "columns_read": tables}
     )
     with staged(location) as folder:
-        _write_arrays(results, summary, folder / ARRAYS)
+        manifest = store_figures(manifest, results, folder)
         exports: dict[str, pl.DataFrame] = {}
         for name, result in results.items():
             exports |= _write_files(name, result, folder)
@@ -70,9 +69,17 @@ def publish(
         report = render_report(manifest, sections, before, lead, downloads_of(folder.iterdir()))
         (folder / REPORT).write_text(report, encoding="utf-8")
         files = tuple(sorted(file.name for file in folder.iterdir()))
-        manifest = manifest.model_copy(update={"files": files, "checksums": seals_of(folder / ARRAYS)})
+        manifest = manifest.model_copy(update={"files": files})
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
     return Published(StoredResult(address(location), manifest), report, lead)
+
+
+@one_blas_thread()
+def store_figures(manifest: Manifest, results: Mapping[str, Result], folder: Path) -> Manifest:
+    """Write the arrays alone, and return the manifest with the summaries and the arrays' checksums."""
+    summary = {name: plain(result.summary()) for name, result in results.items()}
+    _write_arrays(results, summary, folder / ARRAYS)
+    return manifest.model_copy(update={"summary": summary, "checksums": seals_of(folder / ARRAYS)})
 
 
 def _write_files(name: str, result: Result, folder: Path) -> dict[str, pl.DataFrame]:

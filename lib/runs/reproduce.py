@@ -21,7 +21,7 @@ from ..report.blocks import Section, Table, Verdict
 from .compare import RunComparison, compare_runs
 from .moved import found_inputs
 from .plan import manifest_of
-from .publish import publish
+from .publish import store_figures
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def reproduce_run(stored: StoredResult, executor: Executor | None = None) -> Rep
                 raise InputError(f"{', '.join(changed)} changed since the run, and now: {error}") from None
             raise
         fresh = manifest_of(manifest.run_id, study, manifest.as_of, digests, manifest.fingerprint)
-        again = publish(fresh, results, str(Path(scratch, "again"))).stored
+        again = StoredResult(scratch, store_figures(fresh, results, Path(scratch)))
         comparison, then = compare_runs(stored, again), flatten(manifest.summary)
         # A figure that a later release has added is no difference.
         moved = {key: move for key, move in comparison.figures.items() if _has_moved(key in then, *move)}

@@ -13,14 +13,19 @@ SECTIONS = list(ANALYSES)
 
 
 @pytest.mark.usefixtures("prefect_server", "charts")
-def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(cli, tmp_path):
+def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cache(
+    cli, tmp_path, monkeypatch
+):
     cli("init", "example", "--full")
     study = tmp_path / "example" / "study.toml"
     (study.parent / "deals.csv").write_text(
         "obligor,ead,currency,lgd,rating,sector,maturity,coupon\nnew,2e6,EUR,0.45,BB,retail,3,0.06\n"
     )
+    book = study.with_name("facilities.csv")
+    rows = book.read_text().splitlines(keepends=True)
+    book.write_text("".join(rows[:60] + rows[-60:]))  # with groups, guarantees and pools
     for large, small in (
-        ("100_000", "10_000"),
+        ("100_000", "5_000"),
         ("window = 20", "window = 36"),
         ("months = 48", "months = 24"),
         ("[inputs]\n", '[price]\n[backtest_pd]\n[inputs]\ndeals = "deals.csv"\noutcomes = "defaults.csv"\n'),
@@ -34,6 +39,7 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     assert 0 < first["price"]["deals"]["new"]["capital"] < 0.45 * 2e6
     assert first["stress"]["periods"] == ["2019", "2020", "2021"]
 
+    monkeypatch.setattr("obligor.lib.report.page.chart_uri", lambda chart: "data:,")  # all are drawn above
     again = cli("run", study, "--as-of", "2018-12-31", "--json")
     assert f"taken from the cache: {', '.join(SECTIONS)}" in again.err
     computed, cached = obligor.open_result(first["output"]), obligor.open_result(again.json["output"])
@@ -41,7 +47,7 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     assert all(computed[name].equals(cached[name]) for name in SECTIONS)
     with threadpool_limits(2):  # as on a machine that sets its own
         assert cli("reproduce", first["output"], "--json").json["identical"]
-    report = Path(cached.location, "report.html").read_text()
+    report = Path(computed.location, "report.html").read_text()
     assert set(SECTIONS) < set(re.findall(r'<section id="(\w+)"', report))
     assert "Opening RWA, reconciled" in report and "Opening provisions, reconciled" in report
     assert "The ar1 model" in report and "The probit model" in report

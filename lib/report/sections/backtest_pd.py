@@ -103,7 +103,7 @@ def _periods(result: PdBacktestResult) -> Table:
     note = (
         "Changes are since the period before. A population stability index (PSI) above 0.25 is a large shift."
     )
-    return Table("By period", header, rows, note)
+    return Table("By period", header, rows, note).without_blank_columns()
 
 
 def _draw(cohort: Cohort, figure: Figure) -> None:

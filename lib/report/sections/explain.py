@@ -65,7 +65,9 @@ def section(result: Explanation) -> Section:
     note = f"Capital is {label} VaR less EL, and ± is one standard error. {_ORDER}"
     blocks: list[Table | Chart] = [
         Chart("Waterfalls", partial(_draw, result, [*steps]), _CUT, height=1.6 + 0.34 * len(steps)),
-        _filled("Steps", ["Step", "Facilities", *names], [ends[0], *rows, ends[1]], note),
+        Table(
+            "Steps", ["Step", "Facilities", *names], [ends[0], *rows, ends[1]], note
+        ).without_blank_columns(),
     ]
     for column in result.by:
         totals = result.totals(column)
@@ -84,18 +86,9 @@ def section(result: Explanation) -> Section:
         for row in result.facilities.head(_SHOWN).to_dicts()
     ]
     note = "A facility's capital also moves with the rest of the book, even if nothing changed in it."
-    blocks.append(
-        _filled(
-            "Facilities that matter most", [*map(str.capitalize, ids), "What changed", *names], rows, note
-        )
-    )
+    header = [*map(str.capitalize, ids), "What changed", *names]
+    blocks.append(Table("Facilities that matter most", header, rows, note).without_blank_columns())
     return Section(title, headlines, blocks, result.warnings)
-
-
-def _filled(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], note: str) -> Table:
-    """Without the columns that are blank throughout."""
-    kept = [at for at in range(len(header)) if not rows or any(row[at] for row in rows)]
-    return Table(title, [header[at] for at in kept], [[row[at] for at in kept] for row in rows], note)
 
 
 def _signed(value: float) -> str:
