@@ -47,12 +47,10 @@ class OpenRun:
         failures: Mapping[str, BaseException] | None = None,
         compare: bool = True,  # with the previous run, in the report
     ) -> None:
-        self.manifest, self.location, self.failures, self.compare = (
-            manifest,
-            location,
-            failures or {},
-            compare,
-        )
+        self.manifest = manifest
+        self.location = location
+        self.failures = failures or {}
+        self.compare = compare
 
 
 @step()
@@ -108,10 +106,8 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
     published = stoppable(lambda: stores.publish(manifest, stored, location, previous, executor))
     if tracker:
         tracker.log_result(published.stored, published.report, published.lead)
-    output, page = (
-        published.stored.location,
-        tracker.page(manifest.run_id) if tracker else None,
-    )
+    output = published.stored.location
+    page = tracker.page(manifest.run_id) if tracker else None
     log(
         f"Stored {', '.join(results)}. Report: {output}/{REPORT}" + (f" MLflow: {page}{VIEW}" if page else "")
     )

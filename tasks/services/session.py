@@ -187,9 +187,8 @@ def _connected(url: str, workspace: Path) -> Iterator[None]:
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_URL, PREFECT_LOCAL_STORAGE_PATH, temporary_settings
 
-    storage: Any = {
-        PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)
-    }  # where a failed flow pickles its error
+    # A failed flow pickles its error there.
+    storage: Any = {PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)}
     with temporary_settings({PREFECT_API_URL: url}, set_defaults=storage), tags(_OWNER_TAG + this_process()):
         try:
             with prefect_errors(url):

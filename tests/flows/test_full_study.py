@@ -21,14 +21,16 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     (study.parent / "deals.csv").write_text(
         "obligor,ead,currency,lgd,rating,sector,maturity,coupon\nnew,2e6,EUR,0.45,BB,retail,3,0.06\n"
     )
+    study.with_name("grades.csv").write_text("rating,obligors,defaults\nA,900,1\nB,400,19\n")
     book = study.with_name("facilities.csv")
     rows = book.read_text().splitlines(keepends=True)
     book.write_text("".join(rows[:60] + rows[-60:]))  # with groups, guarantees and pools
     for large, small in (
-        ("100_000", "5_000"),
-        ("window = 20", "window = 36"),
+        ("100_000", "5_000\nmodel_risk = false"),
+        ("window = 20", "window = 39"),
         ("months = 48", "months = 24"),
-        ("[inputs]\n", '[price]\n[backtest_pd]\n[inputs]\ndeals = "deals.csv"\noutcomes = "defaults.csv"\n'),
+        ('"blend"', '"ensemble"'),
+        ("[inputs]\n", '[price]\n[backtest_pd]\n[inputs]\ndeals = "deals.csv"\noutcomes = "grades.csv"\n'),
     ):
         study.write_text(study.read_text().replace(large, small))
     first = cli("run", study, "--as-of", "2018-12-31", "--json").json
