@@ -145,6 +145,7 @@ def test_default_counts_come_from_either_input(cli, result, tmp_path):
     frame = pl.DataFrame({"year": history.periods.repeat(7), "rating": history.segments * 40, **counts})
     frame.write_csv(path := tmp_path / "defaults.csv")
     answer = cli("calibrate", path, "--method", "laplace", "--json").json
+    assert answer.pop("columns_read")[0]["used"]["segment"] == "rating"
     assert run({"history": path}, calibrate={"method": "laplace"})["calibrate"].summary() == answer
     assert (answer["model"], answer["periods"], answer["total_defaults"]) == (
         "default-only",
