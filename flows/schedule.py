@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from uuid import UUID
 import prefect
 from prefect import flow
 from prefect.client.schemas.filters import FlowRunFilter
+from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 from prefect.schedules import Cron
 from prefect.states import Scheduled
@@ -77,12 +79,26 @@ def deploy(study: str, cron: str, timezone: str, scheduler: str, last: Period | 
         },
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
+    _warn_of_takeover(deployment.full_name)
     owed = Ledger(WORKSPACE.absolute(), name).resume(cron, timezone, last, now, firings)
     _ask_for(deployment.apply(), [*owed, *firings(cron, timezone, now, now + _HANDOVER)], now)
     if owed:
         dates = ", ".join(str(scheduled_date(due, timezone, last)) for due in owed)
         print(f"Catching up on what fell due and did not run: {dates}.", flush=True)
     return deployment
+
+
+def _warn_of_takeover(name: str) -> None:
+    """Only a warning, since a killed schedule whose folder has moved looks the same."""
+    with prefect.get_client(sync_client=True) as client, suppress(ObjectNotFound):
+        theirs = client.read_deployment_by_name(name)
+        if not theirs.paused and (folder := theirs.parameters.get("folder")) != str(Path.cwd()):
+            print(
+                f"Warning: This replaces the deployment {name}, last served from {folder}. If that schedule "
+                "is still up, it no longer fires: give one study another name, and start both again.",
+                file=sys.stderr,
+                flush=True,
+            )
 
 
 def _ask_for(deployment: UUID, times: list[datetime], now: datetime) -> None:

@@ -1,15 +1,17 @@
 """The flow of a study: ingest and validate its inputs, run its analyses as one graph, and publish."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from prefect import flow
 from prefect.futures import PrefectFuture, as_completed, wait
+from prefect.settings import PREFECT_API_URL
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..lib.analysis import Result
+from ..lib.errors import StorageError
 from ..lib.registry import ANALYSES, planned
 from ..lib.runs.edges import inputs_used, sections_used
 from ..lib.runs.named import named_sources
@@ -19,7 +21,7 @@ from ..schemas.urls import concealed
 from ..tasks import Outcome, ingest, publish, task_for, validate
 from ..tasks.nodes import Sealed
 from ..tasks.publication import OpenRun, run_name
-from ..tasks.services.session import adjusted_session, current_session
+from ..tasks.services.session import adjusted_session, current_session, prefect_errors
 from ..tasks.steps import log
 
 Futures = Mapping[str, list[PrefectFuture[Any]]]
@@ -42,8 +44,13 @@ class PartlyFailedError(Exception):
     validate_parameters=False,
     persist_result=False,
 )
-def study_flow(sealed: Sealed[RunPlan], parent: str | None = None, out: str | None = None) -> Sealed[Run]:
-    """Independent sections run at the same time, and one that fails does not lose the others."""
+def study_flow(
+    sealed: Sealed[RunPlan], keep: Sealed[Callable[[Run], None]], parent: str | None, out: str | None
+) -> Sealed[Run]:
+    """Independent sections run at the same time, and one that fails does not lose the others.
+
+    `keep` is given the run once it is stored, since a flow whose server is lost returns nothing.
+    """
     plan, study, as_of = sealed.value, sealed.value.study, sealed.value.as_of
     with (
         adjusted_session(force=not plan.use_cache, spelling=plan.spelling),
@@ -58,6 +65,7 @@ def study_flow(sealed: Sealed[RunPlan], parent: str | None = None, out: str | No
             keys = {**dict.fromkeys(failures, ""), **{outcome.section: outcome.key for outcome in outcomes}}
             manifest = manifest_of(run_id, study, as_of, {**plan.inputs, **digests}, keys)
             run = publish(OpenRun(manifest, out, failures), *outcomes)
+            keep.value(run)
         if failures:
             raise PartlyFailedError(run)
     return Sealed(replace(run, untracked=current_session().tracking.fault(run_id)))
@@ -67,10 +75,16 @@ def run_plan(plan: RunPlan, name: str = "study", parent: str | None = None, out:
     """Run a plan in the open session. One analysis's flow is this graph on a narrowed study, renamed."""
     # A function, because Prefect would read a plain string as a template.
     named = study_flow.with_options(name=name, flow_run_name=lambda: run_name(plan.study.name, plan.as_of))
+    stored: list[Run] = []
     try:
-        return named(Sealed(plan), parent, out and concealed(out)).value
+        with prefect_errors(PREFECT_API_URL.value()):
+            return named(Sealed(plan), Sealed(stored.append), parent, out and concealed(out)).value
     except PartlyFailedError as error:
         return error.run
+    except StorageError as error:
+        if not stored:
+            raise
+        return replace(stored[0], untracked=f"the end of the run was not recorded. {error}")
 
 
 def _validated(plan: RunPlan) -> Futures:

@@ -11,7 +11,7 @@ class ObligorError(Exception):
     exit_code = 1
 
     def __init__(self, *args: object) -> None:
-        super().__init__(*(scrubbed(part) if type(part) is str and "://" in part else part for part in args))
+        super().__init__(*(scrubbed(part) if type(part) is str and ":/" in part else part for part in args))
 
 
 class InputError(ObligorError, ValueError):

@@ -6,11 +6,12 @@ secret stays in this process, and is put back only for the call that connects.
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import quote, unquote
 
 _SCHEME = r"[a-zA-Z][a-zA-Z0-9+]+"  # one letter is a drive
-# A password may hold a bare @ or /. Digits before a slash are a port.
-_PASSWORD = re.compile(rf"({_SCHEME}://?[^/:\s]*):(?!\d+/|/)(\S*?)@(?=[^@/\s]*(?:[/\s]|$))")
+# A password may hold a bare @ or /. Digits before a slash are a port, and one letter before :/ is a drive.
+_PASSWORD = re.compile(rf"({_SCHEME}://?(?![a-zA-Z]:/)[^/:\s]*):(?!\d+/)(\S*?)@(?=[^@/\s]*(?:[/\s]|$))")
 _TOKEN_AS_USER = re.compile(r"(https?://)[^/:@\s]+@")
 _SECRET_KEY = (
     r"sig|pwd|auth|[\w-]*(?:signature|token|secret|passw(?:or)?d|credential|(?:api|access)[-_]?key)[\w-]*"
@@ -30,7 +31,8 @@ def scrubbed(text: str) -> str:
     """Any text, without the secrets of the URLs in it."""
     for whole in list(_origins.values()):  # a library may quote the login without its scheme
         login = whole.partition("://")[2].rpartition("@")[0]
-        text = text.replace(f"{login}@", f"{login.partition(':')[0]}@" if ":" in login else "")
+        user = f"{login.partition(':')[0]}@" if ":" in login else ""
+        text = user.join(re.split(rf"(?<!\w){re.escape(login)}@", text))
     return _PARAMETER.sub("", _TOKEN_AS_USER.sub(r"\1", _PASSWORD.sub(r"\1@", text)))
 
 
@@ -53,6 +55,31 @@ def revealed(location: str) -> str:
     if starts := [start for start in list(_parameters) if url.startswith(start)]:
         url += ("&" if "?" in url else "?") + _parameters[max(starts, key=len)]
     return _ORIGIN.sub(lambda origin: _origins.get(origin[0], origin[0]), url, count=1)
+
+
+class Login(NamedTuple):
+    """A URL, parted at its user and password. These have their percent-escapes undone."""
+
+    before: str
+    scheme: str
+    user: str
+    password: str
+    after: str
+
+    def url(self, login: str = "") -> str:
+        return f"{self.before}{self.scheme}://{login}{'@' * bool(login)}{self.after}"
+
+    def escaped(self) -> str:
+        return self.url(f"{quote(self.user, safe='')}:{quote(self.password, safe='')}")
+
+
+def login_of(url: str) -> Login | None:
+    """Libraries part a URL at a bare / # ? or [ in its password, and quote the pieces in their errors."""
+    if not (found := _PASSWORD.search(url.replace(" ", "\0"))):
+        return None
+    scheme, _, user = url[found.start() : found.end(1)].partition("://")
+    password = url[found.start(2) : found.end(2)]
+    return Login(url[: found.start()], scheme, unquote(user), unquote(password), url[found.end() :])
 
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import httpx
 from prefect.artifacts import create_markdown_artifact
 from prefect.context import FlowRunContext
 
@@ -20,7 +21,7 @@ from ..lib.io.results import REPORT, UNDATED, dated_folder, previous_run
 from ..lib.io.settings import validated
 from ..lib.registry import ANALYSES
 from ..lib.report.blocks import markdown_text
-from ..lib.report.sections import section_of
+from ..lib.report.sections import sections_of
 from ..lib.runs import publish as stores
 from ..lib.runs.edges import inputs_used, sections_used
 from ..lib.runs.outcome import Run, describe
@@ -112,7 +113,9 @@ def _store(run: OpenRun, outcomes: Outcomes) -> Run:
         f"Stored {', '.join(results)}. Report: {output}/{REPORT}" + (f" MLflow: {page}{VIEW}" if page else "")
     )
     if FlowRunContext.get():
-        create_markdown_artifact(_overview(results, reasons, output, page), description="Headline figures")
+        overview = _overview(results, reasons, output, page)
+        with suppress(httpx.TransportError):  # the run is whole, and the flow's end reports a lost server
+            create_markdown_artifact(overview, description="Headline figures")
     cached = tuple(name for name, outcome in outcomes.items() if outcome.cached)
     untracked = tracker.fault(manifest.run_id) if tracker else ""
     return Run(manifest.run_id, output, results, run.failures, cached, untracked)
@@ -127,7 +130,7 @@ def _overview(
         f"**No result for {markdown_text(name)}.** {markdown_text(reason)}\n"
         for name, reason in failures.items()
     ]
-    for section in map(section_of, results.values()):
+    for section in sections_of(results).values():
         lines += [f"### {markdown_text(section.title)}", "", "| Figure | Value | |", "|---|---|---|"]
         lines += [
             f"| {markdown_text(item.label)} | {markdown_text(item.value)} | {markdown_text(item.note)} |"

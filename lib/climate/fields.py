@@ -113,7 +113,7 @@ def store_fields(
         "lon": ("lon", sea.lon, {"units": "degrees_east"}),
     }
     shape = (len(days), len(sea.lat), len(sea.lon))
-    xr.Dataset(coords=coordinates).to_zarr(store, mode="w", consolidated=False)
+    xr.Dataset(coords=coordinates).to_zarr(zarr.storage.LocalStore(store), mode="w", consolidated=False)
     arrays = [
         zarr.open_group(store).create_array(
             name,
@@ -137,10 +137,11 @@ def store_fields(
 def open_fields(store: Path) -> xr.Dataset:
     """Backed by Dask, so that nothing is read until it is used."""
     import xarray as xr
+    from zarr.storage import LocalStore
 
     if not store.is_dir():
         raise StorageError(f"The filled fields in {store} are gone. Run again.")
-    fields: xr.Dataset = xr.open_zarr(store, consolidated=False).drop_encoding()
+    fields: xr.Dataset = xr.open_zarr(LocalStore(store, read_only=True), consolidated=False).drop_encoding()
     return fields
 
 

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -129,12 +129,14 @@ def _is_zarr(path: Path) -> bool:
 @contextmanager
 def _opened(path: Path, settings: SstSettings) -> Iterator[_Grid]:
     import xarray as xr
+    from zarr.storage import LocalStore
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about calendars and fill values, which are checked here
             if _is_zarr(path):
-                dataset = xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
+                store: Any = LocalStore(path, read_only=True)
+                dataset = xr.open_dataset(store, engine="zarr", consolidated=False, decode_timedelta=False)
             else:
                 with path.open("rb") as stream:
                     classic = stream.read(3) == b"CDF" or path.suffix == ".gz"

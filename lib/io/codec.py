@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 import xarray as xr
 from pydantic import BaseModel
+from zarr.storage import LocalStore
 
 from ..notes import Note
 from .plain import plain
@@ -96,7 +97,7 @@ class _Writer:
             np.save(self.folder / f"{name}.npy", value, allow_pickle=False)
             return ["array", f"{name}.npy"]
         if isinstance(value, xr.Dataset):
-            storable(value).to_zarr(self.folder / name, consolidated=False)
+            storable(value).to_zarr(LocalStore(self.folder / name), consolidated=False)
             return ["dataset", name, bool(value.chunks)]
         (value.to_frame() if isinstance(value, pl.Series) else value).write_parquet(self.folder / name)
         return ["series" if isinstance(value, pl.Series) else "frame", name]
@@ -127,7 +128,9 @@ def _decode(node: Any, folder: Path, kinds: Kinds | None) -> Any:
         case ["array", name]:
             return np.load(folder / name, allow_pickle=False)
         case ["dataset", name, lazy]:
-            dataset = xr.open_zarr(folder / name, consolidated=False).drop_encoding()
+            dataset = xr.open_zarr(
+                LocalStore(folder / name, read_only=True), consolidated=False
+            ).drop_encoding()
             return dataset if lazy else dataset.load()
         case ["frame" | "series" as tag, name]:
             frame = pl.read_parquet(folder / name, glob=False)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ...schemas.urls import concealed, is_url, revealed
+from ...schemas.urls import concealed, is_url, login_of, revealed
 from ..errors import InputError, ObligorError, OutageError, StorageError
 from .access import is_transient_io
 
@@ -28,8 +28,13 @@ def locate(location: str | Path) -> tuple[Any, str]:
     if not is_url(location):  # fsspec would read a meaning into some characters of a folder's name
         local = fsspec.filesystem("file")
         return local, local._strip_protocol(str(location))
+    url, options = revealed(str(location)), {}
+    if (login := login_of(url)) and login.scheme in ("http", "https"):
+        url = login.escaped()
+    elif login:  # fsspec would send the escapes as they are
+        url, options = login.url(login.user), {login.scheme: {"password": login.password}}
     try:
-        filesystem, path = fsspec.core.url_to_fs(revealed(str(location)))
+        filesystem, path = fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         raise InputError(f"{location} cannot be used: {error}") from None
     return filesystem, path.rstrip("/")
@@ -59,14 +64,18 @@ def is_outage(error: BaseException | None) -> bool:
     """Whether a server or the network failed, rather than refused."""
     if error is None:
         return False
+    if status := _status(error):
+        return status in (408, 429, 500, 502, 503, 504)
+    named = any(kind.__name__ in _PASSING for kind in type(error).__mro__)
+    return named or is_transient_io(error) or is_outage(error.__cause__ or error.__context__)
+
+
+def _status(error: BaseException | None) -> int | None:
     response = getattr(error, "response", None)
     status = getattr(error, "status", None) or getattr(response, "status_code", None)
     if isinstance(response, dict):
         status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    if isinstance(status, int):
-        return status in (408, 429, 500, 502, 503, 504)
-    named = any(kind.__name__ in _PASSING for kind in type(error).__mro__)
-    return named or is_transient_io(error) or is_outage(error.__cause__ or error.__context__)
+    return status if isinstance(status, int) else None
 
 
 def retried(work: Callable[[], Value], is_passing: Callable[[Exception], bool] = is_outage) -> Value:
@@ -104,7 +113,9 @@ def reach(location: str | Path, work: Callable[[Any, str], Value], verb: str = "
         if is_outage(error):
             tries = len(RETRY_SECONDS) + 1
             raise OutageError(f"{problem} It was tried {tries} times. Run again when it is back.") from None
-        if isinstance(error, FileNotFoundError):
+        if (status := _status(error.__cause__)) in (401, 403):  # which fsspec calls a missing file
+            problem = f"Cannot {verb} {location}: the server refused, with status {status}."
+        elif isinstance(error, FileNotFoundError):
             raise InputError(f"{problem} It does not exist: check the URL. No bucket is created.") from None
         raise StorageError(f"{problem} Check the URL and the credentials for it.") from None
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, Unpack
 from pydantic import ValidationError
 
 from ...schemas.settings.base import ReadOptions, Settings, Source
+from ...schemas.urls import scrubbed
 from ..errors import InputError, require
 
 Model = TypeVar("Model", bound=Settings)
@@ -49,5 +50,5 @@ def _describe(error: Any) -> str:
     key = ".".join(part for part in error["loc"] if isinstance(part, str) and part.isidentifier())
     problem = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
     shown = error["type"] != "value_error" and not isinstance(error["input"], dict)
-    value = f" = {error['input']!r:.60}" if shown else ""
+    value = f" = {scrubbed(repr(error['input'])):.60}" if shown else ""
     return f"{key}{value}: {problem}" if key else str(problem)

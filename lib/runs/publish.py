@@ -131,4 +131,5 @@ def _write_arrays(results: Mapping[str, Result], summary: Mapping[str, object], 
     for name, result in results.items():
         dataset = storable(result.to_dataset())
         dataset.attrs |= {"format_version": FORMAT_VERSION, "summary": summary[name]}
-        dataset.to_zarr(path, group=name, mode="w", consolidated=False)
+        # xarray turns a path into text, in which zarr would take :: for a chain of URLs.
+        dataset.to_zarr(zarr.storage.LocalStore(path), group=name, mode="w", consolidated=False)

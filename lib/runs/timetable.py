@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
-from ..errors import StorageError
+from ..errors import InputError, StorageError
 from ..io.atomic import storage_errors
 from ..io.results import folder_name
 
@@ -60,8 +60,30 @@ class Ledger:
             kept["ended"].append(_text(due))
 
     @contextmanager
+    def serving(self) -> Iterator[None]:
+        """A second schedule would replace the first one's deployment, and pause it on stopping."""
+        lock = FileLock(self._file.with_suffix(".serving"), timeout=0)
+        with storage_errors(self._file):
+            self._file.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"A study named {self.study!r} is being served from this folder already. Stop that "
+                    "schedule, or give this study another name."
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @property
+    def _file(self) -> Path:
+        return self.workspace / "schedules" / f"{folder_name(self.study)}.json"
+
+    @contextmanager
     def _open(self) -> Iterator[dict[str, Any]]:
-        file = self.workspace / "schedules" / f"{folder_name(self.study)}.json"
+        file = self._file
         with storage_errors(file):
             file.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(file.with_suffix(".lock")):

@@ -46,6 +46,7 @@ def stored_grid(plan: GridPlan, workspace: Path, executor: Executor | None = Non
 
 def _write(plan: GridPlan, grid: ValuationGrid, folder: Path) -> None:
     import xarray as xr
+    from zarr.storage import LocalStore
 
     arrays: dict[str, Any] = {"points": (("point", "factor"), grid.points)}
     for name, curves, axis in (("grid", grid.curves, "point"), ("held_out", grid.truth, "scenario")):
@@ -54,7 +55,9 @@ def _write(plan: GridPlan, grid: ValuationGrid, folder: Path) -> None:
     methods = [_describe(name, fitted, grid.pd_errors[name]) for name, fitted in grid.surrogates.items()]
     coordinates = {"grade": np.array(plan.horizon.economy.grades, dtype=object)}
     attributes = plain({"methods": methods, "warnings": [(note.code, note) for note in grid.warnings]})
-    xr.Dataset(arrays, coordinates, attributes).to_zarr(folder / _STORE, mode="w", consolidated=False)
+    xr.Dataset(arrays, coordinates, attributes).to_zarr(
+        LocalStore(folder / _STORE), mode="w", consolidated=False
+    )
 
 
 def _describe(name: str, fitted: Surrogate, pd_error: Floats) -> dict[str, Any]:
@@ -71,8 +74,9 @@ def _describe(name: str, fitted: Surrogate, pd_error: Floats) -> dict[str, Any]:
 
 def _read(plan: GridPlan, path: Path) -> ValuationGrid:
     import xarray as xr
+    from zarr.storage import LocalStore
 
-    with xr.open_zarr(path / _STORE, consolidated=False, chunks=None) as dataset:
+    with xr.open_zarr(LocalStore(path / _STORE, read_only=True), consolidated=False, chunks=None) as dataset:
         about = dataset.attrs
         arrays = {name: dataset[name].to_numpy() for name in dataset.data_vars}
     curves, truth = (

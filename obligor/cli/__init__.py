@@ -14,6 +14,7 @@ import typer
 import obligor
 from obligor.cli.options import with_options
 from obligor.lib.errors import ObligorError
+from obligor.schemas.urls import concealed
 
 _INTERRUPTED = 130  # the exit code after Ctrl-C
 
@@ -63,6 +64,12 @@ def build_app() -> typer.Typer:
     return app
 
 
+def _concealed(argument: str) -> str:
+    """The parser quotes an argument that it has no use for."""
+    flag, equals, value = argument.partition("=")
+    return flag + equals + concealed(value) if argument.startswith("--") else concealed(argument)
+
+
 def main(arguments: list[str] | None = None) -> None:
     # Chunks already fill every core, and BLAS threads on top of them only slow things down.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -76,8 +83,10 @@ def main(arguments: list[str] | None = None) -> None:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name the terminal cannot show is no failure
+    if arguments is None:
+        sys.argv[1:] = map(_concealed, sys.argv[1:])
     try:
-        build_app()(args=arguments, prog_name="obligor")
+        build_app()(args=arguments and [*map(_concealed, arguments)], prog_name="obligor")
     except ObligorError as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(error.exit_code)

@@ -11,10 +11,11 @@ IN_A_STUDY = (
     "beside that file's path under [inputs]."
 )
 IN_A_CHECK = "--{flag} is a flag of the command that analyses this file, not of check."
+_OF_A_RUN = ("as_of", "seed", "scheduler", "workers", "force", "out")
 
 
 @contextmanager
-def flags_explained(advice: str, accepted: Collection[str] = ("as_of", "seed")) -> Iterator[None]:
+def flags_explained(advice: str, accepted: Collection[str] = _OF_A_RUN) -> Iterator[None]:
     try:
         yield
     except ObligorError as error:

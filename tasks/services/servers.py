@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
@@ -18,7 +18,7 @@ from filelock import FileLock
 from ...lib.errors import ObligorError
 from ...lib.io.atomic import storage_errors
 from ...lib.io.owner import has_ended, this_process
-from ...schemas.urls import concealed
+from ...schemas.urls import concealed, login_of
 
 HOST = "127.0.0.1"
 MLFLOW_PORT = 5000
@@ -33,6 +33,7 @@ class Server:
     url: str
     wait: Callable[[], None] = lambda: None
     process: "subprocess.Popen[bytes] | None" = None  # None if someone else runs it
+    login: str = field(default="", repr=False)  # user:password
 
 
 @contextmanager
@@ -105,7 +106,10 @@ def prefect_server(
     home = workspace.absolute() / "prefect"
     announcement, ready = home / "server", home / "ready"
     if url := url or os.environ.get("PREFECT_API_URL") or _announced(announcement):
-        yield Server(url.rstrip("/"))
+        url = url.rstrip("/")
+        # Prefect's stream of events takes no login from the URL.
+        login = login_of(url)
+        yield Server(login.url(), login=f"{login.user}:{login.password}") if login else Server(url)
         return
     with ExitStack() as stack:
         with storage_errors(home):
@@ -127,7 +131,7 @@ def prefect_server(
             with storage_errors(home):
                 ready.touch()
                 if lasting:
-                    announcement.write_text(f"{this_process()} {url}")
+                    announcement.write_text(f"{this_process()} {url} {_identity(home)}")
                     stack.callback(announcement.unlink, missing_ok=True)
             lock.release()
 
@@ -136,10 +140,17 @@ def prefect_server(
 
 def _announced(announcement: Path) -> str | None:
     try:
-        owner, url = announcement.read_text().split()
+        owner, url, folder = announcement.read_text().split()
     except (OSError, ValueError):
         return None
-    return url if not has_ended(owner) and answers(f"{url}/health") else None
+    is_ours = folder == _identity(announcement.parent) and not has_ended(owner)
+    return url if is_ours and answers(f"{url}/health") else None
+
+
+def _identity(folder: Path) -> str:
+    """The same by any path to the folder, but another for a copy, which must not use this one's server."""
+    found = folder.stat()
+    return f"{found.st_dev}-{found.st_ino}"
 
 
 def _prefect_environment(home: Path, url: str, lasting: bool) -> dict[str, str]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...lib.errors import ObligorError, OutageError, StorageError
+from ...lib.errors import InputError, ObligorError, OutageError, StorageError
 from ...lib.io.digest import code_digest
 from ...lib.io.owner import has_ended, this_process
 from ...lib.io.workspace import WORKSPACE, trim
@@ -20,7 +20,7 @@ from ...lib.notes import Spelling
 from ...lib.numerics.blas import one_blas_thread
 from ...lib.numerics.chunks import core_count, report_progress
 from ...lib.numerics.imports import import_one_at_a_time
-from .servers import prefect_server
+from .servers import Server, prefect_server
 
 if TYPE_CHECKING:
     from .cache import Cache
@@ -140,7 +140,7 @@ def open_session(
         code_digest()  # or each of the first tasks hashes the code for itself
         meanwhile()
         server.wait()
-        stack.enter_context(_connected(server.url, workspace))
+        stack.enter_context(_connected(server, workspace))
         report_progress(label, 3, 3)
         yield stack.enter_context(_using(session))
         trim(workspace)
@@ -181,17 +181,18 @@ def _homes_in(workspace: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _connected(url: str, workspace: Path) -> Iterator[None]:
-    from prefect import tags
+def _connected(server: Server, workspace: Path) -> Iterator[None]:
+    from prefect import settings, tags
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
-    from prefect.settings import PREFECT_API_URL, PREFECT_LOCAL_STORAGE_PATH, temporary_settings
 
     # A failed flow pickles its error there.
-    storage: Any = {PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)}
-    with temporary_settings({PREFECT_API_URL: url}, set_defaults=storage), tags(_OWNER_TAG + this_process()):
+    storage: Any = {settings.PREFECT_LOCAL_STORAGE_PATH: prefect_storage(workspace)}
+    address: Any = {settings.PREFECT_API_URL: server.url}
+    address |= {settings.PREFECT_API_AUTH_STRING: server.login} if server.login else {}
+    with settings.temporary_settings(address, set_defaults=storage), tags(_OWNER_TAG + this_process()):
         try:
-            with prefect_errors(url):
+            with prefect_errors(server.url):
                 _close_abandoned()
                 yield
         finally:
@@ -205,6 +206,10 @@ def prefect_errors(url: str) -> Iterator[None]:
     """A refusal or an outage of the Prefect server, as a message."""
     import httpx
 
+    try:
+        httpx.URL(url)
+    except httpx.InvalidURL:  # its words may quote a piece of a password
+        raise InputError("PREFECT_API_URL is not a URL. Write it like http://host:4200/api.") from None
     try:
         yield
     except (httpx.HTTPError, RuntimeError) as error:

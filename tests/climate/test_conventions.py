@@ -35,11 +35,10 @@ def test_axes_by_unit_or_by_letter(tmp_path):
 
 
 def test_a_daily_mean_that_is_stamped_at_its_end(tmp_path):
-    dataset = grid().assign(span=(("time", "two"), np.column_stack([DAYS - 1, DAYS]).astype("datetime64[s]")))
+    starts = DAYS - np.timedelta64(1, "D")
+    dataset = grid().assign(span=(("time", "two"), np.column_stack([starts, DAYS]).astype("datetime64[s]")))
     dataset["time"].attrs["bounds"] = "span"
-    assert (
-        read(dataset, tmp_path, time={"units": "days since 2000-01-01"}).days.tolist() == (DAYS - 1).tolist()
-    )
+    assert read(dataset, tmp_path, time={"units": "days since 2000-01-01"}).days.tolist() == starts.tolist()
 
 
 @pytest.mark.parametrize("limits", [np.int16([100, 1000]), np.float32([11, 20])])

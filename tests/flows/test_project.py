@@ -16,7 +16,7 @@ from obligor.tasks.services.mlflow_store import sqlite_uri
 from obligor.tasks.services.servers import prefect_server as start_prefect
 from obligor.tasks.services.tracking import Tracker
 
-ODD = "Q4%20risk? [a]#1"
+ODD = "Q4%20risk? [a]#1::b"
 
 
 def test_a_project_works_after_a_move_to_an_odd_name(cli, study, prefect_server, tmp_path, monkeypatch):

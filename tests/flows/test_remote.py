@@ -1,11 +1,14 @@
 """Results, inputs and tracking on real S3, FTP and MLflow servers, all on loopback."""
 
+import base64
 import json
 import logging
+import re
 import shutil
 import threading
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import quote
 
 import fsspec
 import httpx
@@ -18,6 +21,7 @@ from obligor.lib.registry import Analysis
 from obligor.tasks.services.servers import mlflow_server
 
 PASSWORD = "hunter2-s3cret"
+AWKWARD = "/hunter2#?[s3cret] 5%:@x"
 
 
 @pytest.fixture(autouse=True)
@@ -88,6 +92,7 @@ def ftp(tmp_path_factory):
     logging.getLogger("pyftpdlib").addHandler(logging.NullHandler())
     folder, users, stop = tmp_path_factory.mktemp("ftp"), DummyAuthorizer(), threading.Event()
     users.add_user("ann", PASSWORD, str(folder), perm="elradfmw")
+    users.add_user("eve@bank", AWKWARD, str(folder))
     handler = type("Handler", (FTPHandler,), {"authorizer": users, "auth_failed_timeout": 0})
     server = FTPServer(("127.0.0.1", 0), handler, IOLoop())
 
@@ -115,6 +120,10 @@ def tracking(serve, prefect_server, monkeypatch, tmp_path):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://ann:{PASSWORD}@{server.host}")
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     return server
+
+
+def basic(login):
+    return f"Basic {base64.b64encode(login.encode()).decode()}"
 
 
 def first(count, status, where):
@@ -153,6 +162,22 @@ def test_no_password_reaches_any_output_or_store(
     files = [file for root in (tmp_path, ftp.folder) for file in root.rglob("*") if file.is_file()]
     assert [file.name for file in files if PASSWORD.encode() in file.read_bytes()] == ["study.toml"]
     assert f"ftp://ann@{ftp.host}/runs".encode() in (tmp_path / "team.db").read_bytes()
+
+
+@pytest.mark.parametrize("password", [AWKWARD, quote(AWKWARD, safe="")])
+def test_an_awkward_password_works_bare_or_escaped(cli, study, ftp, serve, tmp_path, password):
+    def app(environ, respond):
+        content = (tmp_path / "portfolio.csv").read_bytes()
+        known = environ.get("HTTP_AUTHORIZATION") == basic(f"eve@bank:{AWKWARD}")
+        respond("200 OK" if known else "401 Unauthorized", [("Content-Length", str(len(content)))])
+        return [content]
+
+    shutil.copy(tmp_path / "portfolio.csv", ftp.folder)
+    for scheme, host in (("ftp", ftp.host), ("http", serve(app).host)):
+        read = cli("check", f"{scheme}://eve%40bank:{password}@{host}/portfolio.csv")
+        refused = cli("check", f"{scheme}://bob:{password}@{host}/portfolio.csv", expect=1)
+        assert "1,000" in read.out and "credentials" in refused.err
+        assert not re.search("hunter2|s3cret", read.out + read.err + refused.err)
 
 
 def test_the_mlflow_ui_gets_its_database_off_the_command_line(tmp_path, monkeypatch):
@@ -241,9 +266,33 @@ def test_a_prefect_server_that_refuses_or_is_gone_gives_one_line(
     cli, study, serve, prefect_server, monkeypatch
 ):
     server = serve(None)
-    server.refuse = lambda _: "401 Unauthorized"
-    monkeypatch.setenv("PREFECT_API_URL", f"http://ann:{PASSWORD}@{server.host}/api")
+    logins = set()
+    server.refuse = lambda environ: logins.add(environ["HTTP_AUTHORIZATION"]) or "401 Unauthorized"
+    monkeypatch.setenv("PREFECT_API_URL", f"http://ann:{AWKWARD}@{server.host}/api")
     error = cli("run", study, expect=1).err
-    assert "PREFECT_API_AUTH_STRING" in error and PASSWORD not in error and error.count("\n") == 1
+    assert "PREFECT_API_AUTH_STRING" in error and "hunter2" not in error and error.count("\n") == 1
+    assert logins == {basic(f"ann:{AWKWARD}")}
     server.stop()
     assert "No Prefect server answers" in cli("run", study, expect=1).err
+
+
+def test_a_run_that_loses_prefect_midway_keeps_its_figures(
+    cli, study, prefect_server, mlflow_runs, monkeypatch
+):
+    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    from obligor.lib.runs import publish
+
+    def lost(_, request):
+        raise httpx.ConnectError("refused", request=request)
+
+    def losing(*arguments, store=publish.publish):
+        monkeypatch.setattr(httpx.HTTPTransport, "handle_request", lost)
+        return store(*arguments)
+
+    monkeypatch.setattr(publish, "publish", losing)
+    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
+        run = cli("run", study, "--json", expect=1)
+    assert obligor.open_result(run.json["output"]).summary["capital"] == run.json["capital"]
+    assert f"stored in {run.json['output']}" in run.err and "No Prefect server answers" in run.err
+    assert [each.info.status for each in mlflow_runs()] == ["FINISHED"]

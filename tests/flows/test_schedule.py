@@ -62,4 +62,19 @@ def test_a_restart_asks_prefect_once_for_each_missed_run(
     query = {"flow_runs": {"tags": {"all_": ["catch-up"]}}, "sort": "EXPECTED_START_TIME_ASC"}
     runs = httpx.post(f"{prefect_server}/flow_runs/filter", json=query).json()
     assert [run["expected_start_time"][:13] for run in runs] == ["2024-04-01T06", "2024-07-01T06"]
-    assert "did not run: 2024-03-31, 2024-06-30." in capsys.readouterr().out
+    said = capsys.readouterr()
+    assert "did not run: 2024-03-31, 2024-06-30." in said.out and "replaces" not in said.err
+
+    (tmp_path / "copy").mkdir()
+    monkeypatch.chdir(tmp_path / "copy")
+    with temporary_settings({PREFECT_API_URL: prefect_server}):
+        deploy(str(study), QUARTERLY, "UTC", "", "quarter", at(2024, 2, 1))
+    assert f"last served from {tmp_path}." in capsys.readouterr().err
+
+
+def test_a_study_is_served_once_from_a_folder(cli, study, tmp_path):
+    ledger = Ledger(tmp_path / ".obligor", "book")
+    with ledger.serving():
+        assert "being served" in cli("serve", study, "--cron", QUARTERLY, expect=2).err
+    with ledger.serving():
+        assert not (tmp_path / ".obligor" / "prefect").exists()

@@ -6,12 +6,14 @@ import re
 import shutil
 import signal
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import polars as pl
 import psutil
 import pytest
 
 import obligor
+from obligor.tasks.services.servers import _announced
 
 
 def listening_on(processes):
@@ -61,7 +63,7 @@ def test_a_bad_schedule_is_refused_before_anything_starts(cli, study, tmp_path, 
 
 
 @pytest.mark.usefixtures("mlflow_store", "charts")
-def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow_runs):
+def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow_runs, tmp_path):
     browser_path = (
         shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     )
@@ -74,6 +76,9 @@ def test_the_uis_show_a_run_and_its_report(cli, study, start, eventually, mlflow
     eventually(lambda: "}" in process.out(), process)
     addresses, children = json.loads(process.out()), process.children(recursive=True)
     assert listening_on(children) == {"127.0.0.1"}
+    announcement = tmp_path / ".obligor" / "prefect" / "server"
+    (tmp_path / "copy").mkdir()
+    assert _announced(announcement) and not _announced(Path(shutil.copy(announcement, tmp_path / "copy")))
 
     own_children = set(psutil.Process().children())
     run_id = cli("run", study, "--json").json["run_id"]

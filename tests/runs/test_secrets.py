@@ -10,6 +10,8 @@ from obligor.schemas.urls import as_path, concealed, revealed
         ("ftp://ann:hush@a.invalid:21/runs", "ftp://ann@a.invalid:21/runs"),
         ("sftp://ann:hu@sh@b.invalid/runs", "sftp://ann@b.invalid/runs"),
         ("s3://KEY:hu/sh@risk/runs", "s3://KEY@risk/runs"),
+        ("ftp://ann:/hush@k.invalid/runs", "ftp://ann@k.invalid/runs"),
+        ("file://C:/ann@bank/runs", None),
         ("smb://ann:hush hush@c.invalid", "smb://ann@c.invalid"),
         ("https://hush@d.invalid/a.csv", "https://d.invalid/a.csv"),
         ("https://e.invalid/a.csv?v=1&X-Amz-Signature=hush", "https://e.invalid/a.csv?v=1"),
@@ -36,6 +38,14 @@ def test_a_secret_goes_to_no_other_host_or_user():
 
 def test_no_error_quotes_a_password():
     assert "hush" not in str(obligor.InputError("'ftp://ann:hush@i.invalid/x' and http://j.invalid?sig=hush"))
+
+
+def test_a_misplaced_url_is_quoted_without_its_password(cli, tmp_path):
+    url = f"ftp://ann:{'hush' * 20}@127.0.0.1:1/a"
+    (tmp_path / "study.toml").write_text(f"name = 'a'\n[inputs]\nportfolio = ['{url}']\n[capital]\n")
+    for arguments in (["study.toml"], [url], ["study.toml", url], ["study.toml", f"--as-of={url}"]):
+        error = cli("run", *arguments, expect=2).err
+        assert "ann@127" in error and "hush" not in error
 
 
 def test_a_url_survives_being_a_path():

@@ -72,7 +72,7 @@ def serve(
     """Run a study on a schedule until stopped, as a Prefect deployment."""
     from obligor.lib.io.study_file import read_study
     from obligor.lib.io.workspace import WORKSPACE
-    from obligor.lib.runs.timetable import scheduled_date
+    from obligor.lib.runs.timetable import Ledger, scheduled_date
     from obligor.schemas.urls import concealed
     from obligor.tasks.services.cron import next_firing
     from obligor.tasks.services.servers import prefect_server, supervised
@@ -80,11 +80,13 @@ def serve(
     name = read_study(study).name
     next_firing(cron, timezone, datetime.now(UTC))
     with suppress(KeyboardInterrupt), ExitStack() as stack:
+        stack.enter_context(Ledger(WORKSPACE, name).serving())
         server = stack.enter_context(prefect_server(WORKSPACE, lasting=True, port=_PREFECT_PORT))
         server.wait()
         arguments = ["-m", "obligor.flows.schedule", str(study.absolute()), cron, timezone]
         arguments += [concealed(scheduler or ""), as_of_last or ""]
-        runner = stack.enter_context(supervised(arguments, {"PREFECT_API_URL": server.url}))
+        login = {"PREFECT_API_AUTH_STRING": server.login} if server.login else {}
+        runner = stack.enter_context(supervised(arguments, {"PREFECT_API_URL": server.url} | login))
         first = next_firing(cron, timezone, datetime.now(UTC))
         as_of = scheduled_date(first, timezone, as_of_last)
         print(f"Serving {name} on '{cron}' ({timezone}). Next run: {first:%Y-%m-%d %H:%M}, as of {as_of}.")
