@@ -50,6 +50,12 @@ class ModelRisk:
     def figures(self) -> dict[str, Any]:
         return {name: rival.figures | {"against": rival.against} for name, rival in self.rivals.items()}
 
+    def like_for_like(self, level: float, headline: float) -> dict[str, float]:
+        """Each rival's capital. One that cannot revalue loans gets the `headline`'s charge for migration."""
+        own = {name: r.figures["economic_capital"][level_key(level)] for name, r in self.rivals.items()}
+        migration = headline - own.pop(DEFAULTS_ONLY, headline)
+        return {name: own[name] + migration * (self.rivals[name].against == DEFAULTS_ONLY) for name in own}
+
 
 def model_risk(
     specification: Specification,

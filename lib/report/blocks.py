@@ -90,12 +90,18 @@ class Lead:
     facts: list[Headline]
     verdicts: list[Verdict]
     tables: list[Table]
+    metric: str  # its dotted path among the run's figures
 
 
 def numeric_columns(table: Table) -> list[bool]:
     """Which columns hold mostly figures, and so are aligned to the right."""
     figures = [[bool(re.match(r"[-+<(±]?\s?\d|-?$", cell)) for cell in row] for row in table.rows]
     return [i > 0 and 2 * sum(row[i] for row in figures) > len(figures) for i in range(len(table.header))]
+
+
+def may_overflow(table: Table) -> bool:
+    """Whether a phone may hide some of its columns."""
+    return len(table.header) > 3 or any(len("".join(row)) > 36 for row in table.rows)
 
 
 def markdown_text(content: str) -> str:

@@ -17,11 +17,17 @@ class Download:
     uri: str | None  # None if the page has no room for it
 
 
+def is_main(name: str) -> bool:
+    return name.startswith(("capital_", "contributions_"))
+
+
 def downloads_of(files: Iterable[Path]) -> list[Download]:
-    """The workbook and the CSV files. The smallest get the room."""
+    """The workbook and the CSV files. Those of capital get the room first, and then the smallest."""
     found, room = [], _ROOM
     offered = [file for file in files if file.name == WORKBOOK or file.suffix == ".csv"]
-    for file in sorted(offered, key=lambda file: (file.name != WORKBOOK, file.stat().st_size)):
+    for file in sorted(
+        offered, key=lambda file: (file.name != WORKBOOK, not is_main(file.name), file.stat().st_size)
+    ):
         size, uri = file.stat().st_size, None
         if size <= room:
             kind = mimetypes.guess_type(file.name)[0] or "application/octet-stream"

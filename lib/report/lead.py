@@ -1,7 +1,7 @@
 """The one figure that a run leads with, how sure it is, and how the run's other figures relate to it."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...schemas.manifest import Manifest
@@ -13,6 +13,7 @@ from ..portfolio.model_risk import DEFAULTS_ONLY, TITLES
 from ..portfolio.result import CapitalResult
 from .blocks import Headline, Lead, Table, Verdict
 from .sections.bridge import step_name
+from .sections.model_risk import RANGE, gap, model_risk_headline, rivals_of
 from .sections.rolling_backtest import verdict_on
 
 
@@ -42,7 +43,7 @@ def lead_of(results: Mapping[str, Result], manifest: Manifest, previous: Manifes
         return None
     run = _Run(capital, results, manifest)
     currency = (capital.book.facts["currency"] or "") if capital.book else "defaults"
-    rivals = _rivals(run)
+    rivals = rivals_of(capital)
     return Lead(
         "Economic capital",
         f"{amount(run.value)} {currency}".rstrip(),
@@ -53,10 +54,11 @@ def lead_of(results: Mapping[str, Result], manifest: Manifest, previous: Manifes
             _data_date(run),
             _model(run),
             _change(run, previous),
-            _range(run, rivals),
+            _range(run),
         ],
         _backtested(run),
         [*_sensitivity(run, rivals), *_cross_checks(run)],
+        f"capital.economic_capital.{level_key(run.level)}",
     )
 
 
@@ -95,22 +97,12 @@ def _change(run: _Run, previous: Manifest | None) -> Headline:
     return Headline(label, moved, f"from {amount(before)} in {which}{other}")
 
 
-def _rivals(run: _Run) -> dict[str, float]:
-    """Capital under each rival. One that cannot revalue loans gets the headline's charge for migration."""
-    rivals = run.capital.model_risk.rivals if run.capital.model_risk else {}
-    found = {name: rival.figures["economic_capital"][level_key(run.level)] for name, rival in rivals.items()}
-    migration = run.value - found.pop(DEFAULTS_ONLY, run.value)
-    return {name: own + migration * (rivals[name].against == DEFAULTS_ONLY) for name, own in found.items()}
-
-
-def _range(run: _Run, rivals: Mapping[str, float]) -> Headline:
-    label, error = "Model and parameter range", run.capital.distribution.var_se(run.level)
+def _range(run: _Run) -> Headline:
+    error = run.capital.distribution.var_se(run.level)
     noise = f"; simulation error {percent(error / run.value, 1)}" if min(error, run.value) > 0 else ""
-    if not rivals:
-        return Headline(label, "Not measured", f"it needs a fitted model, and model_risk left on{noise}")
-    values = [run.value, *rivals.values()]
-    span = f"{amount(min(values))} to {amount(max(values))}"
-    return Headline(label, span, f"over the choices below{noise}")
+    if found := model_risk_headline(run.capital):
+        return replace(found[0], note=f"over the choices below{noise}")
+    return Headline(RANGE, "Not measured", f"it needs a fitted model, and model_risk left on{noise}")
 
 
 def _backtested(run: _Run) -> list[Verdict]:
@@ -133,12 +125,8 @@ def _backtested(run: _Run) -> list[Verdict]:
     ]
 
 
-def _gap(value: float, base: float) -> str:
-    return f"{value / base - 1:+z.0%}" if base > 0 else "-"
-
-
 def _sensitivity(run: _Run, rivals: Mapping[str, float]) -> Iterator[Table]:
-    rows = [[TITLES[name], amount(value), _gap(value, run.value)] for name, value in rivals.items()]
+    rows = [[TITLES[name], amount(value), gap(value, run.value)] for name, value in rivals.items()]
     note = "Each row changes one choice. The range spans them, and is not a confidence interval."
     if run.capital.model_risk and DEFAULTS_ONLY in run.capital.model_risk.rivals:
         note += " A model that cannot revalue loans is given the headline's charge for migration."
@@ -150,22 +138,22 @@ def _cross_checks(run: _Run) -> Iterator[Table]:
     summary, key, rows = run.manifest.summary, level_key(run.level), []
     if book := run.capital.book:
         why = _from_basel(summary.get("bridge"))
-        rows.append(["Basel IRB capital", amount(book.irb_capital), _gap(book.irb_capital, run.value), why])
+        rows.append(["Basel IRB capital", amount(book.irb_capital), gap(book.irb_capital, run.value), why])
     if (value := summary.get("valuation", {}).get("capital", {}).get(key)) is not None:
         why = (
             "Reprices each loan's lifetime cash flows with its collateral, where the headline takes the "
             "book's LGDs. It leaves out groups, guarantees and parameter uncertainty, and never widens "
             "the cycle for sectors."
         )
-        rows.append(["Lifetime-value capital", amount(value), _gap(value, run.value), why])
+        rows.append(["Lifetime-value capital", amount(value), gap(value, run.value), why])
     if found := summary.get("concentration"):
         var, level = found["loss"]["var"] * found["exposure"], found["level"]
-        gap = _gap(var, run.capital.distribution.var(level))
+        apart = gap(var, run.capital.distribution.var(level))
         why = (
             "A VaR, so its gap is to the headline model's VaR. It has one factor and a correlation of its "
             "own, and serves only to measure the granularity adjustment."
         )
-        rows.append([f"Concentration model's VaR {level_label(level)}", amount(var), gap, why])
+        rows.append([f"Concentration model's VaR {level_label(level)}", amount(var), apart, why])
     if rows:
         header = ["Figure", "Value", "Gap", "Why it differs"]
         yield Table("Cross-checks", header, rows, "None of these is added to economic capital.")

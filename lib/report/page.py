@@ -7,7 +7,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 
 from ...schemas.manifest import Manifest
 from ..io.plain import given_settings, metrics
-from .blocks import Lead, Section, Verdict, numeric_columns
+from .blocks import Lead, Section, Verdict, may_overflow, numeric_columns
 from .charts import chart_uri
 from .downloads import Download
 from .scales import on_one_scale
@@ -66,6 +66,7 @@ def _template(name: str) -> Template:
     helpers = {
         "kind": lambda block: type(block).__name__,
         "chart_uri": chart_uri,
+        "may_overflow": may_overflow,
         "on_one_scale": on_one_scale,
         "numeric_columns": numeric_columns,
     }
@@ -97,10 +98,8 @@ def _change(now: float, before: float) -> str:
 
 
 def _by_section(notes: Mapping[str, list[str]]) -> dict[str, list[str]]:
-    """Each note once, under the first section that has it."""
-    first = {note: title for title, texts in reversed(list(notes.items())) for note in texts}
-    kept = {
-        title: [note for note in dict.fromkeys(texts) if first[note] == title]
-        for title, texts in notes.items()
-    }
-    return {title: texts for title, texts in kept.items() if texts}
+    """Each note once, under the names of all the sections that have it."""
+    grouped: dict[str, list[str]] = {}
+    for note in dict.fromkeys(note for texts in notes.values() for note in texts):
+        grouped.setdefault(" · ".join(title for title in notes if note in notes[title]), []).append(note)
+    return grouped

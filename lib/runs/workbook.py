@@ -6,9 +6,11 @@ from pathlib import Path
 import polars as pl
 
 from ...schemas.manifest import Manifest
+from ..formats import Amount
 from ..io.export import write_workbook
 from ..io.plain import metrics
 from ..report.blocks import Lead, Section
+from ..report.downloads import is_main
 
 _MOST_ROWS = 10_000  # a longer table stays in its own file
 _COLUMNS = {
@@ -32,14 +34,20 @@ def write_main_tables(
         ("Run", manifest.name, None, manifest.run_id, manifest.study.get("note"))
     ]
     if lead:
-        rows.append(("Summary", lead.label, None, lead.value, lead.note))
+        rows.append(("Summary", lead.label, figures[lead.metric], lead.value, lead.note))
         rows += [("Summary", item.label, None, item.value, item.note) for item in lead.facts]
+        rows += [
+            (table.title, label, shown.value if isinstance(shown, Amount) else None, shown, ". ".join(rest))
+            for table in lead.tables
+            for label, shown, *rest in table.rows
+        ]
     rows += [
         (section.title, item.label, figures.get(f"{name}.{item.metric}"), item.value, item.note)
         for name, section in sections.items()
         for item in section.headlines
     ]
-    short = {name: frame for name, frame in exports.items() if frame.height <= _MOST_ROWS}
+    ranked = sorted(exports, key=lambda name: not is_main(name))
+    short = {name: exports[name] for name in ranked if exports[name].height <= _MOST_ROWS}
     rows += [
         ("Too long for this workbook", f"{name}.csv", None, None, None)
         for name in exports

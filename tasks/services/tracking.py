@@ -197,7 +197,8 @@ class Tracker:
         manifest, run_id = stored.manifest, stored.manifest.run_id
         # A slash files a backfill's many test statistics apart from its series.
         figures = {k.replace("backfill.backtest.", "tests/"): v for k, v in metrics(manifest.summary).items()}
-        figures |= {name: figures[key] for key, name in _key_figures(figures).items()}
+        # A run's overview lists its metrics in the order of logging.
+        figures = {name: figures[key] for key, name in _key_figures(figures).items()} | figures
         if manifest.as_of:
             figures["as_of_year"] = day_time(manifest.as_of)
         tags = {"as_of": manifest.as_of or UNDATED, "model": self._model(manifest), "output": stored.location}

@@ -37,6 +37,7 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     assert set(first) == {"run_id", "output", "warnings", "columns_read", *SECTIONS}
     assert (first["defaults"]["periods"], first["calibrate"]["periods"]) == (43, 43)
     assert first["capital"]["wrong_way"]
+    assert first["bridge"]["economic_capital"] == pytest.approx(first["capital"]["economic_capital"]["0.999"])
     assert first["price"]["book"]["capital"] == pytest.approx(first["capital"]["economic_capital"]["0.999"])
     assert 0 < first["price"]["deals"]["new"]["capital"] < 0.45 * 2e6
     assert first["stress"]["periods"] == ["2019", "2020", "2021"]
@@ -52,5 +53,6 @@ def test_the_full_example_runs_as_of_a_date_and_repeats_with_and_without_the_cac
     report = Path(computed.location, "report.html").read_text()
     assert set(SECTIONS) < set(re.findall(r'<section id="(\w+)"', report))
     assert "Opening RWA, reconciled" in report and "Opening provisions, reconciled" in report
+    assert "Impairment charge, recession" in report.partition('<section id="capital"')[0]
     assert "The ar1 model" in report and "The probit model" in report
     assert not re.search(r'<script|(src|href)="(?!data:|#)', report)

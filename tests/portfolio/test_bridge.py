@@ -56,7 +56,7 @@ def test_the_steps_lead_from_irb_to_capitals_own_figures(study, mixed_book, rati
     section = section_of(result)
     assert any("depend on their order" in block for block in section.blocks if isinstance(block, str))
     section.blocks[0].draw(figure := Figure())
-    assert len(figure.axes[0].patches) == len(steps) + 1
+    assert len(figure.axes[0].patches) == len(steps) + 3  # VaR, EL out and economic capital
 
 
 def test_basels_own_model_costs_nothing(study, make_book):

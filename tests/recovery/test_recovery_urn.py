@@ -221,6 +221,14 @@ def test_the_checks_hold_their_level_under_censoring_and_see_a_change():
     assert checks.out_of_sample["all"].months_p_value == 0.005 < checks.out_of_sample["all"].level_p_value
 
 
+@pytest.mark.parametrize("power", [0.5, 2])
+def test_a_check_says_which_way_recoveries_have_moved(power):
+    rng = np.random.default_rng(6)
+    earlier, later = sales(rng, 600), [(t, True, {t: got[t] ** power}) for t, _, got in sales(rng, 200)]
+    found = run_checks(fit_recovery(workouts(earlier + later)), seed=1).out_of_sample["all"]
+    assert found.level_gap == pytest.approx(np.sign(1 - power) * found.level_distance)
+
+
 @pytest.mark.parametrize(("later_months", "fails"), [(12, False), (30, True)])
 def test_a_change_is_seen_over_many_classes(later_months, fails):
     rng = np.random.default_rng(5)

@@ -11,7 +11,9 @@ from obligor.lib.analysis import Context
 from obligor.lib.formats import amount
 from obligor.lib.io.export import write_workbook
 from obligor.lib.io.settings import validated
+from obligor.lib.portfolio.model_risk import ModelRisk, Rival
 from obligor.lib.registry import run_inline
+from obligor.lib.report.page import _by_section
 from obligor.lib.report.scales import on_one_scale
 from obligor.lib.report.sections.capital import with_error
 from obligor.lib.runs.plan import manifest_of
@@ -43,6 +45,22 @@ def test_a_column_has_one_scale_and_other_cells_stay():
     assert on_one_scale(rows) == [("a", "3.219 m", "12"), ("b", "0.569 m", "3.500"), ("c", "-", "7")]
     changes = [[with_error(2.5e9, 4e6, signed=True)], [with_error(-7e5, 2e4, signed=True)]]
     assert on_one_scale(changes) == [("+2,500.00 ± 4 m",), ("-0.70 ± 0.020 m",)]
+
+
+def test_a_shared_warning_stands_once_under_all_its_sections():
+    assert _by_section({"A": ["x", "y"], "B": ["y"], "C": []}) == {"A": ["x"], "A · B": ["y"]}
+
+
+def test_a_rival_that_cannot_revalue_gets_the_charge_for_migration():
+    def rival(capital, against):
+        return Rival({"economic_capital": {"0.99": capital}}, against)
+
+    rivals = {
+        "through_the_cycle": rival(160, "headline"),
+        "defaults_only": rival(110, "headline"),
+        "defaults": rival(130, "defaults_only"),
+    }
+    assert ModelRisk(rivals, ()).like_for_like(0.99, 150) == {"through_the_cycle": 160, "defaults": 170}
 
 
 def test_sheets_with_long_names_stay_apart(tmp_path):
@@ -77,6 +95,8 @@ def test_the_verdict_is_on_the_model_behind_the_figure(first, tmp_path):
     )
     tested, untested = (verdict.text for verdict in run.lead.verdicts)
     assert "The probit model" in tested and "the 99% level" in untested
+    cards = [key for key in run.stored.manifest.headlines if key.startswith("backtest.")]
+    assert cards == ["backtest.probit.0.9.breaches", "backtest.iid.0.9.breaches"]
     now, then = (each.stored.summary["capital"]["economic_capital"]["0.99"] for each in (run, first))
     assert facts(run)["Since the last run"].endswith(f"{amount(abs(now - then))} ({now / then - 1:+.1%})")
 
@@ -97,5 +117,8 @@ def test_the_page_carries_the_whole_tables(first):
         first.stored.summary["capital"],
     )
     assert sheets["contributions_by_obligor"]["es"].to_numpy().sum() == pytest.approx(capital["es"]["0.99"])
-    shown = sheets["Headlines"].filter(figure="Economic capital 99%")["value"].item()
-    assert shown == pytest.approx(capital["economic_capital"]["0.99"])
+    values = dict(sheets["Headlines"].select("figure", "value").iter_rows())
+    for label in ("Economic capital", "Economic capital 99%"):
+        assert values[label] == pytest.approx(capital["economic_capital"]["0.99"])
+    rival = capital["model_risk"]["through_the_cycle"]
+    assert values["Through the cycle"] == pytest.approx(rival["economic_capital"]["0.99"])

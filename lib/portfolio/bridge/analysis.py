@@ -87,6 +87,7 @@ def bridge(
         start=f"{model.default_risk.obligors.book.formula} formula on {final.irb_pds}",
         end=f"{final.model.title} on {final.pds}, over one {final.period}",
         steps=tuple(steps),
+        expected_loss=float(model.expected.sum()),
         assumptions=model.assumptions,
         warnings=(*warnings, *model.default_risk.warnings, *model.warnings),
     )

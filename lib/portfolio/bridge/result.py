@@ -42,8 +42,13 @@ class BridgeResult(Result):
     start: str  # what IRB capital rests on, in words
     end: str  # and what the final figures do
     steps: tuple[Step, ...]
+    expected_loss: float  # the final model's exact one
     assumptions: tuple[str, ...]
     warnings: Notes
+
+    @property
+    def economic_capital(self) -> float:
+        return self.steps[-1].var.value - self.expected_loss
 
     def figures(self) -> dict[str, Any]:
         final = self.steps[-1].figures()
@@ -52,6 +57,7 @@ class BridgeResult(Result):
             "scenarios": self.scenarios,
             "irb_capital": self.steps[0].var.value,
             **{name: final[name] for name in ("var", "var_se", "es", "es_se")},
+            "economic_capital": self.economic_capital,
             "steps": {step.key: step.figures() for step in self.steps},
         }
 

@@ -39,6 +39,7 @@ class Check:
     months_p_value: float
     level_distance: float
     level_p_value: float
+    level_gap: float  # `level_distance` with its sign: positive where more is recovered than predicted
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def check(
     by_chance = _distances(_redrawn(tables[0], predicted, rng) - reference)
     distances = _distances(observed - predicted)
     p_values = (1 + (by_chance >= distances - 1e-12).sum(axis=0)) / (_DRAWS + 1)
-    levels = observed.sum(axis=0)
+    levels, gaps = observed.sum(axis=0), (predicted - observed).sum(axis=0).cumsum()
     # The median level is known only if it is the same wherever the workouts still open may end.
     bounds = {quantile_position(levels, 0.5 - unknown) for unknown in (0, 1 - levels.sum())}
     return Check(
@@ -131,6 +132,7 @@ def check(
         months_p_value=float(p_values[0]),
         level_distance=float(distances[1]),
         level_p_value=float(p_values[1]),
+        level_gap=float(gaps[np.abs(gaps).argmax()]),
     )
 
 

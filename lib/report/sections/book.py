@@ -69,6 +69,7 @@ def basel_tables(result: CapitalResult) -> list[Table]:
 
     rows = [row(name, facilities.filter(pl.col("irb_class") == name)) for name in book.rwa_by_class]
     floors = ", ".join(f"{name.upper()} on {count:,}" for name, count in book.floors.items())
-    header = ["Asset class", "EAD", "RWA", "Risk weight", "IRB capital", "EL"]
-    note = floors and f"Rows on which a floor binds: {floors}."
+    header = ["Asset class", "EAD", "RWA", "Risk weight", "IRB capital", "Basel's EL"]
+    note = "Basel's EL is the formula's PD times LGD times EAD, and has no migration."
+    note += floors and f" Rows on which a floor binds: {floors}."
     return [Table("Basel IRB by asset class", header, [*rows, row("Total", facilities)], note)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -43,6 +44,7 @@ _WOULD_NEED = {
     "migration": "curves under [inputs]",
     "parameters": "a model fitted with uncertainty = true",
 }
+_OUT, _END = "Expected loss out", "Economic capital"
 _ORDER = (
     "The steps depend on their order: each is measured with those above it already taken. Another order "
     "would split the same total differently. Capital's wrong-way risk, for one, is measured last of all."
@@ -62,12 +64,15 @@ def section(result: BridgeResult) -> Section:
         renamed["wrong_way"] = "LGD tied to the cycle"
     names = [renamed.get(key, _STEPS[key][0]) for key in keys]
     first, last = steps[0].var, steps[-1].var
-    largest = max(range(keys.index("cycle"), len(steps)), key=lambda i: abs(steps[i].var.change or 0.0))
+    largest = max(
+        (i for i, key in enumerate(keys) if key != "expected_loss"),
+        key=lambda i: abs(steps[i].var.change or 0.0),
+    )
     headlines = [
         Headline("Basel IRB capital", amount(first.value), result.start, "irb_capital"),
         Headline(
-            f"From IRB to VaR {label}",
-            with_error(last.value - first.value, last.error, signed=True),
+            f"From IRB to economic capital {label}",
+            with_error(result.economic_capital - first.value, last.error, signed=True),
             result.end,
         ),
         Headline("Largest step", _change(steps[largest].var), names[largest].lower()),
@@ -82,17 +87,20 @@ def section(result: BridgeResult) -> Section:
         ]
         for name, step in zip(names, steps, strict=True)
     ]
+    out = with_error(-result.expected_loss, 0.0, signed=True)
+    rows += [[_OUT, out, "", "", ""], [_END, "", amount(result.economic_capital), "", ""]]
     header = ["Step", "Change in VaR", f"VaR {label}", "Change in ES", f"ES {label}"]
     note = (
         f"± is one standard error, from {result.scenarios:,} scenarios that all steps share. "
-        "ES begins with that of the model behind Basel's formula."
+        "ES begins with that of the model behind Basel's formula. Expected loss comes in as Basel's model "
+        "has it, and goes out as the final model has it."
     )
     meanings = [[name, _STEPS[step.key][1]] for name, step in zip(names, steps, strict=True)]
     blocks: list[Table | Chart | str] = [
         Chart(
-            "From Basel IRB capital to VaR and ES",
+            "From Basel IRB capital to economic capital and ES",
             partial(_draw, result, names),
-            height=1.3 + 0.34 * len(steps),
+            height=1.3 + 0.34 * (len(steps) + 2),
         ),
         Table("Steps", header, rows, note),
         _ORDER,
@@ -116,14 +124,20 @@ def _change(figure: Figure | None) -> str:
 
 def _draw(result: BridgeResult, names: Sequence[str], figure: mpl.Figure) -> None:
     var, es = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, title, figures in (
-        (var, "VaR", [s.var for s in result.steps]),
-        (es, "ES", [s.es for s in result.steps]),
+    capital = Figure(result.economic_capital)
+    for axes, title, figures, further in (
+        (
+            var,
+            "VaR",
+            [s.var for s in result.steps],
+            [replace(capital, change=-result.expected_loss), capital],
+        ),
+        (es, "ES", [s.es for s in result.steps], []),
     ):
         assert figures[-1] is not None
-        draw_waterfall(axes, [*figures, Figure(figures[-1].value)])
+        draw_waterfall(axes, [*figures, Figure(figures[-1].value), *further])
         axes.set_title(f"{title} {level_label(result.level)}")
     top = max(shown.value for step in result.steps for shown in (step.var, step.es) if shown)
     var.set_xlim(right=1.3 * top or 1.0)
-    var.set_yticks(range(len(names) + 1), [*names, "Final figure"])
+    var.set_yticks(range(len(names) + 3), [*names, "VaR and ES", _OUT, _END])
     var.invert_yaxis()

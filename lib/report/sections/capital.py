@@ -201,7 +201,9 @@ def _largest_errors(shown: pl.DataFrame) -> str:
     var, es = (float(shown[column].to_numpy().max(initial=0.0)) for column in ("var_se", "es_se"))
     if not (var > 0 or es > 0):
         return ""
-    var_text, es_text = (amount(float(f"{error:.2g}")) for error in (var, es))
+    # On the scale of the table above it.
+    scale = float(shown["es"].abs().to_numpy().max())
+    var_text, es_text = (_margin(scale, error).removeprefix("± ") or "0" for error in (var, es))
     return f"No named row has a standard error above {var_text} for VaR, or {es_text} for ES."
 
 
@@ -215,8 +217,9 @@ def _stresses(result: CapitalResult) -> Table:
         for name in ("var", "es"):
             change = with_error(case[f"{name}_change"][key], case[f"{name}_change_se"][key], signed=True)
             rows[-1] += [amount(case[name][key]), change]
+    mean = "EL" if law.exact else "Simulated EL"
     return Table(
-        "Stresses", ["Case", "What changes", "EL", f"VaR {label}", "Change", f"ES {label}", "Change"], rows
+        "Stresses", ["Case", "What changes", mean, f"VaR {label}", "Change", f"ES {label}", "Change"], rows
     )
 
 

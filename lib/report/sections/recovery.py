@@ -78,7 +78,8 @@ def _check_blocks(checks: Checks, labels: list[str]) -> list[Table | Verdict]:
         where, month = "out of sample", period_label(checks.validation_from, "month")
         blocks.append(_check_table(f"Out of sample: loans from {month}", checks.out_of_sample, labels))
         if checks.fails_out_of_sample:
-            blocks.append(Verdict(f"Loans from {month} do not recover like the earlier ones.", "bad"))
+            text = f"Loans from {month} do not recover like the earlier ones. {_worst(checks.out_of_sample)}"
+            blocks.append(Verdict(text, "bad"))
     if checks.priors:
         rows = [
             [prior, *(f"{c.months_p_value:.3f} / {c.level_p_value:.3f}" for c in row)]
@@ -88,6 +89,19 @@ def _check_blocks(checks: Checks, labels: list[str]) -> list[Table | Verdict]:
         note = f"P-values for months / level, {where}, with the classes pooled."
         blocks.append(Table("Other priors and reinforcements", header, rows, note, detail=True))
     return blocks
+
+
+def _worst(checks: dict[str, Check]) -> str:
+    name, c = min(checks.items(), key=lambda item: min(item[1].months_p_value, item[1].level_p_value))
+    subject = "They" if len(checks) == 1 else f"Those of class {name}"
+    if c.level_p_value <= c.months_p_value:
+        what, distance = f"recover {'more' if c.level_gap > 0 else 'less'}", c.level_distance
+    else:
+        what, distance = "take another time to close", c.months_distance
+    return (
+        f"{subject} {what}: the two distributions are up to {100 * distance:.0f} points apart. "
+        "The fitted law blends both."
+    )
 
 
 def _check_table(title: str, checks: dict[str, Check], labels: list[str], detail: bool = False) -> Table:

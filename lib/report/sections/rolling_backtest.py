@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...analysis import Result
 from ...backtest.battery import ES_TESTS, TESTS, VAR_TESTS, Battery
 from ...backtest.comparison import CONFIDENCE_SET_SIZE, ModelRecord
 from ...backtest.verdict import RULE, judge
+from ...credit.forecasting import Backtestable
 from ...formats import level_key, level_label, number
 from ...numerics.arrays import Floats
 from ..blocks import MUTED, PRIMARY, Chart, Headline, Section, Table, Verdict
@@ -26,10 +29,10 @@ _SHORT |= {name: name.upper()[:3] for name in VAR_TESTS} | {"excess": "EX"}
 _MOST_LINES, _MOST_PAIRS = 8, 6
 
 
-def section(result: ComparisonResult) -> Section:
-    blocks: list[Table | Chart | Verdict] = [
-        verdict_on(result, name) for name in (result.chosen, *result.also_used)
-    ]
+def section(result: ComparisonResult, first: str | None = None) -> Section:
+    """`first` is the model to lead with, if the study uses it."""
+    used = sorted((result.chosen, *result.also_used), key=lambda name: name != first)
+    blocks: list[Table | Chart | Verdict] = [verdict_on(result, name) for name in used]
     blocks += [_var_table(result), _es_table(result), _overall_table(result)]
     if len(result.ranking.mean_quantile_loss) > 1:
         blocks.append(_ranking_table(result))
@@ -66,27 +69,46 @@ def section(result: ComparisonResult) -> Section:
         "p-values use each forecast's own chance of that, which for counts is below 1 - level.",
         RULE + " The overall verdict divides the 5% among the levels too.",
     ]
-    return Section("Backtest", _headlines(result), blocks, result.warnings, assumptions)
+    return Section("Backtest", _headlines(result, used), blocks, result.warnings, assumptions)
 
 
-def _headlines(result: ComparisonResult) -> list[Headline]:
+def led_by_capital(results: Mapping[str, Result]) -> dict[str, Section]:
+    from ...backtest.analysis import ComparisonResult
+    from ...portfolio.result import CapitalResult
+
+    backtest, capital = results["backtest"], results["capital"]
+    fit = results.get(capital.model) if isinstance(capital, CapitalResult) else None
+    if isinstance(backtest, ComparisonResult) and isinstance(fit, Backtestable):
+        return {"backtest": section(backtest, fit.chosen_forecaster)}
+    return {}
+
+
+def _headlines(result: ComparisonResult, used: Sequence[str]) -> list[Headline]:
     headlines, losses = [], result.ranking.mean_quantile_loss
-    for battery in result.models[result.chosen].batteries[-1:]:
+    for name in (each for each in used if result.models[each].batteries):
+        battery = result.models[name].batteries[-1]
         sample = battery.sample
         headlines.append(
             Headline(
-                f"Breaches at {level_label(sample.level)}",
+                f"Breaches at {level_label(sample.level)}" + f", {name}" * (len(used) > 1),
                 f"{sample.breaches:,}",
-                f"{result.chosen}: {len(sample):,} forecasts, {number(battery.expected_breaches, 2)} due",
-                f"{result.chosen}.{level_key(sample.level)}.breaches",
+                f"{name}: {len(sample):,} forecasts, {number(battery.expected_breaches, 2)} due",
+                f"{name}.{level_key(sample.level)}.breaches",
             )
         )
     if len(losses) > 1:
         best = min(losses, key=losses.__getitem__)
-        headlines.append(Headline("Lowest quantile loss", best, f"a mean of {number(losses[best])}"))
+        note = f"a mean of {number(losses[best])}"
+        note += f"; without {' and '.join(apart)}" if (apart := _unranked(result)) else ""
+        headlines.append(Headline("Lowest quantile loss", best, note))
     else:
         headlines += [Headline("Mean quantile loss", number(loss), name) for name, loss in losses.items()]
     return headlines
+
+
+def _unranked(result: ComparisonResult) -> list[str]:
+    tested = [name for name, record in result.models.items() if record.batteries]
+    return [name for name in tested if name not in result.ranking.mean_quantile_loss]
 
 
 def verdict_on(result: ComparisonResult, model: str) -> Verdict:
@@ -145,8 +167,11 @@ def _var_table(result: ComparisonResult) -> Table:
     header = ["VaR", "Model", "Hits", "Due", *(_SHORT[name] for name in VAR_TESTS), "AQL", "Light"]
     note = (
         "Finite-sample p-values: * rejected at 5%, - undefined on this sample. DUR is the duration test, "
-        "AQL the average quantile loss; + marks the 90% model confidence set."
+        "AQL the average quantile loss; + marks the 90% model confidence set. A verdict shares the 5% "
+        "among all tests and levels, so a star alone need not reject a model."
     )
+    if apart := _unranked(result):
+        note += f" The AQL of {' and '.join(apart)} is on other data, and cannot be set against the rest."
     return Table("VaR backtests", header, rows, note)
 
 
@@ -219,7 +244,7 @@ def _draw_parameters(groups: Mapping[str, Mapping[str, Floats]], record: ModelRe
             axes.plot(lines[name], linewidth=1.1, marker="." * (len(record.periods) < 20))[0]
             for name in shown
         ]
-        axes.set_ylabel(panel)
+        axes.set_ylabel(textwrap.fill(panel, 16))
         if any(shown) and not named:
             figure.legend(drawn, [name[:24] for name in shown], loc="outside right upper", frameon=False)
             named = True

@@ -71,18 +71,20 @@ def section(result: StressResult, reconciled: Sequence[Table] = ()) -> Section:
 def _headlines(result: StressResult, show: Show) -> list[Headline]:
     history, found = result.link.history, []
     over = f"{len(result.periods)} {'period' if history.unit == 'index' else history.unit}(s)"
-    for name, scenario in result.scenarios.items():
-        if scenario.book is not None:
-            charge = amount(float(scenario.book.dates["charge"].to_numpy().sum()))
-            found.append(
-                Headline(
-                    f"Impairment charge, {name}", charge, f"over {over}", f"scenarios.{name}.book.charge"
-                )
-            )
+    costs = {
+        name: float(each.book.dates["charge"].to_numpy().sum() if each.book else each.projection.total.mean)
+        for name, each in result.scenarios.items()
+    }
+    for name in sorted(costs, key=lambda name: -costs[name]):  # a run's summary shows the first
+        if result.scenarios[name].book is not None:
+            note = f"over {over} of that economy, with provisions for later losses; not a measure of capital"
+            label, metric = f"Impairment charge, {name}", f"scenarios.{name}.book.charge"
+            found.append(Headline(label, amount(costs[name]), note, metric))
         else:
             how = "total" if history.kind == "counts" else "mean of the segments"
-            total = show(float(scenario.projection.total.mean))
-            found.append(Headline(name, total, f"{how} over {over}", f"scenarios.{name}.total.mean"))
+            found.append(
+                Headline(name, show(costs[name]), f"{how} over {over}", f"scenarios.{name}.total.mean")
+            )
     for past in result.backtests:
         inside = f"{past.inside.sum()} of {len(past.segments)} in their bands"
         error = number(past.error(past.projected.mean), 2)
@@ -113,7 +115,10 @@ def _years(result: StressResult, show: Show) -> Table:
         for name, found in result.scenarios.items()
         for i, segment in enumerate(result.segments)
     ]
-    return Table("By year", ["Scenario", "Segment", *result.years], rows, detail=result.facts is not None)
+    kind, header = result.link.history.kind, ["Scenario", "Segment", *result.years]
+    note = "The chart's rates are of those in the segment at each date, so later ones may be far higher."
+    note *= kind in ("defaults", "migrations")
+    return Table(f"{_MEASURES[kind]}, by year", header, rows, note, detail=result.facts is not None)
 
 
 def _book(result: StressResult, name: str, book: BookProjection, reconciled: bool) -> Table:
@@ -138,7 +143,11 @@ def _distribution(result: StressResult, books: dict[str, BookProjection]) -> Tab
         "Its error",
         f"ES {level_label(top)}",
     ]
-    return Table("Loss on new defaults over all periods", header, rows, "With single-name risk.")
+    note = (
+        "With single-name risk. These VaRs take the scenario's economy as certain, and span all its periods. "
+        "Capital's VaR is over every economy and one period, so the two cannot be compared."
+    )
+    return Table("Loss on new defaults over all periods", header, rows, note)
 
 
 def _link(result: StressResult) -> Table:

@@ -14,7 +14,7 @@ def gap_table(gap: UncertaintyGap | None) -> list[Table]:
     ]
     used = "with uncertainty" if gap.carried else "at the estimates"
     note = (
-        f"VaR of next period's defaults in the latest cohorts. Capital and the backtest take the law {used}."
+        f"VaR of next period's defaults in the latest cohorts. What rests on this fit takes the law {used}."
     )
     return [
         Table("Parameter uncertainty", ["Level", "At the estimates", "With uncertainty", "Gap"], rows, note)

@@ -26,7 +26,7 @@ def run(
     from obligor.flows.launch import run_study
     from obligor.lib.analysis import columns_read
     from obligor.lib.io.study_file import read_study
-    from obligor.lib.report.sections import section_of
+    from obligor.lib.report.sections import sections_of
 
     display, settings = Display(json), read_study(study, seed)
     with display.progress():
@@ -34,7 +34,7 @@ def run(
     if outcome.results:
         for table in columns_read(outcome.results.values()):
             display.line(str(table), "dim")
-        display.sections([], in_brief=[section_of(result) for result in outcome.results.values()])
+        display.sections([], in_brief=[*sections_of(outcome.results).values()])
         if outcome.cached:
             display.line(f"\nUnchanged, so taken from the cache: {', '.join(outcome.cached)}", "dim")
         display.line(f"\nReport: {outcome.output}/report.html")
