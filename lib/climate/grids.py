@@ -129,12 +129,13 @@ def _is_zarr(path: Path) -> bool:
 @contextmanager
 def _opened(path: Path, settings: SstSettings) -> Iterator[_Grid]:
     import xarray as xr
-    from zarr.storage import LocalStore
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about calendars and fill values, which are checked here
             if _is_zarr(path):
+                from zarr.storage import LocalStore
+
                 store: Any = LocalStore(path, read_only=True)
                 dataset = xr.open_dataset(store, engine="zarr", consolidated=False, decode_timedelta=False)
             else:

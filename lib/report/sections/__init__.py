@@ -45,13 +45,13 @@ def section_of(result: Result) -> Section:
 
 def sections_of(results: Mapping[str, Result]) -> dict[str, Section]:
     """Of one run: its backtest leads with capital's model, and its stress test is squared with the rest."""
-    sections = {name: section_of(result) for name, result in results.items()}
+    joined: dict[str, Section] = {}
     if "backtest" in results and "capital" in results:
         from .rolling_backtest import led_by_capital
 
-        sections |= led_by_capital(results)
+        joined |= led_by_capital(results)
     if "stress" in results and len(results) > 1:
         from .stress_opening import reconciled_sections
 
-        sections |= reconciled_sections(results)
-    return sections
+        joined |= reconciled_sections(results)
+    return {name: joined.get(name) or section_of(result) for name, result in results.items()}
